@@ -1,0 +1,104 @@
+"""The benchmark problems: seeded circuits and observables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+BOHR_PER_ANGSTROM = 1.8897259886
+
+# Atoms, their positions along a line in Å, charge and basis.
+MOLECULES = {
+    "H2": (["H"] * 2, [0, 0.742], 0, "sto-3g"),
+    "H4": (["H"] * 4, [0, 1, 2, 3], 0, "sto-3g"),
+    "LiH": (["Li", "H"], [0, 1.595], 0, "sto-3g"),
+    "H3+": (["H"] * 3, [0, 0.9, 1.8], 1, "sto-3g"),
+    "HeH+/6-31G": (["He", "H"], [0, 0.775], 1, "6-31g"),
+    "H5+": (["H"] * 5, [0, 1.4, 2.8, 4.2, 5.6], 1, "sto-3g"),
+}
+
+STANDARD = (
+    "H2 layered",
+    "H4 layered",
+    "H4 excitations",
+    "LiH layered",
+    "LiH excitations",
+    "Random layered",
+    "Heisenberg layered",
+)
+# No constant of the estimator was chosen on these.
+HELD_OUT = (
+    "H3+ excitations",
+    "HeH+/6-31G layered",
+    "HeH+/6-31G excitations",
+    "H5+ layered",
+    "H5+ excitations",
+)
+
+
+@cache
+def molecule(name: str) -> tuple[Operator, int]:
+    """The Jordan-Wigner Hamiltonian and the number of electrons."""
+    symbols, positions, charge, basis = MOLECULES[name]
+    geometry = BOHR_PER_ANGSTROM * np.array([[0, 0, z] for z in positions], dtype=float)
+    system = qml.qchem.Molecule(symbols, geometry, charge=charge, basis_name=basis)
+    coefficients, words = qml.qchem.molecular_hamiltonian(system)[0].terms()
+    return qml.dot([float(c) for c in coefficients], words), system.n_electrons
+
+
+def random_observable(qubits: int, terms: int, rng: np.random.Generator) -> Operator:
+    words: dict[qml.pauli.PauliWord, float] = {}
+    while len(words) < terms:
+        word = qml.pauli.PauliWord(dict(enumerate(map(str, rng.choice(list("XYZ"), qubits)))))
+        words[word] = float(rng.normal(1, 0.5))
+    return qml.pauli.PauliSentence(words).operation()
+
+
+def heisenberg(qubits: int) -> Operator:
+    return qml.sum(*(p(i) @ p(i + 1) for i in range(qubits - 1) for p in (qml.X, qml.Y, qml.Z)))
+
+
+def layered(qubits: int, rng: np.random.Generator, layers: int = 3) -> list[Operator]:
+    """One rotation a qubit (RY first, then random axes) and a brick of CNOTs, repeated."""
+    rotations: list[Callable[..., Operator]] = [qml.RX, qml.RY, qml.RZ]
+    gates = []
+    for layer in range(layers):
+        for wire in range(qubits):
+            rotation = rotations[rng.integers(3)] if layer else qml.RY
+            gates.append(rotation(float(rng.uniform(0, 2 * np.pi)), wire))
+        gates += [qml.CNOT([i, i + 1]) for start in (0, 1) for i in range(start, qubits - 1, 2)]
+    return gates
+
+
+def excitations(qubits: int, electrons: int, rng: np.random.Generator) -> list[Operator]:
+    """Hartree-Fock, then all doubles and singles at small angles."""
+    singles, doubles = qml.qchem.excitations(electrons, qubits)
+    return [
+        *(qml.X(wire) for wire in range(electrons)),
+        *(qml.DoubleExcitation(float(rng.normal(0, 0.05)), wires) for wires in doubles),
+        *(qml.SingleExcitation(float(rng.normal(0, 0.05)), wires) for wires in singles),
+    ]
+
+
+def tape_of(gates: list[Operator], observable: Operator) -> QuantumScript:
+    """A tape in which the gates' angles, and only those, are trainable."""
+    count = sum(len(gate.data) for gate in gates)
+    return QuantumScript(gates, [qml.expval(observable)], trainable_params=list(range(count)))
+
+
+@cache
+def problem(name: str, seed: int = 0) -> QuantumScript:
+    system, ansatz = name.split()
+    rng = np.random.default_rng(seed)
+    if system in MOLECULES:
+        observable, electrons = molecule(system)
+    else:
+        observable = random_observable(10, 500, rng) if system == "Random" else heisenberg(10)
+    qubits = len(observable.wires)
+    gates = layered(qubits, rng) if ansatz == "layered" else excitations(qubits, electrons, rng)
+    return tape_of(gates, observable)

@@ -1,0 +1,1 @@
+"""What a derivative costs, and how that compares with other methods."""

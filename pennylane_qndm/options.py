@@ -1,0 +1,112 @@
+"""The options that every entry point shares."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from .errors import OptionError
+
+ESTIMATORS = ("auto", "single", "bounded")
+SYNTHESES = ("auto", "compact", "rotations", "ancilla")
+FALLBACKS = ("parameter-shift", None)
+
+# Stop weights grow as 1/sin s, and rounding errors with them.
+MIN_SIN_SHIFT = 1e-3
+
+
+@dataclass(frozen=True)
+class Options:
+    """Validated options. ``docs/api.md`` describes each."""
+
+    coupling: float | str = "auto"
+    shift: float = math.pi / 2
+    aux_wire: Hashable | None = None
+    argnum: tuple[int, ...] | None = None
+    estimator: str = "auto"
+    synthesis: str = "auto"
+    calibrate: bool = False
+    fallback: str | None = "parameter-shift"
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> Options:
+        """Check the keywords that a user wrote, and bring them to one form."""
+        known = [field.name for field in fields(cls)]
+        for name in given:
+            if name not in known:
+                close = difflib.get_close_matches(name, known, n=1)
+                hint = f" Did you mean {close[0]!r}?" if close else ""
+                raise OptionError(f"Unknown option {name!r}.{hint} The options are {known}.")
+        raw = cls(**given)
+        options = cls(
+            coupling=_coupling(raw.coupling),
+            shift=_shift(raw.shift),
+            aux_wire=_wire(raw.aux_wire),
+            argnum=None if raw.argnum is None else parse_indices("argnum", raw.argnum),
+            estimator=parse_choice("estimator", raw.estimator, ESTIMATORS),
+            synthesis=parse_choice("synthesis", raw.synthesis, SYNTHESES),
+            calibrate=bool(parse_choice("calibrate", raw.calibrate, (False, True))),
+            fallback=parse_choice("fallback", raw.fallback, FALLBACKS),
+        )
+        if options.estimator == "bounded" and options.coupling != "auto":
+            raise OptionError(
+                "estimator='bounded' chooses its own strengths. Remove the option coupling, or "
+                "use estimator='single'."
+            )
+        return options
+
+
+def parse_choice(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
+    """Return ``value`` if it is one of ``choices``."""
+    if not isinstance(value, Hashable) or value not in choices:
+        raise OptionError(f"{name} must be one of {list(choices)}, not {value!r}.")
+    return value
+
+
+def parse_indices(name: str, value: Any) -> tuple[int, ...]:
+    """Read one non-negative integer, or a sequence of them."""
+    value = _plain(value)
+    items = tuple(value) if isinstance(value, Iterable) else (value,)
+    if not all(isinstance(i, Integral) and not isinstance(i, bool) and int(i) >= 0 for i in items):
+        raise OptionError(f"{name} must be a non-negative integer or a list of them, not {value!r}.")
+    return tuple(int(i) for i in items)
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _is_finite_real(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _coupling(value: Any) -> float | str:
+    value = _plain(value)
+    if value == "auto":
+        return "auto"
+    if not _is_finite_real(value) or value == 0:
+        raise OptionError(f"coupling must be 'auto' or a finite, non-zero number, not {value!r}.")
+    return float(value)
+
+
+def _shift(value: Any) -> float:
+    value = _plain(value)
+    if not _is_finite_real(value) or abs(math.sin(value)) < MIN_SIN_SHIFT:
+        raise OptionError(
+            f"shift must be a number with |sin(shift)| ≥ {MIN_SIN_SHIFT}, not {value!r}: the "
+            "derivative is divided by it. The default, π/2, is the least noisy."
+        )
+    return float(value)
+
+
+def _wire(value: Any) -> Hashable | None:
+    value = _plain(value)
+    if isinstance(value, list) and len(value) == 1:
+        value = value[0]
+    if not isinstance(value, Hashable):
+        raise OptionError(f"aux_wire must be one wire label, not {value!r}.")
+    return value

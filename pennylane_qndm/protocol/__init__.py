@@ -1,0 +1,1 @@
+"""Detector circuits: paths, light cones, couplings. No devices, autodiff or shots."""

@@ -1,0 +1,56 @@
+"""Which gates and terms a shifted gate can reach."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from functools import reduce
+from operator import or_
+
+import pennylane as qml
+from pennylane.operation import Operator
+
+
+def all_wires(op: Operator) -> list[Hashable]:
+    """The wires of an operation, with those that its decomposition borrows."""
+    return [*op.wires, *(getattr(op, "work_wires", None) or ())]
+
+
+class LightCones:
+    """Causal structure of a list of gates, with sets of wires held as bit masks."""
+
+    def __init__(self, gates: Sequence[Operator]) -> None:
+        self._bits: dict[Hashable, int] = {}
+        self._supports = [self.mask(_touched(gate)) for gate in gates]
+
+    def mask(self, wires: Iterable[Hashable]) -> int:
+        return reduce(or_, (self._bits.setdefault(w, 1 << len(self._bits)) for w in wires), 0)
+
+    def future(self, position: int) -> tuple[list[int], int]:
+        """The later gates that a gate influences, and the wires that it reaches in the end."""
+        reach = self._supports[position]
+        later = []
+        for index in range(position + 1, len(self._supports)):
+            if self._supports[index] & reach:
+                reach |= self._supports[index]
+                later.append(index)
+        return later, reach
+
+    def past(self, wires: int, gates: Iterable[int] = ()) -> list[int]:
+        """The gates that influence the final state of some wires, or the given gates."""
+        wanted = set(gates)
+        earlier = []
+        for index in range(len(self._supports) - 1, -1, -1):
+            if self._supports[index] & wires or index in wanted:
+                wires |= self._supports[index]
+                earlier.append(index)
+        return earlier[::-1]
+
+
+def _touched(gate: Operator) -> list[Hashable]:
+    """Wires, and the outcomes of mid-circuit measurements as if they were wires."""
+    if isinstance(gate, qml.ops.MidMeasure | qml.ops.PauliMeasure):
+        return [*gate.wires, ("outcome", gate.meas_uid)]
+    if isinstance(gate, qml.ops.Conditional):
+        outcomes = [("outcome", m.meas_uid) for m in gate.meas_val.measurements]
+        return [*all_wires(gate.base), *outcomes]
+    return all_wires(gate)

@@ -1,0 +1,208 @@
+"""Observables in the two forms that a detector can couple to."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.pauli import PauliSentence, PauliWord
+
+from ..errors import SizeLimitError, UnsupportedError
+
+Word = tuple[tuple[Hashable, str], ...]
+
+MAX_TERMS = 100_000
+MAX_DENSE_WIRES = 8
+MAX_SPARSE_WIRES = 12
+
+
+@dataclass(frozen=True)
+class PauliSum:
+    """``constant`` plus real multiples of distinct Pauli words, in the order they are coupled."""
+
+    words: tuple[Word, ...]
+    coefficients: tuple[float, ...]
+    constant: float = 0.0
+
+    @cached_property
+    def wires(self) -> tuple[Hashable, ...]:
+        return tuple(dict.fromkeys(wire for word in self.words for wire, _ in word))
+
+    @cached_property
+    def supports(self) -> list[list[Hashable]]:
+        """The wires of each term."""
+        return [[wire for wire, _ in word] for word in self.words]
+
+    def select(self, indices: Iterable[int]) -> PauliSum:
+        """The given terms, without the constant."""
+        indices = list(indices)
+        return PauliSum(
+            tuple(self.words[i] for i in indices), tuple(self.coefficients[i] for i in indices)
+        )
+
+    def map_wires(self, wire_map: Mapping[Hashable, Hashable]) -> PauliSum:
+        words = tuple(tuple((wire_map.get(w, w), p) for w, p in word) for word in self.words)
+        return PauliSum(words, self.coefficients, self.constant)
+
+    def sentence(self) -> PauliSentence:
+        terms = {PauliWord(dict(w)): c for w, c in zip(self.words, self.coefficients, strict=True)}
+        if self.constant:
+            terms[PauliWord({})] = self.constant
+        return PauliSentence(terms)
+
+
+@dataclass(frozen=True)
+class BasisProjector:
+    """The projector on one basis state: a single term, where Pauli words would need 2ⁿ."""
+
+    wires: tuple[Hashable, ...]
+    bits: tuple[int, ...]
+
+    coefficients = (1.0,)
+    constant = 0.0
+
+    @property
+    def supports(self) -> list[list[Hashable]]:
+        return [list(self.wires)]
+
+    def map_wires(self, wire_map: Mapping[Hashable, Hashable]) -> BasisProjector:
+        return BasisProjector(tuple(wire_map.get(w, w) for w in self.wires), self.bits)
+
+
+Observable = PauliSum | BasisProjector
+
+
+@qml.QueuingManager.stop_recording()
+def parse_observable(op: Operator) -> Observable:
+    """Bring a Hermitian operator with plain numeric data to a form that can be coupled."""
+    if _is_basis_projector(op) and len(op.wires) > 1:
+        return BasisProjector(tuple(op.wires), tuple(int(bit) for bit in op.data[0]))
+    return pauli_sum(pauli_sentence(op))
+
+
+def pauli_sum(sentence: PauliSentence) -> PauliSum:
+    """Check that a sentence is Hermitian, and drop its zero terms."""
+    _check_terms(len(sentence))
+    if any(qml.math.ndim(c) for c in sentence.values() if not isinstance(c, float)):
+        raise UnsupportedError(
+            "The observable has a batch of coefficients. Call the circuit once for each of them."
+        )
+    values = np.array([complex(c) for c in sentence.values()], dtype=complex)
+    if not np.all(np.isfinite(values)):
+        raise UnsupportedError("The observable has a NaN or infinite coefficient. Check its terms.")
+    scale = max((abs(v) for word, v in zip(sentence, values, strict=True) if word), default=0.0)
+    # Loose enough for a Hermitian matrix that was computed in single precision.
+    if np.any(np.abs(values.imag) > 1e-6 * np.maximum(scale, np.abs(values.real))):
+        worst = int(np.argmax(np.abs(values.imag)))
+        raise UnsupportedError(
+            f"The observable is not Hermitian: its term {list(sentence)[worst]} has the "
+            f"coefficient {values[worst]}. Measure its Hermitian part, (M + M†)/2."
+        )
+    terms = dict(zip(sentence, values.real.tolist(), strict=True))
+    constant = terms.pop(PauliWord({}), 0.0)
+    kept = {tuple(word.items()): c for word, c in terms.items() if abs(c) > 1e-14 * scale}
+    return PauliSum(tuple(kept), tuple(kept.values()), constant)
+
+
+def pauli_sentence(op: Operator) -> PauliSentence:
+    """Expand an operator in Pauli words, using matrices only for its smallest parts."""
+    if op.pauli_rep is not None:
+        return op.pauli_rep
+    if isinstance(op, qml.ops.Sum):
+        total = PauliSentence()
+        for operand in op.operands:
+            total += pauli_sentence(operand)
+        return total
+    if isinstance(op, qml.ops.SProd):
+        return pauli_sentence(op.base) * op.scalar
+    if isinstance(op, qml.ops.Prod):
+        return multiply(*(pauli_sentence(operand) for operand in op.operands))
+    if _is_basis_projector(op):
+        _check_terms(2 ** len(op.wires))
+        return multiply(*map(bit_projector, op.wires, op.data[0]))
+    return _decompose_matrix(op)
+
+
+def bit_projector(wire: Hashable, bit: int) -> PauliSentence:
+    """|bit⟩⟨bit| on one wire."""
+    return PauliSentence({PauliWord({}): 0.5, PauliWord({wire: "Z"}): 0.5 - int(bit)})
+
+
+def multiply(*factors: PauliSentence) -> PauliSentence:
+    """The product of sentences, refused before it is formed if it would be too large."""
+    pairs = math.prod(len(factor) for factor in factors)
+    if pairs > 10 * MAX_TERMS:
+        raise SizeLimitError(
+            f"A product of observables (a variance squares its observable) has {pairs:,} terms "
+            f"before merging; the limit is {10 * MAX_TERMS:,}. Use an observable with fewer terms."
+        )
+    product = PauliSentence({PauliWord({}): 1.0})
+    for factor in factors:
+        product = product @ factor
+    return product
+
+
+def _is_basis_projector(op: Operator) -> bool:
+    return isinstance(op, qml.Projector) and qml.math.shape(op.data[0]) == (len(op.wires),)
+
+
+def _check_terms(count: int) -> None:
+    if count > MAX_TERMS:
+        raise SizeLimitError(
+            f"The observable has up to {count:,} Pauli terms; the limit is {MAX_TERMS:,}. Split "
+            "it over several measurements, or use diff_method='parameter-shift'."
+        )
+
+
+def _decompose_matrix(op: Operator) -> PauliSentence:
+    sparse = isinstance(op, qml.SparseHamiltonian)
+    limit = MAX_SPARSE_WIRES if sparse else MAX_DENSE_WIRES
+    if len(op.wires) > limit:
+        raise SizeLimitError(
+            f"{op.name} acts on {len(op.wires)} wires; the limit for expanding it in Pauli words "
+            f"is {limit}. Give the observable as a sum of Pauli words."
+        )
+    if sparse:
+        entries = op.sparse_matrix().tocoo()
+        entries.sum_duplicates()
+        return _transform_entries(entries.row, entries.col, entries.data, list(op.wires))
+    if not op.has_matrix:
+        raise UnsupportedError(
+            f"The observable {op.name} has neither a Pauli form nor a matrix. Give it as a sum "
+            "of Pauli words."
+        )
+    matrix = np.asarray(op.matrix())
+    rows, columns = np.nonzero(matrix)
+    return _transform_entries(rows, columns, matrix[rows, columns], list(op.wires))
+
+
+def _transform_entries(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, wires: list[Hashable]
+) -> PauliSentence:
+    """Pauli coefficients by one Walsh-Hadamard transform for each pattern of bit flips.
+
+    ``qml.pauli_decompose`` drops coefficients below an absolute threshold, which would make the
+    derivative depend on the observable's units.
+    """
+    count = len(wires)
+    floor = 1e-14 * np.max(np.abs(values), initial=0.0)
+    flips = rows ^ columns
+    found: list[tuple[int, int, complex]] = []
+    for flip in np.unique(flips):
+        line = np.zeros(2**count, dtype=complex)
+        line[rows[flips == flip]] = values[flips == flip]
+        for _ in range(count):
+            line = np.concatenate([line[::2] + line[1::2], line[::2] - line[1::2]]) / 2
+        found += [(int(flip), int(z), line[z]) for z in np.flatnonzero(np.abs(line) > floor)]
+        _check_terms(len(found))
+
+    def word(x: int, z: int) -> PauliWord:
+        bits = zip(wires, range(count - 1, -1, -1), strict=True)
+        return PauliWord({w: "IXZY"[(x >> b & 1) + 2 * (z >> b & 1)] for w, b in bits})
+
+    return PauliSentence({word(x, z): c * 1j ** (x & z).bit_count() for x, z, c in found})

@@ -1,0 +1,1 @@
+"""Fitting into PennyLane: transforms, requests, the device, registration and fallback."""
