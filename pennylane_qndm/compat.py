@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import sys
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
@@ -29,8 +30,19 @@ def is_traced(value: Any) -> bool:
     return isbox(value) or _is_jax_tracer(value)
 
 
+def is_active(value: Any) -> bool:
+    """Whether a derivative may be taken through a value, in any framework."""
+    if is_torch(value):
+        return value.requires_grad and sys.modules["torch"].is_grad_enabled()
+    return is_traced(value)
+
+
+def is_torch(value: Any) -> bool:
+    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
+
+
 def _is_jax_tracer(value: Any) -> bool:
-    return type(value).__module__.startswith("jax") and qml.math.requires_grad(value)
+    return "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)
 
 
 def _wrappers(value: Any) -> Iterator[Any]:
@@ -66,6 +78,54 @@ def untransformed(device: Device) -> Device:
     while "_original_device" in vars(device):
         device = device.original_device
     return device
+
+
+def is_own_simulator(device: Device) -> bool:
+    """Whether PennyLane itself ships the device's class. A subclass is somebody else's."""
+    device = untransformed(device)
+    module = type(device).__module__
+    if module.startswith("pennylane_lightning."):
+        return "_statevector" in vars(device) and not getattr(device, "_mpi", False)
+    return module.startswith("pennylane.devices.") and not is_legacy(device)
+
+
+def is_legacy(device: Device) -> bool:
+    return isinstance(untransformed(device), qml.devices.LegacyDeviceFacade)
+
+
+def plug_in(device: Device) -> Any:
+    """The object that a plug-in made, beneath PennyLane's wrappers."""
+    device = untransformed(device)
+    return device.target_device if is_legacy(device) else device
+
+
+def _comes_from(device: Device, package: str) -> bool:
+    return any(cls.__module__.startswith(package) for cls in type(plug_in(device)).__mro__)
+
+
+def is_qiskit(device: Device) -> bool:
+    return _comes_from(device, "pennylane_qiskit.")
+
+
+def always_samples(device: Device) -> bool:
+    """Qiskit's devices take shots of their own when given none, except on a state back end."""
+    return is_qiskit(device) and not getattr(plug_in(device), "_is_state_backend", False)
+
+
+def needs_even_shots(device: Device) -> bool:
+    """Whether the device would split a batch of unequal shots into one job for each circuit."""
+    if is_legacy(device):
+        return True
+    batching = ("_parallel", "_max_program_set_executables")
+    return _comes_from(device, "braket.") and any(getattr(plug_in(device), b, 0) for b in batching)
+
+
+def is_noisy(device: Device) -> bool:
+    """Whether the device is known to add noise even without shots."""
+    settings = ("readout_err", "_noise_model")
+    return untransformed(device) is not device or any(
+        getattr(plug_in(device), setting, None) for setting in settings
+    )
 
 
 def twin(device: Device, wires: Sequence[Hashable]) -> Device:

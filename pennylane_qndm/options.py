@@ -72,7 +72,9 @@ def parse_indices(name: str, value: Any) -> tuple[int, ...]:
     value = _plain(value)
     items = tuple(value) if isinstance(value, Iterable) else (value,)
     if not all(isinstance(i, Integral) and not isinstance(i, bool) and int(i) >= 0 for i in items):
-        raise OptionError(f"{name} must be a non-negative integer or a list of them, not {value!r}.")
+        raise OptionError(
+            f"{name} must be a non-negative integer or a list of them, not {value!r}."
+        )
     return tuple(int(i) for i in items)
 
 

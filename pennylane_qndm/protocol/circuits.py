@@ -17,7 +17,7 @@ from .light_cones import LightCones
 from .observables import BasisProjector, Observable, PauliSum
 from .ordering import chain_terms
 from .paths import Path, Slot, orders
-from .shift_rules import Frequencies, shift_rule
+from .shift_rules import Frequencies, ShiftRule, shift_rule
 
 MAX_GATES = 5_000_000
 
@@ -32,30 +32,29 @@ class Circuit:
         self._frequencies: dict[Slot, Frequencies | None] = {}
         self._inverses: dict[int, Operator] = {}
         self._term_masks: dict[int, tuple[Observable, list[int]]] = {}
-        self._visible: dict[tuple[int, int], tuple[Observable | None, int]] = {}
+        self._visible: dict[tuple[int, frozenset[int]], tuple[Observable | None, int]] = {}
         self._chained: dict[tuple[int, tuple[int, ...]], PauliSum] = {}
-
-    def frequencies(self, slot: Slot) -> Frequencies | None:
-        if slot not in self._frequencies:
-            self._frequencies[slot] = gates.frequencies(self.operations[slot[0]], slot[1])
-        return self._frequencies[slot]
 
     def inverse(self, position: int) -> Operator:
         if position not in self._inverses:
             self._inverses[position] = gates.inverse(self.operations[position])
         return self._inverses[position]
 
+    def rule(self, slot: Slot, order: int) -> ShiftRule:
+        if slot not in self._frequencies:
+            self._frequencies[slot] = gates.frequencies(self.operations[slot[0]], slot[1])
+        frequencies = self._frequencies[slot]
+        if frequencies is None:
+            raise UnsupportedError(
+                f"The trainable parameter of {self.operations[slot[0]].name} has no shift rule. "
+                "Build the gate from rotations, or make its parameter constant."
+            )
+        return shift_rule(frequencies, order, self.shift)
+
     def path(self, slots: Sequence[Slot]) -> Path:
         """The path of a mixed partial derivative; a slot may repeat."""
         counts = orders(slots)
-        rules = []
-        for slot, order in counts.items():
-            frequencies = self.frequencies(slot)
-            if frequencies is None:
-                name = self.operations[slot[0]].name
-                raise UnsupportedError(f"{name} has no shift rule. Decompose it into rotations.")
-            rules.append(shift_rule(frequencies, order, self.shift))
-        return Path(tuple(counts), tuple(rules))
+        return Path(tuple(counts), tuple(self.rule(*count) for count in counts.items()))
 
     def visible_terms(
         self, observable: Observable, slots: Sequence[Slot]
@@ -116,7 +115,8 @@ class DetectorCircuit:
         self._kept = circuit.cones.past(wires)
         kept = set(self._kept)
         self._undone = [
-            [i for i in circuit.cones.future(position)[0] if i in kept] for position, _ in path.slots
+            [i for i in circuit.cones.future(position)[0] if i in kept]
+            for position, _ in path.slots
         ]
         moving = zip(path.moves(), self._undone, strict=True)
         size = len(kept) + sum(count * (2 * len(cone) + 1) for count, cone in moving)

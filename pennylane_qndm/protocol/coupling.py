@@ -75,11 +75,15 @@ class DetectorCoupling(Operation):
     def _primitive_bind_call(
         cls, observable: Any, strength: Any, detector: Hashable, **settings: Any
     ) -> Any:
-        return cls._primitive.bind(strength, observable=_parse(observable), detector=detector, **settings)
+        return cls._primitive.bind(
+            strength, observable=_parse(observable), detector=detector, **settings
+        )
 
     def map_wires(self, wire_map: Mapping[Hashable, Hashable]) -> DetectorCoupling:
         mapped = super().map_wires(wire_map)
-        mapped.hyperparameters["observable"] = self.hyperparameters["observable"].map_wires(wire_map)
+        mapped.hyperparameters["observable"] = self.hyperparameters["observable"].map_wires(
+            wire_map
+        )
         return mapped
 
     def adjoint(self) -> DetectorCoupling:

@@ -35,7 +35,9 @@ class PauliEvolution(Operation):
         return (0,) * len(self.data)
 
     @staticmethod
-    def compute_decomposition(*angles: object, wires: object, words: tuple[str, ...]) -> list[Operator]:
+    def compute_decomposition(
+        *angles: object, wires: object, words: tuple[str, ...]
+    ) -> list[Operator]:
         order = range(len(words[0]))
         exponent = sum(
             np.multiply.outer(angle, qml.pauli.PauliWord(dict(enumerate(word))).to_mat(order))
@@ -100,19 +102,19 @@ def _generator_frequencies(op: Operator) -> Frequencies | None:
 
 def shifted(op: Operator, shifts: Mapping[int, float]) -> Operator:
     """A copy of the gate with some parameters moved."""
-    return _with_data(op, [x + shifts[i] if i in shifts else x for i, x in enumerate(op.data)])
+    return with_data(op, [x + shifts[i] if i in shifts else x for i, x in enumerate(op.data)])
 
 
-def _with_data(op: Operator, data: list[object]) -> Operator:
+def with_data(op: Operator, data: list[object]) -> Operator:
     if isinstance(op, qml.ops.Conditional):  # rebinding would copy the measurement it depends on
-        return qml.ops.Conditional(op.meas_val, _with_data(op.base, data))
+        return qml.ops.Conditional(op.meas_val, with_data(op.base, data))
     return qml.ops.functions.bind_new_parameters(op, data)
 
 
 def replacement(old: Operator, new: Operator) -> list[Operator]:
     """Gates that turn ``old``, just applied, into ``new``: the same gate at other parameters."""
     if len(old.data) == 1 and _innermost(old).has_generator:
-        return [_with_data(old, [new.data[0] - old.data[0]])]
+        return [with_data(old, [new.data[0] - old.data[0]])]
     return [inverse(old), new]
 
 
@@ -128,7 +130,7 @@ def inverse(op: Operator) -> Operator:
     if isinstance(op, qml.ops.Conditional):
         return qml.ops.Conditional(op.meas_val, inverse(op.base))
     if isinstance(op, qml.ops.Evolution):
-        return _with_data(op, [-op.data[0]])
+        return with_data(op, [-op.data[0]])
     return op.adjoint() if op.has_adjoint else qml.adjoint(op)
 
 

@@ -21,12 +21,18 @@ class LightCones:
     def __init__(self, gates: Sequence[Operator]) -> None:
         self._bits: dict[Hashable, int] = {}
         self._supports = [self.mask(_touched(gate)) for gate in gates]
+        self._futures: dict[int, tuple[list[int], int]] = {}
 
     def mask(self, wires: Iterable[Hashable]) -> int:
         return reduce(or_, (self._bits.setdefault(w, 1 << len(self._bits)) for w in wires), 0)
 
     def future(self, position: int) -> tuple[list[int], int]:
         """The later gates that a gate influences, and the wires that it reaches in the end."""
+        if position not in self._futures:
+            self._futures[position] = self._trace_future(position)
+        return self._futures[position]
+
+    def _trace_future(self, position: int) -> tuple[list[int], int]:
         reach = self._supports[position]
         later = []
         for index in range(position + 1, len(self._supports)):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -55,6 +55,9 @@ class PauliSum:
             terms[PauliWord({})] = self.constant
         return PauliSentence(terms)
 
+    def operator(self) -> Operator:
+        return self.sentence().operation()
+
 
 @dataclass(frozen=True)
 class BasisProjector:
@@ -72,6 +75,9 @@ class BasisProjector:
 
     def map_wires(self, wire_map: Mapping[Hashable, Hashable]) -> BasisProjector:
         return BasisProjector(tuple(wire_map.get(w, w) for w in self.wires), self.bits)
+
+    def operator(self) -> Operator:
+        return qml.Projector(np.array(self.bits), self.wires)
 
 
 Observable = PauliSum | BasisProjector
@@ -128,6 +134,30 @@ def pauli_sentence(op: Operator) -> PauliSentence:
     return _decompose_matrix(op)
 
 
+def sentence_derivative(op: Operator, indices: Sequence[int]) -> PauliSentence:
+    """The derivative of an observable with respect to some entries of its ``data``."""
+    if not indices:
+        return pauli_sentence(op)
+    if isinstance(op, qml.ops.SProd):
+        rest = [i - 1 for i in indices if i]
+        factor = (op.scalar, 1.0, 0.0)[min(len(indices) - len(rest), 2)]
+        return sentence_derivative(op.base, rest) * factor
+    if not isinstance(op, qml.ops.Sum | qml.ops.Prod):
+        raise UnsupportedError(
+            f"The parameter of the observable {op.name} cannot be differentiated. Write it as a "
+            "sum of Pauli words with trainable coefficients."
+        )
+    shares, start = [], 0
+    for operand in op.operands:
+        stop = start + len(operand.data)
+        shares.append((operand, [i - start for i in indices if start <= i < stop]))
+        start = stop
+    if isinstance(op, qml.ops.Prod):
+        return multiply(*(sentence_derivative(*share) for share in shares))
+    touched = [share for share in shares if share[1]]
+    return sentence_derivative(*touched[0]) if len(touched) == 1 else PauliSentence()
+
+
 def bit_projector(wire: Hashable, bit: int) -> PauliSentence:
     """|bit⟩⟨bit| on one wire."""
     return PauliSentence({PauliWord({}): 0.5, PauliWord({wire: "Z"}): 0.5 - int(bit)})
@@ -177,6 +207,8 @@ def _decompose_matrix(op: Operator) -> PauliSentence:
             "of Pauli words."
         )
     matrix = np.asarray(op.matrix())
+    if len(matrix) != 2 ** len(op.wires):
+        raise UnsupportedError(f"{op.name} does not act on qubits. Use another diff_method.")
     rows, columns = np.nonzero(matrix)
     return _transform_entries(rows, columns, matrix[rows, columns], list(op.wires))
 

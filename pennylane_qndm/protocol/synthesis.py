@@ -64,7 +64,9 @@ class Synthesiser:
             gates += self._compact(terms, detector)
         return gates
 
-    def _gate(self, kind: Callable[..., Operator], *arguments: Any, on: tuple[Any, ...]) -> Operator:
+    def _gate(
+        self, kind: Callable[..., Operator], *arguments: Any, on: tuple[Any, ...]
+    ) -> Operator:
         if self._made is None:
             return kind(*arguments, wires=list(on))
         key = (kind, arguments, on)

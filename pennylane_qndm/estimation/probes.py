@@ -1,0 +1,89 @@
+"""What an estimator is told, what it asks for, and what it returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Band:
+    """What the coefficients alone say about the frequencies of G(λ)."""
+
+    limit: float
+    """No state gives a higher frequency."""
+    typical: float
+    """The scale of the spread in a generic state."""
+    lines: int | None = None
+    """If set, the only frequencies are this many equal steps up to the limit."""
+
+    @classmethod
+    def of(cls, coefficients: Sequence[float], weights: Sequence[float]) -> Band:
+        """The band of Pauli words with these coefficients, along stops with these weights."""
+        h, c = np.abs(coefficients), np.abs(weights)
+        limit = float(h.sum() * c.sum())
+        if h.size == c.size == 1:
+            return cls(limit, limit, 1)
+        # Ratios are rounded so that the observable's units cannot tip a later choice.
+        ratio = round(math.sqrt(2 * np.sum((h / h.sum()) ** 2) * np.sum((c / c.sum()) ** 2)), 9)
+        # Each term at each stop adds 0 or ±hc to a frequency.
+        steps = np.concatenate([h / h.min(), c / c.min()])
+        on_lattice = np.allclose(steps, np.round(steps), rtol=0, atol=1e-11)
+        lines = round(limit / (h.min() * c.min())) if on_lattice else None
+        return cls(limit, limit * min(ratio, 1.0), lines)
+
+
+@dataclass(frozen=True)
+class Readout:
+    """What an estimator must know of the place where its circuits run."""
+
+    adaptive: bool = True
+    """Whether a second batch may depend on the first."""
+    even_shots: bool = False
+    """Whether only circuits with equal shots can share a batch."""
+    beside_pilots: bool = False
+    """Whether some derivative in the batch runs pilots, whose shots the others must then match."""
+    precision: float = float(np.finfo(float).eps)
+    """The rounding error of an exact simulator."""
+    noisy: bool = False
+    """Whether readings without shots may carry an offset."""
+    rounds_angles: bool = False
+    """Whether a compiler drops rotations by tiny angles."""
+
+
+@dataclass(frozen=True)
+class Probe:
+    """One circuit: it reads Re G, or Im G, at one strength."""
+
+    strength: float
+    shots: int | None
+    real: bool = False
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: Any
+    standard_error: float = 0.0
+    probes: tuple[Probe, ...] = ()
+    suspect: bool = False
+    """Whether the readings point to a bias well above the noise."""
+    visibility: float = 1.0
+    """The share of the detector's signal that calibration found, and divided out."""
+
+
+Plan = Generator[list[Probe], list[float], Estimate]
+"""Yields a batch of probes, is sent their readings, and in the end returns the estimate."""
+
+
+def reading_variance(reading: float, shots: int | None) -> float:
+    """The variance of a mean of ±1 outcomes, kept above zero when a few shots all agree."""
+    return 0.0 if shots is None else (1 - (reading * shots / (shots + 2)) ** 2) / shots
+
+
+def usable(visibility: float) -> float:
+    """A visibility that is safe to divide by. One this low is reported in any case."""
+    return max(visibility, 0.02)

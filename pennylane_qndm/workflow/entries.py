@@ -1,0 +1,97 @@
+"""Which derivatives each transform asks for, and how it nests them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+from pennylane.tape import QuantumScript
+
+from ..errors import OptionError, UnsupportedError
+from ..options import Options, parse_choice, parse_indices
+from ..protocol.light_cones import LightCones
+from .requests import Entry
+
+APPROXIMATIONS = (None, "block-diag", "diag")
+
+
+def selected(tape: QuantumScript, places: Sequence[int] | None, name: str = "argnum") -> list[int]:
+    """Indices into all of a tape's parameters, from places among its trainable ones."""
+    if places is None:
+        return list(tape.trainable_params)
+    count = len(tape.trainable_params)
+    if any(place >= count for place in places):
+        raise OptionError(
+            f"{name}={list(places)} is out of range: it counts the circuit's {count} trainable "
+            "parameters, from zero."
+        )
+    return [tape.trainable_params[place] for place in places]
+
+
+def of_order(tape: QuantumScript, order: int, options: Options) -> list[Entry]:
+    """Every distinct derivative of one order."""
+    return list(combinations_with_replacement(sorted(set(selected(tape, options.argnum))), order))
+
+
+def mixed_partial(tape: QuantumScript, indices: Any, options: Options) -> Entry:
+    places = parse_indices("indices", indices)
+    if not places or options.argnum is not None:
+        raise OptionError("Name at least one parameter in indices, and leave argnum out.")
+    return tuple(sorted(selected(tape, places, "indices")))
+
+
+def hessian_pairs(tape: QuantumScript, argnum: Any) -> list[Entry]:
+    """``argnum`` lists parameters, or is a mask of them or of the Hessian's entries."""
+    count, mask = len(tape.trainable_params), np.asarray(argnum)
+    if mask.dtype != bool:
+        places = None if argnum is None else parse_indices("argnum", argnum)
+        mask = np.isin(tape.trainable_params, selected(tape, places))
+    if mask.ndim == 1:
+        mask = np.outer(mask, mask)
+    if mask.shape != (count, count) or np.any(mask != mask.T):
+        raise OptionError(
+            f"A Boolean argnum must have {count} entries, one for each trainable parameter, or be "
+            f"a symmetric {count} × {count} array."
+        )
+    indices = tape.trainable_params
+    return [(indices[i], indices[j]) for i, j in zip(*np.nonzero(np.triu(mask)), strict=True)]
+
+
+def metric_pairs(tape: QuantumScript, approx: str | None, options: Options) -> list[Entry]:
+    pairs = of_order(tape, 2, options)
+    if parse_choice("approx", approx, APPROXIMATIONS) == "block-diag":
+        blocks = _blocks(tape)
+        return [(i, j) for i, j in pairs if blocks[i] == blocks[j]]
+    return [(i, j) for i, j in pairs if approx is None or i == j]
+
+
+def _blocks(tape: QuantumScript) -> dict[int, int]:
+    """PennyLane's layers: a new one starts at a gate that follows from a gate in the last."""
+    cones = LightCones(tape.operations)
+    blocks: dict[int, int] = {}
+    reached: set[int] = set()
+    block = 0
+    for index in tape.trainable_params:
+        position = tape.par_info[index]["op_idx"]
+        if position in reached:
+            block, reached = block + 1, set()
+        reached.update([position], cones.future(position)[0])
+        blocks[index] = block
+    return blocks
+
+
+def check_scalars(tape: QuantumScript, indices: Sequence[int] | set[int]) -> None:
+    for index in indices:
+        op, place = tape.par_info[index]["op"], tape.par_info[index]["p_idx"]
+        if getattr(op.data[place], "ndim", 0):
+            raise UnsupportedError(
+                f"QNDM cannot differentiate the array in {op.name}. Build it from rotations or "
+                "Pauli words with trainable numbers, or make it constant."
+            )
+
+
+def squeeze(items: Sequence[Any]) -> Any:
+    """PennyLane leaves out a level of nesting that has one item."""
+    return items[0] if len(items) == 1 else tuple(items)

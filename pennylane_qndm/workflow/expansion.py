@@ -1,0 +1,100 @@
+"""Decomposes a tape until every trainable parameter is a number with a shift rule.
+
+It runs before the forward pass, so it never raises. What it cannot mend is refused later, and only
+if a derivative is asked for.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import pennylane as qml
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Channel, Operator
+from pennylane.tape import QuantumScript
+
+from ..protocol.gates import frequencies
+from . import rewrites
+from .requests import DIFFERENTIABLE
+
+IsActive = Callable[[Any], bool]
+
+# Their decompositions branch on the data, so autodiff through them is wrong.
+_OPAQUE = qml.QubitUnitary | qml.ControlledQubitUnitary
+
+
+def expand(tape: QuantumScript, is_active: IsActive) -> tuple[Sequence[QuantumScript], Callable]:
+    """Tapes that give the same results, and the function that joins them."""
+    if not all(isinstance(m, DIFFERENTIABLE) for m in tape.measurements):
+        return [tape], _only
+    if has_trainable_batch(tape, is_active):
+        tapes, join = qml.transforms.broadcast_expand(tape)
+        return [expand_unbatched(part, is_active) for part in tapes], join
+    return [expand_unbatched(tape, is_active)], _only
+
+
+def _only(results: Sequence[Any]) -> Any:
+    return results[0]
+
+
+def has_trainable_batch(tape: QuantumScript, is_active: IsActive) -> bool:
+    return any(any(map(is_active, op.data)) and op.batch_size is not None for op in tape.operations)
+
+
+@qml.QueuingManager.stop_recording()
+def expand_unbatched(tape: QuantumScript, is_active: IsActive) -> QuantumScript:
+    """The tape itself if nothing needs doing."""
+    touched: set[Hashable] = set()
+    operations = [part for op in tape.operations for part in _expand(op, is_active, touched)]
+    measurements = [_expand_measurement(m, is_active) for m in tape.measurements]
+    new = [*operations, *measurements]
+    if len(new) == len(tape) and all(a is b for a, b in zip(new, tape, strict=True)):
+        return tape
+    expanded = QuantumScript(operations, measurements, shots=tape.shots)
+    parameters = expanded.get_parameters(trainable_only=False)
+    expanded.trainable_params = [i for i, x in enumerate(parameters) if is_active(x)]
+    return expanded
+
+
+def _expand(op: Operator, is_active: IsActive, touched: set[Hashable]) -> Iterator[Operator]:
+    parts = _parts(op, is_active, touched) if any(map(is_active, rewrites.all_data(op))) else None
+    if parts is None:
+        touched.update(() if isinstance(op, qml.Barrier | qml.Snapshot) else op.wires)
+        yield op
+    else:
+        for part in parts:
+            yield from _expand(part, is_active, touched)
+
+
+def _parts(op: Operator, is_active: IsActive, touched: set[Hashable]) -> list[Operator] | None:
+    if isinstance(op, qml.ops.Conditional):
+        parts = _parts(op.base, is_active, touched)
+        return parts and [qml.ops.Conditional(op.meas_val, part) for part in parts]
+    if isinstance(op, qml.StatePrep | qml.MottonenStatePreparation):
+        if touched.isdisjoint(op.wires) and len(op.wires) <= rewrites.MAX_AMPLITUDE_WIRES:
+            return rewrites.prepare_amplitudes(op.data[0], list(op.wires))
+        return None
+    if (parts := rewrites.rewrite(op, is_active)) is not None:
+        return parts
+    if isinstance(op, Channel) or not (hides_data(op, is_active) or _lacks_rule(op, is_active)):
+        return None
+    base = getattr(op, "base", op)
+    opaque = isinstance(base, _OPAQUE | qml.StatePrep | qml.MottonenStatePreparation)
+    return op.decomposition() if op.has_decomposition and not opaque else None
+
+
+def hides_data(op: Operator, is_active: IsActive) -> bool:
+    """Whether the gate depends on a trainable value that is not among its parameters."""
+    return sum(map(is_active, rewrites.all_data(op))) > sum(map(is_active, op.data))
+
+
+def _lacks_rule(op: Operator, is_active: IsActive) -> bool:
+    return any(is_active(x) and frequencies(op, slot) is None for slot, x in enumerate(op.data))
+
+
+def _expand_measurement(m: MeasurementProcess, is_active: IsActive) -> MeasurementProcess:
+    small = isinstance(m.obs, qml.Hermitian) and len(m.wires) <= rewrites.MAX_HERMITIAN_WIRES
+    if small and is_active(m.obs.data[0]) and not isinstance(m, qml.measurements.ProbabilityMP):
+        return type(m)(obs=rewrites.hermitian_as_sum(m.obs))
+    return m

@@ -1,0 +1,70 @@
+"""Makes PennyLane accept ``diff_method="qndm"`` on a bare device.
+
+PennyLane has no registry of methods, so four of its private functions are wrapped. For QNDM each
+is given the device inside ``qndm_device``; for any other method it gets its arguments untouched.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import pennylane as qml
+
+from ..errors import QNDMWarning
+from .autodiff import by_request
+from .device import QNDMDevice, names_qndm
+
+# Module, function, and its argument that holds the method or the configuration.
+_HOOKS = (
+    ("pennylane.workflow.qnode", "_validate_diff_method", "diff_method"),
+    ("pennylane.workflow.resolution", "_resolve_diff_method", "initial_config"),
+    ("pennylane.workflow.execution", "_setup_transform_program", "resolved_execution_config"),
+    ("pennylane.workflow.execution", "run", "config"),
+)
+
+
+def register() -> None:
+    """Patch all four functions or none. Calling it again replaces the earlier patch."""
+    originals = []
+    for module, name, argument in _HOOKS:
+        function = getattr(sys.modules.get(module), name, None)
+        function = getattr(function, "qndm_original", function)
+        if function is None or not {"device", argument} <= set(
+            inspect.signature(function).parameters
+        ):
+            warnings.warn(
+                f"diff_method='qndm' cannot be registered: {module}.{name} has moved or changed in "
+                f"PennyLane {qml.__version__}. Wrap the device in qndm_device(...), which needs no patch.",
+                QNDMWarning,
+                stacklevel=2,
+            )
+            return
+        originals.append(function)
+    for (module, name, argument), function in zip(_HOOKS, originals, strict=True):
+        setattr(sys.modules[module], name, _with_qndm_device(function, argument))
+
+
+def _with_qndm_device(function: Callable[..., Any], argument: str) -> Callable[..., Any]:
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def patched(*args: Any, **kwargs: Any) -> Any:
+        call = signature.bind(*args, **kwargs).arguments
+        method = getattr(call[argument], "gradient_method", call[argument])
+        if isinstance(call["device"], QNDMDevice) or not (
+            method is by_request or names_qndm(method)
+        ):
+            return function(*args, **kwargs)
+        call["device"] = QNDMDevice(call["device"])
+        if method is by_request:  # the bare device has seen the configuration since
+            call[argument] = replace(call[argument], convert_to_numpy=True)
+        return function(**call)
+
+    patched.qndm_original = function  # type: ignore[attr-defined]
+    return patched

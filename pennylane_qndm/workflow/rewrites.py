@@ -1,0 +1,163 @@
+"""Gates with no shift rule for their trainable data, rewritten so that they have one.
+
+Everything here runs under autodiff, which carries the chain rule back to the user's data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import reduce
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane import math
+from pennylane.operation import Operator
+
+from ..protocol.gates import PauliEvolution
+
+MAX_EVOLUTION_WIRES = 10
+MAX_AMPLITUDE_WIRES = 10
+MAX_HERMITIAN_WIRES = 3
+
+# Rotation angles are singular where an amplitude is zero, as is common. So the data are taken to a
+# generic frame first, in which only a set of measure zero is singular.
+_FRAME_ANGLE = 0.6180339887
+
+
+def all_data(op: Operator) -> list[Any]:
+    """An operator's data, with the coefficients of an evolution's generator, which it hides."""
+    if isinstance(op, qml.ops.Evolution):
+        return [*op.data, *op.base.data]
+    if isinstance(op, qml.ops.Adjoint | qml.ops.Controlled | qml.ops.Conditional | qml.ops.Pow):
+        return all_data(op.base)
+    if isinstance(op, qml.ops.Prod):
+        return [x for operand in op.operands for x in all_data(operand)]
+    return list(op.data)
+
+
+def rewrite(op: Operator, is_active: Callable[[Any], bool]) -> list[Operator] | None:
+    """Other gates for an operator with trainable data, or None if it needs no rewriting."""
+    if isinstance(op, qml.ops.Evolution):
+        return _evolution(op.base, op.data[0]) if any(map(is_active, op.base.data)) else None
+    if isinstance(op, qml.ops.Exp):
+        return _evolution(op.base, -math.imag(op.coeff)) if _is_imaginary(op.coeff) else None
+    if isinstance(op, qml.SpecialUnitary):
+        words = tuple(qml.ops.qubit.special_unitary.pauli_basis_strings(len(op.wires)))
+        angles = (-op.data[0][k] for k in range(len(words)))
+        return [PauliEvolution(*angles, words=words, wires=op.wires)]
+    if isinstance(op, qml.QubitUnitary) and len(op.wires) == 1:
+        return _euler_rotations(op.data[0], op.wires[0])
+    if isinstance(op, qml.ops.Adjoint | qml.ops.Controlled):
+        parts = rewrite(op.base, is_active)
+        if parts is not None and isinstance(op, qml.ops.Adjoint):
+            return [qml.adjoint(part) for part in reversed(parts)]
+        if parts is not None:
+            return [qml.ctrl(part, op.control_wires, op.control_values) for part in parts]
+    return None
+
+
+def _is_imaginary(value: Any) -> bool:
+    if math.is_abstract(value):
+        return "complex" in math.get_dtype_name(value)
+    return bool(np.real(math.unwrap([value])[0]) == 0)
+
+
+def _evolution(generator: Operator, time: Any) -> list[Operator] | None:
+    """exp(-i time generator), with a parameter for each Pauli word."""
+    if generator.pauli_rep is None:
+        return None
+    angles = {word: time * math.real(c) for word, c in generator.pauli_rep.items()}
+    gates = [qml.GlobalPhase(angles.pop(word)) for word in list(angles) if not word]
+    if all(a.commutes_with(b) for a, b in combinations(angles, 2)):
+        return gates + [
+            qml.PauliRot(2 * x, "".join(w.values()), list(w)) for w, x in angles.items()
+        ]
+    wires = generator.wires
+    if len(wires) > MAX_EVOLUTION_WIRES:
+        return None
+    words = tuple("".join(word.get(wire, "I") for wire in wires) for word in angles)
+    return [*gates, PauliEvolution(*angles.values(), words=words, wires=wires)]
+
+
+def _frame(angle: float) -> np.ndarray:
+    return np.real(qml.RY.compute_matrix(angle))
+
+
+def _in_frame(frame: np.ndarray, data: Any) -> tuple[Any, Any]:
+    """The real and imaginary parts of frameᵀ · data. The second is None for real data."""
+    is_complex = "complex" in math.get_dtype_name(data)
+    parts = [math.real(data), math.imag(data)] if is_complex else [data]
+    moved = [math.tensordot(_like(frame.T, part), part, 1) for part in parts]
+    return moved[0], moved[1] if is_complex else None
+
+
+def _like(constant: np.ndarray, value: Any) -> Any:
+    if math.get_interface(value) == "torch":
+        return value.new_tensor(constant)
+    return constant
+
+
+def _euler_rotations(matrix: Any, wire: Hashable) -> list[Operator]:
+    real, imag = _in_frame(_frame(_FRAME_ANGLE), matrix)
+    imag = 0 * real if imag is None else imag
+    size, phase = math.sqrt(real**2 + imag**2), math.arctan2(imag, real)
+    first, last = phase[0, 1] - phase[0, 0] + np.pi, phase[1, 0] - phase[0, 0]
+    return [
+        qml.RZ(first, wire),
+        qml.RY(2 * math.arctan2(size[1, 0], size[0, 0]), wire),
+        qml.RZ(last, wire),
+        qml.RY(_FRAME_ANGLE, wire),
+        qml.GlobalPhase(-phase[0, 0] - (first + last) / 2),
+    ]
+
+
+def prepare_amplitudes(state: Any, wires: Sequence[Hashable]) -> list[Operator]:
+    """Rotations that take |0…0⟩ to the state, up to a global phase, and are smooth in it."""
+    count = len(wires)
+    turns = [_FRAME_ANGLE * (2 + np.sqrt(k) % 1) for k in range(2, count + 2)]
+    real, imag = _in_frame(reduce(np.kron, map(_frame, turns)), state)
+    sizes = real if imag is None else math.sqrt(real**2 + imag**2)
+    phases = None if imag is None else math.arctan2(imag, real)
+    tilts: list[Operator] = []
+    twists: list[Operator] = []
+    for level in reversed(range(count)):
+        low, high = sizes[::2], sizes[1::2]
+        tilts[:0] = _multiplexed(qml.RY, 2 * math.arctan2(high, low), wires[: level + 1])
+        sizes = math.sqrt(low**2 + high**2)
+        if phases is not None:
+            twists += _multiplexed(qml.RZ, phases[1::2] - phases[::2], wires[: level + 1])
+            phases = (phases[1::2] + phases[::2]) / 2
+    return [*tilts, *twists, *map(qml.RY, turns, wires)]
+
+
+def _multiplexed(
+    rotation: Callable[..., Operator], angles: Any, wires: Sequence[Hashable]
+) -> list[Operator]:
+    """Turn the last wire by an angle for each basis state of the others, along a Gray code."""
+    *controls, target = wires
+    size = 2 ** len(controls)
+    codes = [k ^ (k >> 1) for k in range(size)]
+    signs = np.array([[(-1) ** (code & k).bit_count() for k in range(size)] for code in codes])
+    steps = math.tensordot(_like(signs / size, angles), angles, 1)
+    gates = []
+    for k, code in enumerate(codes):
+        gates.append(rotation(steps[k], target))
+        if controls:
+            gates.append(qml.CNOT([controls[-(code ^ codes[(k + 1) % size]).bit_length()], target]))
+    return gates
+
+
+def hermitian_as_sum(op: Operator) -> Operator:
+    """A small ``qml.Hermitian`` as Pauli words, whose coefficients can be differentiated."""
+    matrix, count = op.data[0], len(op.wires)
+    names = ["I" * count, *qml.ops.qubit.special_unitary.pauli_basis_strings(count)]
+    words = [qml.pauli.PauliWord(dict(zip(op.wires, name, strict=True))) for name in names]
+    basis = np.array([word.to_mat(op.wires) for word in words]) / 2**count
+    coefficients = math.tensordot(_like(basis.real, math.real(matrix)), math.real(matrix), 2)
+    if "complex" in math.get_dtype_name(matrix):
+        coefficients += math.tensordot(_like(basis.imag, coefficients), math.imag(matrix), 2)
+    return qml.sum(
+        *(qml.s_prod(coefficients[k], w.operation(op.wires)) for k, w in enumerate(words))
+    )

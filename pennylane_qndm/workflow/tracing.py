@@ -1,0 +1,142 @@
+"""Finds the circuit behind a call to a QNode, and how its parameters depend on the arguments."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.devices import ExecutionConfig
+from pennylane.tape import QuantumScript
+
+from ..compat import is_active
+from ..errors import UnsupportedError
+from ..options import Options
+from .autodiff import Selection
+from .device import QNDMDevice, names_qndm, qndm_device
+from .entries import check_scalars
+from .expansion import expand_unbatched, has_trainable_batch
+from .frameworks import Call
+from .jobs import Job, run_jobs
+from .sites import Site
+
+
+def uses_qndm(qnode: qml.QNode) -> bool:
+    best = qnode.diff_method == "best" and isinstance(qnode.device, QNDMDevice)
+    return best or names_qndm(qnode.diff_method)
+
+
+def with_qndm(
+    qnode: qml.QNode,
+    options: dict[str, Any],
+    selection: Selection = Selection(),
+    order: int = 1,  # noqa: B008
+) -> qml.QNode:
+    """A copy that differentiates by QNDM. Its device holds the QNode's options and these."""
+    if not isinstance(qnode, qml.QNode):
+        raise UnsupportedError(f"Expected a QNode, not {qnode!r}. Decorate it with qml.qnode.")
+    inherited = qnode.gradient_kwargs if uses_qndm(qnode) else {}
+    device = qndm_device(qnode.device, **{**inherited, **options})
+    new = copy.copy(qnode)
+    new.device = QNDMDevice(device.device, device.options, selection)
+    new.diff_method, new.gradient_kwargs = "qndm", {}
+    deepest = max(order, qnode.execute_kwargs["max_diff"])
+    new.execute_kwargs.update(
+        max_diff=deepest, device_vjp=False, grad_on_execution="best", cache=False
+    )
+    return new
+
+
+def run_directly(qnode: qml.QNode, job: Job) -> None:
+    """Run a job on the device of a QNode from ``with_qndm``, outside autodiff."""
+    settings = qnode.execute_kwargs
+    mcm = qml.devices.MCMConfig(settings["mcm_method"], settings["postselect_mode"])
+    config = ExecutionConfig(mcm_config=mcm, executor_backend=settings["executor_backend"])
+    config = qnode.device.setup_execution_config(config)
+    run_jobs([job], Site.of(qnode.device.device), qnode.device.runner(config))
+
+
+class Traced:
+    """The one circuit that a call runs, expanded, with its trainable parameters marked."""
+
+    def __init__(self, qnode: qml.QNode, call: Call, state_only: bool = False) -> None:
+        self.qnode, self.call, self._state_only = qnode, call, state_only
+        if not call.positions:
+            raise UnsupportedError(
+                "No argument of the QNode is trainable. Pass an array with requires_grad=True."
+            )
+        self._value, self._pullback = call.framework.vjp(self._parameters, call.values, graph=False)
+
+    def _parameters(self, values: tuple[Any, ...]) -> Any:
+        """The trainable parameters and a spare zero. It leaves the circuit in ``_traced``."""
+        tapes, self.finish = qml.workflow.construct_batch(self.qnode, level="user")(
+            *self.call.args_at(values), **self.call.kwargs
+        )
+        alike = self._state_only and all(t.operations == tapes[0].operations for t in tapes[1:])
+        if not (len(tapes) == 1 or alike) or has_trainable_batch(tapes[0], is_active):
+            raise SeveralCircuitsError(
+                "This call needs a single circuit, but a transform or a trainable batch makes "
+                "several of this QNode. Remove the transform, or pass one sample at a time."
+            )
+        tape = tapes[0].copy(measurements=[]) if self._state_only else tapes[0]
+        self._traced = expand_unbatched(tape, is_active)
+        parameters = self._traced.get_parameters(trainable_only=False)
+        self.indices = [i for i, x in enumerate(parameters) if is_active(x)]
+        check_scalars(self._traced, set(self.indices))
+        zero = 0 * qml.math.real(qml.math.sum(values[0]))
+        return qml.math.stack([*(qml.math.real(parameters[i]) + zero for i in self.indices), zero])
+
+    @cached_property
+    @qml.QueuingManager.stop_recording()
+    def tape(self) -> QuantumScript:
+        """The circuit, at values that this tracing has not touched."""
+        value = self._value.detach() if self.call.framework.name == "torch" else self._value
+        tape = self._traced.bind_new_parameters(
+            [value[k] for k in range(len(self.indices))], self.indices
+        )
+        tape.trainable_params = self.indices
+        return tape
+
+    @property
+    def plain_tape(self) -> QuantumScript:
+        return plain(self.tape)
+
+    @property
+    def options(self) -> Options:
+        return Options.parse(self.qnode.device.options)
+
+    @cached_property
+    def jacobians(self) -> list[Any]:
+        """For each argument, an array of shape (parameters, *argument's shape)."""
+        return [rows[:-1] for rows in self.call.framework.rows(self._value, self._pullback)]
+
+    def is_linear(self) -> bool:
+        """Whether all second derivatives of the parameters vanish, judged along one generic line."""
+        framework, rng = self.call.framework, np.random.default_rng(0)
+
+        def pulled_back(function: Callable, values: tuple[Any, ...]) -> Any:
+            value, pullback = framework.vjp(function, values, graph=True)
+            cotangent = framework.constant(rng.uniform(1, 2, qml.math.shape(value)), value)
+            return flat(pullback(cotangent))
+
+        probe = copy.copy(self)
+        curvature = pulled_back(
+            lambda values: pulled_back(probe._parameters, values), self.call.values
+        )
+        return not qml.math.is_abstract(curvature) and not np.any(qml.math.to_numpy(curvature))
+
+
+class SeveralCircuitsError(UnsupportedError):
+    """The QNode runs more than one circuit for a call."""
+
+
+def flat(arrays: Sequence[Any]) -> Any:
+    return qml.math.concatenate([qml.math.reshape(x, (-1,)) for x in arrays])
+
+
+@qml.QueuingManager.stop_recording()
+def plain(tape: QuantumScript) -> QuantumScript:
+    return qml.transforms.convert_to_numpy_parameters(tape)[0][0]

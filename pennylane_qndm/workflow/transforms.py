@@ -1,0 +1,192 @@
+"""The public transforms. Each acts on a tape, a batch of tapes or a QNode."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+from pennylane.transforms.core import Transform
+
+from ..options import Options, parse_indices
+from . import entries, on_qnodes
+from .characteristic import characteristic_job
+from .device import NAME
+from .entries import squeeze
+from .jobs import Job
+from .metric import MetricLowering
+from .on_qnodes import TransformedQNode
+from .on_tapes import NO_DEVICE, Transformed, nothing_trainable, prepare, transformed
+
+
+class _PublicTransform(Transform):
+    def __reduce__(self) -> str:  # pickled by name, as a function is
+        return self.__name__
+
+
+def _transform(on_qnode: Callable[..., Any], *own: str) -> Callable[[Callable], Transform]:
+    """``own`` names the keywords that are not among the shared options."""
+
+    def check(*args: Any, **kwargs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        Options.parse({key: x for key, x in kwargs.items() if key not in (*own, "argnums")})
+        if kwargs.get("argnums") is not None:
+            kwargs["argnums"] = parse_indices("argnums", kwargs["argnums"])
+        return args, kwargs
+
+    def decorate(on_tape: Callable) -> Transform:
+        on_tape.on_qnode = on_qnode  # type: ignore[attr-defined]
+        transform = _PublicTransform(on_tape, final_transform=True, setup_inputs=check)
+        transform.custom_qnode_transform(_append)
+        return transform
+
+    return decorate
+
+
+def _append(transform: Transform, qnode: qml.QNode, args: Any, kwargs: Any) -> qml.QNode:
+    return TransformedQNode.of(transform.default_qnode_transform(qnode, args, kwargs))
+
+
+@_transform(on_qnodes.gradient)
+def qndm_grad(tape: QuantumScript, **options: Any) -> Transformed:
+    """The Jacobian by QNDM, with the conventions of ``qml.gradients.param_shift``.
+
+    Args:
+        tape: A tape, for which it returns detector circuits and their post-processor, or a QNode,
+            for which it returns the Jacobian as a function of the QNode's arguments.
+        **options: The options of QNDM. With JAX, ``argnums`` names the arguments to differentiate.
+
+    Example:
+        >>> @qml.qnode(qml.device("default.qubit", wires=1))
+        ... def circuit(x):
+        ...     qml.RY(2 * x, 0)
+        ...     return qml.expval(qml.Z(0) + qml.X(0))
+        >>> print(f"{qndm_grad(circuit)(qml.numpy.array(0.0)):.6f}")
+        2.000000
+    """
+    tape, parsed = prepare(tape), Options.parse(options)
+    if not tape.trainable_params:
+        return nothing_trainable(tape)
+    job = Job(tape, entries.of_order(tape, 1, parsed), parsed, NO_DEVICE)
+    return transformed(job, lambda look_up: squeeze([look_up((i,)) for i in tape.trainable_params]))
+
+
+qndm_grad.diff_method = NAME
+
+
+@_transform(on_qnodes.hessian, "argnum")
+def qndm_hessian(tape: QuantumScript, argnum: Any = None, **options: Any) -> Transformed:
+    """The Hessian by QNDM, with the conventions of ``qml.gradients.param_shift_hessian``.
+
+    Without shots each distinct entry takes one circuit.
+
+    Args:
+        tape: A tape or a QNode.
+        argnum: The trainable gate parameters to differentiate: indices, a Boolean mask of them, or
+            a symmetric Boolean mask of entries. ``np.eye(count, dtype=bool)`` asks for the diagonal.
+            Entries that are left out are zero.
+        **options: The options of QNDM.
+
+    Example:
+        >>> @qml.qnode(qml.device("default.qubit", wires=1))
+        ... def circuit(x):
+        ...     qml.RX(x[0], 0)
+        ...     qml.RY(x[1], 0)
+        ...     return qml.expval(qml.Z(0))
+        >>> print(qndm_hessian(circuit)(qml.numpy.array([0.5, 0.5])).round(4))
+        [[-0.7702  0.2298]
+         [ 0.2298 -0.7702]]
+    """
+    tape, parsed = prepare(tape), Options.parse(options)
+    if not tape.trainable_params:
+        return nothing_trainable(tape)
+    job = Job(tape, entries.hessian_pairs(tape, argnum), parsed, NO_DEVICE)
+    indices = tape.trainable_params
+    return transformed(
+        job, lambda look_up: squeeze([squeeze([look_up((i, j)) for j in indices]) for i in indices])
+    )
+
+
+@_transform(on_qnodes.mixed_partial, "indices")
+def qndm_derivative(tape: QuantumScript, indices: Any, **options: Any) -> Transformed:
+    """One mixed partial derivative of any order, from one circuit if there are no shots.
+
+    Args:
+        tape: A tape or a QNode.
+        indices: One place among the circuit's trainable parameters for each order, so that
+            ``(0, 0, 2)`` is ∂³/∂θ₀²∂θ₂. These are the gates' parameters, in the order in which they
+            occur, and not the QNode's arguments.
+        **options: The options of QNDM.
+
+    Example:
+        >>> @qml.qnode(qml.device("default.qubit", wires=1))
+        ... def circuit(x):
+        ...     qml.RX(x, 0)
+        ...     return qml.expval(qml.Z(0))
+        >>> print(f"{qndm_derivative(circuit, (0, 0, 0))(qml.numpy.array(0.5)):.6f}")
+        0.479426
+    """
+    tape, parsed = prepare(tape), Options.parse(options)
+    entry = entries.mixed_partial(tape, indices, parsed)
+    return transformed(Job(tape, [entry], parsed, NO_DEVICE), lambda look_up: look_up(entry))
+
+
+@_transform(on_qnodes.metric_tensor, "approx")
+def qndm_metric_tensor(
+    tape: QuantumScript, approx: str | None = None, **options: Any
+) -> Transformed:
+    """The Fubini-Study metric by QNDM, with the conventions of ``qml.metric_tensor``.
+
+    Args:
+        tape: A tape or a QNode. Its measurements play no part.
+        approx: None for the whole tensor, ``"block-diag"`` or ``"diag"``.
+        **options: The options of QNDM.
+
+    Example:
+        >>> @qml.qnode(qml.device("default.qubit", wires=2))
+        ... def circuit(x):
+        ...     qml.Hadamard(0)
+        ...     qml.RY(x[0], 1)
+        ...     qml.CRY(x[1], [0, 1])
+        ...     return qml.expval(qml.Z(1))
+        >>> print(qndm_metric_tensor(circuit)(qml.numpy.array([0.3, 0.7])).round(6))
+        [[0.25  0.125]
+         [0.125 0.125]]
+    """
+    count = sum(len(op.data) for op in tape.operations)
+    gates = [i for i in tape.trainable_params if i < count]
+    tape = prepare(QuantumScript(tape.operations, shots=tape.shots, trainable_params=gates))
+    parsed, indices = Options.parse(options), tape.trainable_params
+    job = Job(tape, entries.metric_pairs(tape, approx, parsed), parsed, NO_DEVICE, MetricLowering)
+    return transformed(
+        job, lambda look_up: np.array([[look_up((i, j)) for j in indices] for i in indices]).T
+    )
+
+
+@_transform(on_qnodes.characteristic, "indices", "strengths")
+def characteristic_function(
+    tape: QuantumScript, indices: Any, strengths: Any, **options: Any
+) -> Transformed:
+    """The complex G(λ) of one derivative. The slope of its imaginary part at zero is the derivative.
+
+    Each strength takes two circuits, which read the detector's X and Y with half the shots each.
+
+    Args:
+        tape: A tape or a QNode that returns expectation values.
+        indices: The derivative, as for ``qndm_derivative``.
+        strengths: One λ, or an array of them.
+        **options: ``shift``, ``aux_wire`` and ``synthesis``.
+
+    Example:
+        >>> @qml.qnode(qml.device("default.qubit", wires=1))
+        ... def circuit(x):
+        ...     qml.RY(x, 0)
+        ...     return qml.expval(qml.Z(0))
+        >>> print(f"{characteristic_function(circuit, 0, 1.0)(qml.numpy.array(0.5)):.4f}")
+        0.5403-0.4034j
+    """
+    tape, parsed = prepare(tape), Options.parse(options)
+    entry = entries.mixed_partial(tape, indices, parsed)
+    job = characteristic_job(tape, entry, strengths, parsed, NO_DEVICE)
+    return transformed(job, lambda look_up: look_up(entry))
