@@ -3,6 +3,9 @@
 Importing the package registers ``diff_method="qndm"``. The names below are its whole public API.
 """
 
+from .analysis.comparison import compare
+from .analysis.error_bars import estimate_gradient
+from .analysis.resources import estimate_resources
 from .errors import (
     BiasWarning,
     FallbackWarning,
@@ -39,6 +42,9 @@ __all__ = [
     "UnsupportedError",
     "VisibilityWarning",
     "characteristic_function",
+    "compare",
+    "estimate_gradient",
+    "estimate_resources",
     "qndm_derivative",
     "qndm_device",
     "qndm_grad",

@@ -97,6 +97,12 @@ class DetectorCoupling(Operation):
     def __repr__(self) -> str:
         return f"DetectorCoupling({self.data[0]}, wires={self.wires.tolist()})"
 
+    @property
+    def structure(self) -> Hashable:
+        """Equal for living couplings that differ in strength alone. Cheaper than the hash."""
+        settings = self.hyperparameters
+        return id(settings["observable"]), self.wires, settings["synthesis"], settings["reverse"]
+
     def gates(self, synthesiser: Synthesiser) -> list[Operator]:
         """The decomposition, built by a synthesiser that may share gates between couplings."""
         return _synthesise(synthesiser, self.data[0], self.wires, **self.hyperparameters)

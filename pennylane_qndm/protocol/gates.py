@@ -10,40 +10,8 @@ from pennylane.operation import Channel, Operation, Operator, StatePrepBase
 
 from ..compat import declared_frequencies
 from ..errors import UnsupportedError
+from .evolution import MAX_MATRIX_WIRES, PauliEvolution
 from .shift_rules import Frequencies
-
-# Past this width a generator's norm stands in for its eigenvalues.
-_MAX_DIAGONALISED_WIRES = 6
-_MAX_CHECKED_WIRES = 10
-
-
-class PauliEvolution(Operation):
-    """exp(-i Σ aₖPₖ) for Pauli words that need not commute, with one parameter for each word.
-
-    An expectation value holds no frequency above 2 in any aₖ, so a band rule differentiates it to
-    every order.
-    """
-
-    grad_method = None
-
-    def __init__(self, *angles: object, words: tuple[str, ...], wires: object) -> None:
-        self.hyperparameters["words"] = words
-        super().__init__(*angles, wires=wires)
-
-    @property
-    def ndim_params(self) -> tuple[int, ...]:
-        return (0,) * len(self.data)
-
-    @staticmethod
-    def compute_decomposition(
-        *angles: object, wires: object, words: tuple[str, ...]
-    ) -> list[Operator]:
-        order = range(len(words[0]))
-        exponent = sum(
-            np.multiply.outer(angle, qml.pauli.PauliWord(dict(enumerate(word))).to_mat(order))
-            for angle, word in zip(qml.math.unwrap(angles), words, strict=True)
-        )
-        return [qml.QubitUnitary(qml.math.expm(-1j * exponent), wires=wires)]
 
 
 def frequencies(op: Operator, slot: int) -> Frequencies | None:
@@ -52,52 +20,29 @@ def frequencies(op: Operator, slot: int) -> Frequencies | None:
         return frequencies(op.base, slot)
     if isinstance(op, qml.GlobalPhase):
         return Frequencies(())
-    if isinstance(_innermost(op), PauliEvolution):
-        return Frequencies((2.0,), fill_band=True)
-    if not _has_real_scalar_parameters(op):
+    base = innermost(op)
+    if isinstance(base, PauliEvolution):
+        return base.frequencies(slot) if op is base else base.controlled_frequencies(slot)
+    if isinstance(base, Channel | qml.ops.SymbolicOp) or not isinstance(base, Operation):
         return None
-    # PennyLane finds an evolution's frequencies from a dense matrix of any size.
-    evolves = isinstance(_innermost(op), qml.ops.Evolution)
-    declared = None if evolves else declared_frequencies(op)
-    # Frequencies that PennyLane computes are rounded to 8 decimals, which only these survive.
-    if declared is not None and (all(4 * f % 1 == 0 for f in declared[slot]) or len(op.data) > 1):
-        return Frequencies(tuple(sorted(float(f) for f in declared[slot] if f > 0)))
-    if evolves or (len(op.data) == 1 and op.has_generator):
-        return _generator_frequencies(op)
-    return None if declared is None else Frequencies(tuple(sorted(map(float, declared[slot]))))
+    if base.grad_method is None or any(base.ndim_params):
+        return None
+    declared = declared_frequencies(op)
+    # Frequencies that PennyLane computes are rounded to 8 decimals, which only quarters survive.
+    exact = declared is not None and all(4 * f % 1 == 0 for f in declared[slot])
+    if not exact and len(op.data) == 1 and op.has_generator and len(op.wires) <= MAX_MATRIX_WIRES:
+        with qml.QueuingManager.stop_recording():
+            return Frequencies.of(qml.matrix(qml.generator(op, format="observable")))
+    if declared is None:
+        return None
+    return Frequencies(tuple(sorted(float(f) for f in declared[slot] if f > 0)))
 
 
-def _innermost(op: Operator) -> Operator:
+def innermost(op: Operator) -> Operator:
+    """The gate beneath any conditions, adjoints and controls."""
     while isinstance(op, qml.ops.Conditional | qml.ops.Adjoint | qml.ops.Controlled):
         op = op.base
     return op
-
-
-def _has_real_scalar_parameters(op: Operator) -> bool:
-    base = _innermost(op)
-    if isinstance(base, qml.ops.Evolution):
-        return "complex" not in qml.math.get_dtype_name(qml.math.asarray(base.data[0]))
-    if isinstance(base, Channel | qml.ops.SymbolicOp) or not isinstance(base, Operation):
-        return False
-    return base.grad_method is not None and not any(base.ndim_params)
-
-
-@qml.QueuingManager.stop_recording()
-def _generator_frequencies(op: Operator) -> Frequencies | None:
-    generator = qml.generator(op, format="observable")
-    sentence = generator.pauli_rep
-    if sentence is not None:
-        norms = [abs(complex(c)) for word, c in sentence.items() if word and c != 0]
-        if len(norms) <= 1:
-            return Frequencies(tuple(2 * norm for norm in norms))
-        if len(op.wires) > _MAX_DIAGONALISED_WIRES:
-            return Frequencies((2 * sum(norms),), fill_band=True)
-    if len(op.wires) > _MAX_CHECKED_WIRES:
-        return None
-    eigenvalues = np.linalg.eigvalsh(np.asarray(qml.matrix(generator), dtype=complex))
-    gaps = np.sort(np.abs(np.subtract.outer(eigenvalues, eigenvalues)), axis=None)
-    distinct = gaps[1:][np.diff(gaps) > 1e-12 * np.max(np.abs(eigenvalues))]
-    return Frequencies(tuple(distinct.tolist()))
 
 
 def shifted(op: Operator, shifts: Mapping[int, float]) -> Operator:
@@ -113,7 +58,8 @@ def with_data(op: Operator, data: list[object]) -> Operator:
 
 def replacement(old: Operator, new: Operator) -> list[Operator]:
     """Gates that turn ``old``, just applied, into ``new``: the same gate at other parameters."""
-    if len(old.data) == 1 and _innermost(old).has_generator:
+    base = innermost(old)
+    if len(old.data) == 1 and (base.has_generator or isinstance(base, PauliEvolution)):
         return [with_data(old, [new.data[0] - old.data[0]])]
     return [inverse(old), new]
 
@@ -130,7 +76,7 @@ def inverse(op: Operator) -> Operator:
     if isinstance(op, qml.ops.Conditional):
         return qml.ops.Conditional(op.meas_val, inverse(op.base))
     if isinstance(op, qml.ops.Evolution):
-        return with_data(op, [-op.data[0]])
+        return qml.ops.Evolution(op.base, -op.data[0])
     return op.adjoint() if op.has_adjoint else qml.adjoint(op)
 
 
@@ -139,10 +85,8 @@ def flatten(op: Operator) -> Iterator[Operator]:
 
     A random decomposition such as QDrift's is then also undone by its own inverse.
     """
-    is_template = type(_innermost(op)).__module__.startswith("pennylane.templates")
+    is_template = type(innermost(op)).__module__.startswith("pennylane.templates")
     composite = is_template or isinstance(op, qml.ops.Prod) or not op.has_matrix
-    if isinstance(op, qml.GlobalPhase):
-        return
     if composite and op.has_decomposition and not isinstance(op, qml.ops.Conditional):
         for part in op.decomposition():
             yield from flatten(part)
@@ -154,11 +98,11 @@ def check_physical(op: Operator) -> None:
     """Refuse operators that simulators apply although they are not unitary, and NaN angles."""
     if any(isinstance(x, float) and not np.isfinite(x) for x in op.data):
         raise UnsupportedError(f"{op.name} has a NaN or infinite parameter. Check the inputs.")
-    base = _innermost(op)
+    base = innermost(op)
     if isinstance(base, qml.ops.Evolution):
         unitary = qml.is_hermitian(base.base)
     elif isinstance(base, qml.QubitUnitary | qml.ops.Exp) or not isinstance(base, Operation):
-        if not (can_undo(base) and base.has_matrix and len(base.wires) <= _MAX_CHECKED_WIRES):
+        if not (can_undo(base) and base.has_matrix and len(base.wires) <= MAX_MATRIX_WIRES):
             return
         matrix = np.asarray(base.matrix())
         unitary = np.allclose(matrix @ matrix.conj().T, np.eye(len(matrix)), atol=1e-5)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
-from .observables import PauliSum
+from .observables import PauliSum, Word
 
 # Searching a window of the sorted terms, not all of them, keeps the time linear in their number.
 _WINDOW = 768
@@ -12,9 +14,14 @@ _WINDOW = 768
 
 def chain_terms(observable: PauliSum) -> PauliSum:
     """Order the terms greedily, each followed by its nearest unused neighbour."""
-    column = {wire: i for i, wire in enumerate(observable.wires)}
-    letters = np.zeros((len(column), len(observable.words)), dtype=np.uint8)
-    for term, word in enumerate(observable.words):
+    return observable.select(_order(observable.words))
+
+
+@lru_cache(maxsize=64)  # an optimiser asks for the same words at every step
+def _order(words: tuple[Word, ...]) -> list[int]:
+    column = {wire: i for i, wire in enumerate(dict.fromkeys(w for word in words for w, _ in word))}
+    letters = np.zeros((len(column), len(words)), dtype=np.uint8)
+    for term, word in enumerate(words):
         for wire, letter in word:
             letters[column[wire], term] = ord(letter)
 
@@ -32,4 +39,4 @@ def chain_terms(observable: PauliSum) -> PauliSum:
             here = candidates[:, nearest, None]
             order.append(int(window[nearest]))
         current = letters[:, order[-1], None]
-    return observable.select(order)
+    return order

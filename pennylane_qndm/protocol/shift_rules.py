@@ -27,6 +27,13 @@ class Frequencies:
     fill_band: bool = False
     """Whether any frequency up to the largest value may occur."""
 
+    @classmethod
+    def of(cls, generator: np.ndarray) -> Frequencies:
+        """The gaps between the eigenvalues of a Hermitian matrix."""
+        eigenvalues = np.linalg.eigvalsh(np.asarray(generator, dtype=complex))
+        gaps = np.sort(np.abs(np.subtract.outer(eigenvalues, eigenvalues)), axis=None)
+        return cls(tuple(gaps[1:][np.diff(gaps) > 1e-12 * np.max(np.abs(eigenvalues))].tolist()))
+
 
 @lru_cache(maxsize=1024)
 def shift_rule(frequencies: Frequencies, order: int, shift: float) -> ShiftRule:

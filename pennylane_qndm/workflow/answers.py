@@ -21,7 +21,8 @@ Answers = dict[Entry, list[np.ndarray]]
 
 def answer(tapes: Sequence[QuantumScript], site: Site, execute: Execute) -> list[Any]:
     circuits: dict[Hashable, tuple[QuantumScript, Request, dict[Entry, None]]] = {}
-    asked = []
+    asked: list[tuple[Hashable, Request]] = []
+    key: Hashable
     for index, tape in enumerate(tapes):
         request = request_of(tape)
         assert request is not None

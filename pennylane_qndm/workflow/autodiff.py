@@ -38,6 +38,9 @@ class Selection:
         return unlisted or len(entry) < self.lowest_order
 
 
+EVERYTHING = Selection()
+
+
 @dataclass(frozen=True)
 class Context:
     """What the derivatives of one call to ``qml.execute`` share."""
@@ -79,7 +82,7 @@ def configure(
     # Past max_diff PennyLane would return zeros.
     order = max([config.derivative_order, *map(compat.derivative_depth, traced)])
     # A jitted function keeps its context, and must sample afresh at every call.
-    memo = None if interface == Interface.JAX_JIT else {}
+    memo: dict[Any, Any] | None = None if interface == Interface.JAX_JIT else {}
     context = Context(options, selection, device_wires, order, interface, memo)
     return replace(
         config,
@@ -202,7 +205,9 @@ def _refuse_next_order(flat: Any, parameters: Sequence[Any], order: int) -> Any:
 
 @cache
 def _last_order() -> Any:
-    class LastOrder(sys.modules["torch"].autograd.Function):  # type: ignore[name-defined]
+    import torch
+
+    class LastOrder(torch.autograd.Function):
         @staticmethod
         def forward(ctx: Any, value: Any, order: int, *parameters: Any) -> Any:
             ctx.order = order

@@ -16,7 +16,7 @@ from pennylane.transforms.core import CompilePipeline, Transform
 from ..errors import UnsupportedError
 from ..options import Options
 from .answers import answer
-from .autodiff import Selection, by_request, configure
+from .autodiff import EVERYTHING, Selection, by_request, configure
 from .execution import execute
 from .requests import output_shapes, request_of
 from .sites import Site
@@ -40,7 +40,7 @@ class QNDMDevice(Device):
         self,
         device: Device,
         options: dict[str, Any] | None = None,
-        selection: Selection = Selection(),  # noqa: B008
+        selection: Selection = EVERYTHING,
     ) -> None:
         self.device = device
         self.options = options or {}
@@ -109,15 +109,17 @@ class QNDMDevice(Device):
         others = tuple(tape for tape in circuits if request_of(tape) is None)
         # Requests go first, so that one that is refused costs nothing.
         answers = iter(
-            answer(requests, Site.of(self.device), self.runner(execution_config))
-            if requests
-            else ()
+            answer(requests, self.site, self.runner(execution_config)) if requests else ()
         )
         if self.selection.lowest_order:
             results = iter([_zeros(tape, self.wires) for tape in others])
         else:
             results = iter(self.device.execute(others, execution_config) if others else ())
         return tuple(next(results if request_of(tape) is None else answers) for tape in circuits)
+
+    @property
+    def site(self) -> Site:
+        return Site.of(self.device)
 
     def runner(self, config: ExecutionConfig) -> Callable[[list[QuantumScript]], Sequence[Any]]:
         """The function that runs a batch of detector circuits."""

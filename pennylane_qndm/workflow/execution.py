@@ -27,14 +27,7 @@ class GateLists:
     def gates(self, op: Operator) -> list[Operator]:
         if not isinstance(op, DetectorCoupling):
             return [op]
-        settings = op.hyperparameters
-        key = (
-            id(settings["observable"]),
-            op.data,
-            op.wires,
-            settings["synthesis"],
-            settings["reverse"],
-        )
+        key = op.structure, op.data
         if key not in self._couplings:  # holding the coupling keeps its observable's id unique
             self._couplings[key] = op, op.gates(self._synthesiser)
         return self._couplings[key][1]

@@ -14,7 +14,7 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Channel, Operator
 from pennylane.tape import QuantumScript
 
-from ..protocol.gates import frequencies
+from ..protocol.gates import frequencies, innermost
 from . import rewrites
 from .requests import DIFFERENTIABLE
 
@@ -26,7 +26,9 @@ _OPAQUE = qml.QubitUnitary | qml.ControlledQubitUnitary
 
 def expand(tape: QuantumScript, is_active: IsActive) -> tuple[Sequence[QuantumScript], Callable]:
     """Tapes that give the same results, and the function that joins them."""
-    if not all(isinstance(m, DIFFERENTIABLE) for m in tape.measurements):
+    operators = [*tape.operations, *(m.obs for m in tape.measurements if m.obs is not None)]
+    active = any(is_active(x) for op in operators for x in rewrites.all_data(op))
+    if not (active and all(isinstance(m, DIFFERENTIABLE) for m in tape.measurements)):
         return [tape], _only
     if has_trainable_batch(tape, is_active):
         tapes, join = qml.transforms.broadcast_expand(tape)
@@ -36,6 +38,13 @@ def expand(tape: QuantumScript, is_active: IsActive) -> tuple[Sequence[QuantumSc
 
 def _only(results: Sequence[Any]) -> Any:
     return results[0]
+
+
+@qml.QueuingManager.stop_recording()
+def replace_evolutions(tape: QuantumScript) -> QuantumScript:
+    """The tape with the same parameters, in gates that can take new ones."""
+    operations = [part for op in tape.operations for part in (_expand(op, lambda _: False, set()))]
+    return QuantumScript(operations, tape.measurements, tape.shots, tape.trainable_params)
 
 
 def has_trainable_batch(tape: QuantumScript, is_active: IsActive) -> bool:
@@ -58,13 +67,19 @@ def expand_unbatched(tape: QuantumScript, is_active: IsActive) -> QuantumScript:
 
 
 def _expand(op: Operator, is_active: IsActive, touched: set[Hashable]) -> Iterator[Operator]:
-    parts = _parts(op, is_active, touched) if any(map(is_active, rewrites.all_data(op))) else None
+    changes = _is_evolution(op) or any(map(is_active, rewrites.all_data(op)))
+    parts = _parts(op, is_active, touched) if changes else None
     if parts is None:
         touched.update(() if isinstance(op, qml.Barrier | qml.Snapshot) else op.wires)
         yield op
     else:
         for part in parts:
             yield from _expand(part, is_active, touched)
+
+
+def _is_evolution(op: Operator) -> bool:
+    """Even a constant one is replaced, since PennyLane cannot rebind it."""
+    return isinstance(innermost(op), qml.ops.Evolution)
 
 
 def _parts(op: Operator, is_active: IsActive, touched: set[Hashable]) -> list[Operator] | None:

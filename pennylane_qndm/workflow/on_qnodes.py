@@ -20,7 +20,6 @@ from .characteristic import characteristic_job
 from .frameworks import Call
 from .on_tapes import warn_nothing_trainable
 from .requests import Entry, Request, check_measurements, output_shapes, request_tape
-from .sites import Site
 from .tracing import SeveralCircuitsError, Traced, flat, run_directly, with_qndm
 
 
@@ -118,6 +117,7 @@ def mixed_partial(qnode: qml.QNode, call: Call, indices: Any, **options: Any) ->
     traced = Traced(with_qndm(qnode, options), call)
     tape = traced.tape
     check_measurements(tape)
+    traced.check_post_processing()
     entry = entries.mixed_partial(tape, indices, traced.options)
     shapes = output_shapes(tape, qnode.device.wires)
 
@@ -181,8 +181,8 @@ def characteristic(
     }
     parsed = Options.parse(estimation)
     entry = entries.mixed_partial(tape, indices, parsed)
-    job = characteristic_job(tape, entry, strengths, parsed, Site.of(traced.qnode.device.device))
-    run_directly(traced.qnode, job)
+    job = characteristic_job(tape, entry, strengths, parsed, traced.qnode.device.site)
+    run_directly(traced.qnode.device, job, qnode.execute_kwargs)
     return job.nested(lambda look_up: look_up(entry))
 
 

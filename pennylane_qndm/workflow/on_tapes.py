@@ -14,7 +14,7 @@ from pennylane.tape import QuantumScript
 from ..compat import is_traced
 from ..errors import BiasWarning, QNDMWarning, UnsupportedError
 from .entries import check_scalars, squeeze
-from .expansion import expand_unbatched, has_trainable_batch
+from .expansion import expand_unbatched, has_trainable_batch, replace_evolutions
 from .jobs import Job, Nest, Rounds, warn_of_fallback, warn_of_readings
 from .rewrites import all_data
 from .sites import Site
@@ -33,7 +33,7 @@ def prepare(tape: QuantumScript) -> QuantumScript:
             "The circuits that a QNDM transform makes of a tape cannot be traced or differentiated. "
             "Apply the transform to a QNode, or use diff_method='qndm'."
         )
-    tape = plain(tape)
+    tape = plain(replace_evolutions(tape))
     # The mark survives the arithmetic of a decomposition, as it does for PennyLane's transforms.
     marked = [qml.numpy.array(x, requires_grad=True) for x in tape.get_parameters()]
     gates = [i for i in tape.trainable_params if tape.par_info[i]["op_idx"] < len(tape.operations)]

@@ -93,9 +93,6 @@ def _resolve(op: Operator, outcomes: dict[Operator, int]) -> Operator | None:
 
 def _in_double_precision(op: Operator) -> Operator:
     """Shifts would round in single precision, and tiny strengths magnify that."""
-    if isinstance(op, qml.ops.Evolution) and qml.math.get_interface(*op.base.data) != "numpy":
-        base = qml.ops.functions.bind_new_parameters(op.base, qml.math.unwrap(op.base.data))
-        op = qml.ops.Evolution(base, op.data[0])
     data = [_double(x) for x in op.data]
     return (
         op if all(a is b for a, b in zip(data, op.data, strict=True)) else gates.with_data(op, data)
@@ -103,13 +100,12 @@ def _in_double_precision(op: Operator) -> Operator:
 
 
 def _double(value: Any) -> Any:
-    if isinstance(value, float | int) or not isinstance(value, np.ndarray | np.generic):
-        return value
-    if value.dtype.kind == "f" and value.ndim == 0:
-        return float(value)
-    if value.dtype in (np.float32, np.complex64):
-        return np.asarray(value, dtype=np.result_type(value, np.float64))
-    return value
+    is_scalar = isinstance(value, np.ndarray | np.floating) and value.ndim == 0
+    return (
+        float(value)
+        if is_scalar and value.dtype.kind == "f" and not isinstance(value, float)
+        else value
+    )
 
 
 def flattened(whole: Gates, keep_preparation: bool) -> Gates:

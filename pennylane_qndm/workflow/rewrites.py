@@ -7,17 +7,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import reduce
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane import math
 from pennylane.operation import Operator
+from pennylane.ops.qubit.special_unitary import pauli_basis_strings
+from pennylane.pauli import PauliSentence, PauliWord
 
-from ..protocol.gates import PauliEvolution
+from ..errors import QNDMError
+from ..protocol.evolution import PauliEvolution
+from ..protocol.observables import pauli_sentence, pauli_sum
 
-MAX_EVOLUTION_WIRES = 10
 MAX_AMPLITUDE_WIRES = 10
 MAX_HERMITIAN_WIRES = 3
 
@@ -40,13 +42,19 @@ def all_data(op: Operator) -> list[Any]:
 def rewrite(op: Operator, is_active: Callable[[Any], bool]) -> list[Operator] | None:
     """Other gates for an operator with trainable data, or None if it needs no rewriting."""
     if isinstance(op, qml.ops.Evolution):
-        return _evolution(op.base, op.data[0]) if any(map(is_active, op.base.data)) else None
+        return _evolution(op.base, op.data[0], is_active)
     if isinstance(op, qml.ops.Exp):
-        return _evolution(op.base, -math.imag(op.coeff)) if _is_imaginary(op.coeff) else None
+        return (
+            _evolution(op.base, -math.imag(op.coeff), is_active)
+            if _is_imaginary(op.coeff)
+            else None
+        )
     if isinstance(op, qml.SpecialUnitary):
-        words = tuple(qml.ops.qubit.special_unitary.pauli_basis_strings(len(op.wires)))
-        angles = (-op.data[0][k] for k in range(len(words)))
-        return [PauliEvolution(*angles, words=words, wires=op.wires)]
+        words = [
+            PauliWord(dict(zip(op.wires, w, strict=True)))
+            for w in pauli_basis_strings(len(op.wires))
+        ]
+        return _per_word({word: -op.data[0][k] for k, word in enumerate(words)}, op.wires)
     if isinstance(op, qml.QubitUnitary) and len(op.wires) == 1:
         return _euler_rotations(op.data[0], op.wires[0])
     if isinstance(op, qml.ops.Adjoint | qml.ops.Controlled):
@@ -64,21 +72,32 @@ def _is_imaginary(value: Any) -> bool:
     return bool(np.real(math.unwrap([value])[0]) == 0)
 
 
-def _evolution(generator: Operator, time: Any) -> list[Operator] | None:
-    """exp(-i time generator), with a parameter for each Pauli word."""
-    if generator.pauli_rep is None:
+def _evolution(
+    generator: Operator, time: Any, is_active: Callable[[Any], bool]
+) -> list[Operator] | None:
+    """exp(-i time generator). It keeps its one parameter unless the generator is trainable."""
+    if "complex" in math.get_dtype_name(math.asarray(time)):
         return None
-    angles = {word: time * math.real(c) for word, c in generator.pauli_rep.items()}
-    gates = [qml.GlobalPhase(angles.pop(word)) for word in list(angles) if not word]
-    if all(a.commutes_with(b) for a, b in combinations(angles, 2)):
-        return gates + [
-            qml.PauliRot(2 * x, "".join(w.values()), list(w)) for w, x in angles.items()
-        ]
-    wires = generator.wires
-    if len(wires) > MAX_EVOLUTION_WIRES:
+    if any(map(is_active, generator.data)):
+        terms = generator.pauli_rep
+        return terms and _per_word(
+            {w: time * math.real(c) for w, c in terms.items()}, generator.wires
+        )
+    try:
+        sentence = pauli_sum(pauli_sentence(generator)).sentence() or PauliSentence(
+            {PauliWord({}): 0}
+        )
+    except QNDMError:
         return None
-    words = tuple("".join(word.get(wire, "I") for wire in wires) for word in angles)
-    return [*gates, PauliEvolution(*angles.values(), words=words, wires=wires)]
+    gate = PauliEvolution.of([time], [sentence], generator.wires)
+    return None if gate is None else [gate]
+
+
+def _per_word(angles: dict[PauliWord, Any], wires: Any) -> list[Operator] | None:
+    gate = PauliEvolution.of(list(angles.values()), [PauliSentence({w: 1}) for w in angles], wires)
+    if gate is None:
+        return None
+    return gate.decomposition() if gate.hyperparameters["commuting"] else [gate]
 
 
 def _frame(angle: float) -> np.ndarray:
@@ -152,8 +171,8 @@ def _multiplexed(
 def hermitian_as_sum(op: Operator) -> Operator:
     """A small ``qml.Hermitian`` as Pauli words, whose coefficients can be differentiated."""
     matrix, count = op.data[0], len(op.wires)
-    names = ["I" * count, *qml.ops.qubit.special_unitary.pauli_basis_strings(count)]
-    words = [qml.pauli.PauliWord(dict(zip(op.wires, name, strict=True))) for name in names]
+    names = ["I" * count, *pauli_basis_strings(count)]
+    words = [PauliWord(dict(zip(op.wires, name, strict=True))) for name in names]
     basis = np.array([word.to_mat(op.wires) for word in words]) / 2**count
     coefficients = math.tensordot(_like(basis.real, math.real(matrix)), math.real(matrix), 2)
     if "complex" in math.get_dtype_name(matrix):

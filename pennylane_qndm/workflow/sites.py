@@ -19,6 +19,8 @@ from ..protocol.observables import Observable
 # The longest Pauli word that a simulator rotates faster whole than gate by gate.
 _WIDEST_ROTATION = {"lightning.qubit": math.inf, "lightning.kokkos": math.inf, "default.qubit": 5}
 
+_ONE_BATCH = Readout(adaptive=False)
+
 
 @dataclass(frozen=True)
 class Site:
@@ -29,7 +31,7 @@ class Site:
     can_widen: bool = True
     widest_rotation: float = 0
     always_samples: bool = False
-    readout: Readout = Readout(adaptive=False)
+    readout: Readout = _ONE_BATCH
 
     @classmethod
     def of(cls, device: Device) -> Site:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,14 +14,14 @@ from pennylane.tape import QuantumScript
 
 from ..compat import is_active
 from ..errors import UnsupportedError
-from ..options import Options
-from .autodiff import Selection
+from ..options import Options, parse_indices
+from .autodiff import EVERYTHING, Selection
 from .device import QNDMDevice, names_qndm, qndm_device
-from .entries import check_scalars
+from .entries import check_scalars, squeeze
 from .expansion import expand_unbatched, has_trainable_batch
 from .frameworks import Call
 from .jobs import Job, run_jobs
-from .sites import Site
+from .requests import output_shapes
 
 
 def uses_qndm(qnode: qml.QNode) -> bool:
@@ -32,8 +32,8 @@ def uses_qndm(qnode: qml.QNode) -> bool:
 def with_qndm(
     qnode: qml.QNode,
     options: dict[str, Any],
-    selection: Selection = Selection(),
-    order: int = 1,  # noqa: B008
+    selection: Selection = EVERYTHING,
+    order: int = 1,
 ) -> qml.QNode:
     """A copy that differentiates by QNDM. Its device holds the QNode's options and these."""
     if not isinstance(qnode, qml.QNode):
@@ -50,13 +50,11 @@ def with_qndm(
     return new
 
 
-def run_directly(qnode: qml.QNode, job: Job) -> None:
-    """Run a job on the device of a QNode from ``with_qndm``, outside autodiff."""
-    settings = qnode.execute_kwargs
-    mcm = qml.devices.MCMConfig(settings["mcm_method"], settings["postselect_mode"])
-    config = ExecutionConfig(mcm_config=mcm, executor_backend=settings["executor_backend"])
-    config = qnode.device.setup_execution_config(config)
-    run_jobs([job], Site.of(qnode.device.device), qnode.device.runner(config))
+def run_directly(device: QNDMDevice, job: Job, settings: Mapping[str, Any]) -> None:
+    """Run a job outside autodiff, under a QNode's ``execute_kwargs``."""
+    mcm = qml.devices.MCMConfig(settings.get("mcm_method"), settings.get("postselect_mode"))
+    config = ExecutionConfig(mcm_config=mcm, executor_backend=settings.get("executor_backend"))
+    run_jobs([job], device.site, device.runner(device.setup_execution_config(config)))
 
 
 class Traced:
@@ -72,7 +70,7 @@ class Traced:
 
     def _parameters(self, values: tuple[Any, ...]) -> Any:
         """The trainable parameters and a spare zero. It leaves the circuit in ``_traced``."""
-        tapes, self.finish = qml.workflow.construct_batch(self.qnode, level="user")(
+        tapes, self._finish = qml.workflow.construct_batch(self.qnode, level="user")(
             *self.call.args_at(values), **self.call.kwargs
         )
         alike = self._state_only and all(t.operations == tapes[0].operations for t in tapes[1:])
@@ -113,6 +111,19 @@ class Traced:
         """For each argument, an array of shape (parameters, *argument's shape)."""
         return [rows[:-1] for rows in self.call.framework.rows(self._value, self._pullback)]
 
+    def check_post_processing(self) -> None:
+        """Refuse a transform whose post-processing a derivative of the circuit would bypass."""
+        shapes = output_shapes(self._traced, self.qnode.device.wires)
+        batch = () if self._traced.batch_size is None else (self._traced.batch_size,)
+        outputs = squeeze([np.full(batch + shape, 0.3 + k) for k, shape in enumerate(shapes)])
+        result = squeeze([outputs] * (self._traced.shots.num_copies or 1))
+        given, returned = (qml.pytrees.flatten(x)[0] for x in (result, self._finish((result,))[0]))
+        if len(given) != len(returned) or not all(map(qml.math.allequal, given, returned)):
+            raise UnsupportedError(
+                "A transform on this QNode changes its results after they are measured, which this "
+                "call cannot follow. Remove the transform, or use qndm_grad or qndm_hessian."
+            )
+
     def is_linear(self) -> bool:
         """Whether all second derivatives of the parameters vanish, judged along one generic line."""
         framework, rng = self.call.framework, np.random.default_rng(0)
@@ -127,6 +138,15 @@ class Traced:
             lambda values: pulled_back(probe._parameters, values), self.call.values
         )
         return not qml.math.is_abstract(curvature) and not np.any(qml.math.to_numpy(curvature))
+
+
+def tracer(
+    qnode: qml.QNode, argnums: Any, options: dict[str, Any]
+) -> Callable[[Sequence[Any], dict[str, Any]], Traced]:
+    """Check the options now, and trace a call later."""
+    copied = with_qndm(qnode, options)
+    positions = None if argnums is None else parse_indices("argnums", argnums)
+    return lambda args, kwargs: Traced(copied, Call.of(args, kwargs, positions))
 
 
 class SeveralCircuitsError(UnsupportedError):

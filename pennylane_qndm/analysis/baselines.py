@@ -1,0 +1,119 @@
+"""The methods that QNDM is measured against, as weighted sums over circuits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pennylane as qml
+from pennylane.measurements import ExpectationMP
+from pennylane.tape import QuantumScript
+
+from ..protocol import gates
+from ..protocol.circuits import Circuit
+from ..protocol.observables import PauliSum, Word, parse_observable
+from ..protocol.paths import Slot
+from ..workflow.fallback import shift_path
+from ..workflow.requests import Entry
+
+Point = tuple[tuple[Slot, float], ...]
+"""The parameters that are shifted, and by how much."""
+
+
+@dataclass(frozen=True)
+class Baseline:
+    tapes: list[QuantumScript]
+    terms: list[list[tuple[int, float]]]
+    """For each entry, the tapes that it sums, with their weights."""
+
+    def combine(self, means: Sequence[float]) -> np.ndarray:
+        return np.array(
+            [sum(w * means[index] for index, w in terms) for terms in self.terms], float
+        )
+
+
+def shift_points(tape: QuantumScript, entries: Sequence[Entry]) -> list[dict[Point, float]]:
+    """The points that parameter shift measures for each entry, with their weights.
+
+    As in PennyLane, a parameter that no gate links to a measured wire is skipped.
+    """
+    circuit = Circuit(tape.operations, np.pi / 2)
+    measured = circuit.cones.mask(w for m in tape.measurements for w in m.wires or tape.wires)
+    tables = []
+    for entry in entries:
+        places = [(tape.par_info[i]["op_idx"], tape.par_info[i]["p_idx"]) for i in entry]
+        slots = [slot for slot in places if slot[0] < len(tape.operations)]
+        table: dict[Point, float] = {}
+        if all(circuit.cones.future(position)[1] & measured for position, _ in slots):
+            path = shift_path(circuit, slots, sampled=False)
+            for stop in path.stops():
+                table[tuple((s, x) for s, x in zip(path.slots, stop.shifts, strict=True) if x)] = (
+                    stop.weight
+                )
+        tables.append(table)
+    return tables
+
+
+@qml.QueuingManager.stop_recording()
+def parameter_shift(tape: QuantumScript, entries: Sequence[Entry]) -> Baseline:
+    numbers: dict[Point, int] = {}
+    terms = [
+        [(numbers.setdefault(point, len(numbers)), weight) for point, weight in table.items()]
+        for table in shift_points(tape, entries)
+    ]
+    tapes = []
+    for point in numbers:
+        operations = list(tape.operations)
+        for (position, place), shift in point:
+            operations[position] = gates.shifted(operations[position], {place: shift})
+        tapes.append(QuantumScript(operations, tape.measurements))
+    return Baseline(tapes, terms)
+
+
+@qml.QueuingManager.stop_recording()
+def hadamard(tape: QuantumScript, entries: Sequence[Entry]) -> Baseline | None:
+    """PennyLane's Hadamard test, once for each order. None if some gate has no generator."""
+    if not all(tape.par_info[i]["op"].has_generator for entry in entries for i in entry):
+        return None
+    spare = [wire for wire in range(len(tape.wires) + 2) if wire not in tape.wires]
+    tapes: list[QuantumScript] = []
+    terms = []
+    for entry in entries:
+        weighted = [(tape, 1.0)]
+        # Last gate first, so that the gates put in for one parameter cannot renumber the next.
+        for index, wire in zip(sorted(entry, reverse=True), spare, strict=False):
+            weighted = [
+                (t, w * v) for old, w in weighted for t, v in _hadamard_step(old, index, wire)
+            ]
+        terms.append([(len(tapes) + k, weight) for k, (_, weight) in enumerate(weighted)])
+        tapes += [new for new, _ in weighted]
+    return Baseline(tapes, terms)
+
+
+def _hadamard_step(tape: QuantumScript, index: int, wire: int) -> list[tuple[QuantumScript, float]]:
+    one = QuantumScript(tape.operations, tape.measurements, trainable_params=[index])
+    tapes, combine = qml.gradients.hadamard_grad(one, aux_wire=wire, mode="standard")
+    weights = [float(combine(tuple(unit))) for unit in np.eye(len(tapes))]
+    return list(zip(tapes, weights, strict=True))
+
+
+def commuting_groups(words: Sequence[Word]) -> Sequence[Sequence[int]]:
+    """The indices of words that commute qubit by qubit, grouped as ``default.qubit`` does."""
+    with qml.QueuingManager.stop_recording():
+        operators = [qml.pauli.PauliWord(dict(word)).operation() for word in words]
+    return qml.pauli.compute_partition_indices(operators) if operators else []
+
+
+def settings(tape: QuantumScript) -> tuple[int, int, int]:
+    """The tape's Pauli terms, and the circuits that read them at one point: grouped, and singly."""
+    words: dict[frozenset, Word] = {}
+    others = 0
+    for m in tape.measurements:
+        is_mean = isinstance(m, ExpectationMP) and m.obs is not None
+        observable = parse_observable(m.obs) if is_mean else None
+        if isinstance(observable, PauliSum):
+            words.update({frozenset(word): word for word in observable.words})
+        else:
+            others += 1
+    return len(words), len(commuting_groups(list(words.values()))) + others, len(words) + others

@@ -1,0 +1,80 @@
+"""A gradient with its standard error, and what it cost."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from ..workflow import entries
+from ..workflow.jobs import Job
+from ..workflow.tracing import run_directly, tracer
+
+
+@dataclass(frozen=True)
+class GradientEstimate:
+    value: Any
+    """The Jacobian, nested and shaped as ``qndm_grad`` has it, in NumPy arrays."""
+    standard_error: Any
+    """In the same form. It covers the shot noise and, with pilots, the likely bias."""
+    strengths: tuple[tuple[float, ...], ...]
+    """For each trainable gate parameter, the λ of every detector circuit that it took."""
+    circuits: int
+    shots: int
+
+
+def estimate_gradient(
+    qnode: qml.QNode, *, argnums: int | Sequence[int] | None = None, **options: Any
+) -> Callable[..., GradientEstimate]:
+    """Measure the gradient of a QNode with error bars.
+
+    Args:
+        qnode: A QNode, whose shots are the budget for each derivative.
+        argnums: The arguments to differentiate. By default, those that require a gradient, or else
+            the first.
+        **options: The options of QNDM, over any that the QNode has.
+
+    Example:
+        >>> @qml.qnode(qml.device("default.qubit", seed=1), shots=10_000)
+        ... def circuit(x):
+        ...     qml.RX(x, 0)
+        ...     return qml.expval(qml.Z(0))
+        >>> result = estimate_gradient(circuit)(0.5)
+        >>> print(f"{result.value:.1f} ± {result.standard_error:.2f}", result.circuits, result.shots)
+        -0.5 ± 0.01 2 10000
+    """
+    trace = tracer(qnode, argnums, options)
+
+    def estimate(*args: Any, **kwargs: Any) -> GradientEstimate:
+        traced = trace(args, kwargs)
+        tape, device = traced.plain_tape, traced.qnode.device
+        job = Job(tape, entries.of_order(tape, 1, traced.options), traced.options, device.site)
+        traced.check_post_processing()
+        run_directly(device, job, qnode.execute_kwargs)
+        jacobians = [np.asarray(qml.math.to_numpy(jacobian)) for jacobian in traced.jacobians]
+
+        def chain_rule(look_up: Callable, power: int) -> Any:
+            zero = look_up(())  # never asked for, and so zeros of the output's shape
+            table = np.reshape([look_up((i,)) for i in traced.indices], (-1, *zero.shape))
+            sums = (np.tensordot(table**power, j**power, (0, 0)) for j in jacobians)
+            return entries.squeeze([x[()] ** (1 / power) if power > 1 else x[()] for x in sums])
+
+        probes = [probe for copy in job.estimates for e in copy.values() for probe in e.probes]
+        return GradientEstimate(
+            value=job.nested(lambda look_up: chain_rule(look_up, 1)),
+            standard_error=job.nested(lambda look_up: chain_rule(look_up, 2), errors=True),
+            strengths=tuple(_strengths(job, index) for index in traced.indices),
+            circuits=len(probes),
+            shots=sum(probe.shots or 0 for probe in probes),
+        )
+
+    return estimate
+
+
+def _strengths(job: Job, index: int) -> tuple[float, ...]:
+    formulas = (f for m in range(len(job.shapes)) for f in job.formulas.get(((index,), m), ()))
+    estimates = [copy[task] for f in formulas for task in f.tasks for copy in job.estimates]
+    return tuple(probe.strength for e in estimates for probe in e.probes if probe.strength)

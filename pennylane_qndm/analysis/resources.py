@@ -1,0 +1,140 @@
+"""The bill for a derivative, before anything runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from math import comb
+from typing import Any
+
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from ..errors import OptionError, SizeLimitError
+from ..options import parse_indices
+from ..workflow import entries
+from ..workflow.jobs import Job, Rounds
+from ..workflow.sites import Site
+from ..workflow.tracing import tracer
+from . import baselines, tables
+from .counting import Counter, Resources
+
+MAX_ENTRIES = 100_000
+
+
+@dataclass(frozen=True)
+class PaperCount:
+    """Table I of the paper, for one derivative at m shots (1 if there are none)."""
+
+    method: str
+    qubits: int
+    runs: int
+    gates_run: int
+
+
+@dataclass(frozen=True, repr=False)
+class ResourceEstimate:
+    """The counts for all distinct derivatives of one order, each method at the QNode's shots."""
+
+    derivatives: int
+    qndm: Resources
+    grouped: Resources
+    """Parameter shift, with one circuit for each group of terms that commute qubit by qubit."""
+    term_by_term: Resources
+    paper: tuple[PaperCount, ...]
+    """Empty past second order, where the paper's table ends."""
+
+    def _render(self, table: Callable[[tables.Rows], str]) -> list[str]:
+        methods = {
+            "QNDM": self.qndm,
+            "parameter shift, grouped": self.grouped,
+            "parameter shift, term by term": self.term_by_term,
+        }
+        parts = [
+            f"{self.derivatives:,} derivatives, at equal shots= (not at equal error):",
+            table([{"method": name, **asdict(counts)} for name, counts in methods.items()]),
+        ]
+        if self.paper:
+            parts += ["The paper's Table I, for one derivative:", table([*map(asdict, self.paper)])]
+        return parts
+
+    def __repr__(self) -> str:
+        return "\n".join(self._render(tables.as_text))
+
+    def _repr_html_(self) -> str:
+        return "<br>".join(self._render(tables.as_html))
+
+
+def estimate_resources(
+    qnode: qml.QNode, *, order: int = 1, argnums: int | Sequence[int] | None = None, **options: Any
+) -> Callable[..., ResourceEstimate]:
+    """Count what the derivatives of a QNode would take, by QNDM and by parameter shift.
+
+    It is called like ``qml.specs``, and runs nothing. Gates are counted as CNOTs and one-qubit
+    gates, for the synthesis that the QNode's device would get. On a simulator, pass
+    ``synthesis="compact"`` to see the bill on hardware.
+
+    Args:
+        qnode: A QNode.
+        order: 1 for the gradient, 2 for the Hessian, and so on.
+        argnums: The arguments to differentiate. By default, those that require a gradient, or else
+            the first.
+        **options: The options of QNDM, over any that the QNode has.
+
+    Example:
+        >>> @qml.qnode(qml.device("default.qubit"))
+        ... def circuit(x):
+        ...     qml.RY(x, 0)
+        ...     return qml.expval(qml.X(0) + qml.Y(0) + qml.Z(0))
+        >>> bill = estimate_resources(circuit)(0.5)
+        >>> bill.qndm.circuits, bill.grouped.circuits
+        (1, 6)
+    """
+    if not isinstance(order, int) or parse_indices("order", order) == (0,):
+        raise OptionError(f"order must be a positive integer, not {order!r}.")
+    trace = tracer(qnode, argnums, options)
+
+    def estimate(*args: Any, **kwargs: Any) -> ResourceEstimate:
+        traced = trace(args, kwargs)
+        tape, site = traced.plain_tape, traced.qnode.device.site
+        count = comb(len(set(entries.selected(tape, traced.options.argnum))) + order - 1, order)
+        if count > MAX_ENTRIES:
+            raise SizeLimitError(
+                f"There are {count:,} distinct derivatives of order {order}; the limit is "
+                f"{MAX_ENTRIES:,}. Select fewer parameters with argnum."
+            )
+        wanted = entries.of_order(tape, order, traced.options)
+        qndm = job_resources(Job(tape, wanted, traced.options, site), site)
+
+        samples = qml.transforms.broadcast_expand(tape)[0] if tape.batch_size else [tape]
+        one = Counter().count(samples[:1])
+        points = len(samples) * len(set().union(*baselines.shift_points(samples[0], wanted)))
+        terms, groups, singles = baselines.settings(tape)
+        paper = _paper(order, one, terms, tape)
+        return ResourceEstimate(
+            count, qndm, one * (points * groups), one * (points * singles), paper
+        )
+
+    return estimate
+
+
+def job_resources(job: Job, site: Site) -> Resources:
+    """Readings move strengths and shots between circuits, but never change these totals."""
+    counter, total = Counter(), Resources()
+    rounds = Rounds([job], site)
+    while circuits := rounds.circuits:
+        total += counter.count(circuits)
+        rounds.advance([0.0] * len(circuits))
+    return total
+
+
+def _paper(
+    order: int, circuit: Resources, terms: int, tape: QuantumScript
+) -> tuple[PaperCount, ...]:
+    if order > 2:
+        return ()
+    n, k, m, stops = circuit.qubits, circuit.gates, tape.shots.total_shots or 1, 2**order
+    return (
+        PaperCount("QNDM", n + 2, m, m * (k + 4 * stops * n * terms)),
+        PaperCount("direct measurement", n, stops * m, stops * m * terms * (k + 2 * n)),
+    )

@@ -1,0 +1,62 @@
+"""Circuits that several test files use."""
+
+import numpy as np
+import pennylane as qml
+
+X = np.array([0.4, -0.9, 1.3])
+OBSERVABLE = 0.7 * qml.Z(0) @ qml.X(1) - 0.4 * qml.Y(0) + 0.2 * qml.Z(1) + 1.5 * qml.I(0)
+
+
+def ansatz(x):
+    qml.RY(x[0], 0)
+    qml.CNOT([0, 1])
+    qml.RX(x[1], 0)
+    qml.CRY(x[2], [0, 1])
+
+
+def small(x):
+    ansatz(x)
+    return qml.expval(OBSERVABLE)
+
+
+def qndm(qfunc, wires=None, device="default.qubit", shots=None, max_diff=1, seed=1, **options):
+    seeded = {} if device == "default.tensor" else {"seed": seed}
+    device = qml.device(device, wires=wires, **seeded)
+    settings = {"shots": shots, "max_diff": max_diff, "gradient_kwargs": options}
+    return qml.QNode(qfunc, device, diff_method="qndm", **settings)
+
+
+def random_sum(rng, wires, terms):
+    words = {}
+    while len(words) < terms:
+        word = qml.pauli.PauliWord({w: "IXYZ"[rng.integers(4)] for w in wires})
+        if word:
+            words[word] = float(rng.normal())
+    return qml.pauli.PauliSentence(words).operation()
+
+
+def generic_layer(wires, seed):
+    """Constant gates that leave no symmetry for a wrong derivative to hide behind."""
+    rng = np.random.default_rng(seed)
+    for wire in wires:
+        qml.Rot(*rng.uniform(0.3, 2.8, 3), wire)
+    for pair in zip(wires, wires[1:], strict=False):
+        qml.CNOT(pair)
+
+
+def ladder(qubits, control=None):
+    """One rotation flips every term at once; with ``control``, only on a branch of the state."""
+    weights = np.linspace(0.5, 1.5, qubits)
+
+    def qfunc(theta):
+        if control is None:
+            qml.RY(theta, 0)
+        else:
+            qml.RY(control, qubits)
+            qml.CRY(theta, [qubits, 0])
+        for wire in range(qubits - 1):
+            qml.CNOT([wire, wire + 1])
+        return qml.expval(qml.dot(weights, [qml.Z(wire) for wire in range(qubits)]))
+
+    branch = 1 if control is None else np.sin(control / 2) ** 2
+    return qfunc, lambda theta: -branch * weights.sum() * np.sin(theta)

@@ -1,0 +1,14 @@
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(params=["default.qubit", "lightning.qubit"])
+def simulator(request):
+    return request.param
+
+
+@pytest.fixture(params=["autograd", "jax", "jax-jit", "torch"])
+def framework(request):
+    return request.param

@@ -1,0 +1,116 @@
+"""The estimators on closed-form G(λ), with no circuits."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from pennylane_qndm import UnsupportedError
+from pennylane_qndm.estimation.plans import plan
+from pennylane_qndm.estimation.probes import Band, Readout
+from pennylane_qndm.options import Options
+
+WIDE = Band(limit=10.0, typical=1.0)
+
+
+def core(strength):
+    """A normal distribution of mean 0.15 and spread 0.8."""
+    return np.exp(0.15j * strength - 0.32 * strength**2)
+
+
+def with_jump(share, place):
+    def curve(strength):
+        far = np.cos(place * strength) + 0.7j * np.sin(place * strength)
+        return (1 - share) * core(strength) + share * far
+
+    return curve, (1 - share) * 0.15 + share * 0.7 * place
+
+
+def run(curve, band, shots, seed=0, readout=None, visibility=1, offset=0, **options):
+    rng = np.random.default_rng(seed)
+    steps, readings, batches = plan(band, shots, Options.parse(options), readout or Readout()), None, []
+    try:
+        while True:
+            batches.append(steps.send(readings))
+            values = [visibility * curve(p.strength) for p in batches[-1]]
+            readings = [v.real + offset if p.real else v.imag - offset for p, v in zip(batches[-1], values, strict=True)]
+            if shots:
+                counts = np.array([p.shots for p in batches[-1]])
+                readings = list(2 * rng.binomial(counts, (1 + np.array(readings)) / 2) / counts - 1)
+    except StopIteration as finished:
+        return finished.value, batches
+
+
+@pytest.mark.parametrize("estimator", ["auto", "single", "bounded"])
+@pytest.mark.parametrize("band", [WIDE, Band(1, 1, 2), Band(1, 1, 5), Band(1.5, 1)])
+def test_budget_circuits_and_batches(estimator, band):
+    readouts = [Readout(), Readout(adaptive=False), Readout(even_shots=True)]
+    budgets = [1, 2, 3, 5, 49, 50, 51, 300, 10**4, 10**7]
+    for shots, readout, calibrate in itertools.product(budgets, readouts, [False, True]):
+        estimate, batches = run(core, band, shots, 0, readout, estimator=estimator, calibrate=calibrate)
+        spent = [probe.shots for batch in batches for probe in batch]
+        assert np.isfinite(estimate.value)
+        assert 0 < estimate.standard_error < np.inf
+        assert min(spent) >= 1
+        assert sum(spent) <= shots
+        assert len(batches) <= (2 if estimator == "auto" and readout.adaptive else 1)
+        if estimator != "bounded":
+            assert len(spent) <= (1 if estimator == "single" and not calibrate else 5)
+        if readout.even_shots:
+            assert all(len({probe.shots for probe in batch}) == 1 for batch in batches)
+
+
+@pytest.mark.parametrize("shots", [10**3, 10**4, 10**6])
+def test_intervals_cover_the_truth(shots):
+    estimates = [run(core, WIDE, shots, seed)[0] for seed in range(200)]
+    assert np.mean([abs(e.value - 0.15) < 1.96 * e.standard_error for e in estimates]) >= 0.9
+    # They are not wide out of caution either.
+    actual = np.sqrt(np.mean([(e.value - 0.15) ** 2 for e in estimates]))
+    assert np.mean([e.standard_error for e in estimates]) < 1.5 * actual
+    assert not any(e.suspect for e in estimates)
+
+
+@pytest.mark.parametrize("share", [0.03, 0.1, 0.3, 0.9])
+@pytest.mark.parametrize("place", [4, 2 * np.pi / 1.5, 7, 10])
+def test_a_far_jump_does_not_fool_the_pilots(share, place):
+    curve, truth = with_jump(share, place)
+    estimate, _ = run(curve, WIDE, 10**6)
+    assert abs(estimate.value - truth) < max(5 * estimate.standard_error, 0.03 * truth)
+
+
+@pytest.mark.parametrize("share", [1e-3, 1e-2, 0.3])
+def test_bounded_is_right_for_any_jump(share):
+    curve, truth = with_jump(share, 10)
+    estimate, _ = run(curve, WIDE, 10**8, estimator="bounded")
+    assert abs(estimate.value - truth) < 4.5 * estimate.standard_error
+
+
+def test_fast_curve_of_small_spread_is_not_taken_for_a_slow_one():
+    """Terms that commute with the gate turn a small gradient operator quickly."""
+
+    def curve(strength):
+        turn = np.exp(5j * strength)
+        return 1 + 0.01 * (turn.real - 1) + 0.08j * turn.imag
+
+    estimate, _ = run(curve, WIDE, 10**6)
+    assert abs(estimate.value - 0.4) < 5 * estimate.standard_error < 0.1
+
+
+def test_one_batch_cannot_adapt_and_says_so():
+    curve, _ = with_jump(0.5, 9)
+    assert run(curve, WIDE, 10**6, readout=Readout(adaptive=False))[0].suspect
+
+
+@pytest.mark.parametrize("shots", [None, 10**7])
+@pytest.mark.parametrize("band", [WIDE, Band(3.0, 1.0)])
+def test_calibration_removes_damping_and_offset(shots, band):
+    estimate, _ = run(core, band, shots, visibility=0.6, offset=0.04, calibrate=True)
+    assert abs(estimate.value - 0.15) < max(4.5 * estimate.standard_error, 1e-6)
+    assert estimate.standard_error < 0.01
+    assert estimate.visibility == pytest.approx(0.6, abs=0.01)
+
+
+def test_offset_without_shots_is_cancelled_or_refused():
+    assert run(core, WIDE, None, offset=0.01)[0].value == pytest.approx(0.15, abs=1e-8)
+    with pytest.raises(UnsupportedError, match="not exact"):
+        run(core, WIDE, None, offset=0.01, readout=Readout(adaptive=False))
