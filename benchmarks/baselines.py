@@ -15,13 +15,18 @@ from pennylane.tape import QuantumScript
 class Baseline:
     """Shots × variance of one derivative, under three ways of measuring."""
 
-    circuits: int
+    groups: int
     equal: float
     """Qubit-wise commuting groups with equal shots, as ``default.qubit`` runs them."""
     best: float
     """The same groups, with shots split by their true variances."""
     limit: float
     """The whole observable measured in its eigenbasis."""
+
+    @classmethod
+    def total(cls, rows: Sequence[Baseline]) -> Baseline:
+        sums = {name: sum(getattr(row, name) for row in rows) for name in vars(rows[0])}
+        return cls(**{**sums, "groups": max(row.groups for row in rows)})
 
 
 class Baselines:
@@ -44,7 +49,7 @@ class Baselines:
         images = [matrix @ vectors for matrix in self._matrices(used[0].observables[0], wires)]
         variances = weights**2 * np.array([_variance(vectors, image) for image in images])
         return Baseline(
-            circuits=variances.size,
+            groups=len(images),
             equal=variances.size * variances.sum(),
             best=np.sqrt(variances).sum() ** 2,
             limit=(np.abs(weights) @ np.sqrt(_variance(vectors, sum(images)))) ** 2,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache
+from itertools import count
 
 import numpy as np
 import pennylane as qml
@@ -87,8 +88,8 @@ def excitations(qubits: int, electrons: int, rng: np.random.Generator) -> list[O
 
 def tape_of(gates: list[Operator], observable: Operator) -> QuantumScript:
     """A tape in which the gates' angles, and only those, are trainable."""
-    count = sum(len(gate.data) for gate in gates)
-    return QuantumScript(gates, [qml.expval(observable)], trainable_params=list(range(count)))
+    angles = sum(len(gate.data) for gate in gates)
+    return QuantumScript(gates, [qml.expval(observable)], trainable_params=list(range(angles)))
 
 
 @cache
@@ -102,3 +103,29 @@ def problem(name: str, seed: int = 0) -> QuantumScript:
     qubits = len(observable.wires)
     gates = layered(qubits, rng) if ansatz == "layered" else excitations(qubits, electrons, rng)
     return tape_of(gates, observable)
+
+
+def qnode_of(
+    tape: QuantumScript, diff_method: str, shots: int | None = None, seed: int = 0
+) -> tuple[qml.QNode, np.ndarray]:
+    """The problem on ``lightning.qubit`` as a function of its angles, and those angles."""
+
+    def circuit(angles: np.ndarray) -> qml.measurements.ExpectationMP:
+        place = count()
+        for gate in tape.operations:
+            type(gate)(*(angles[next(place)] for _ in gate.data), wires=gate.wires)
+        return qml.expval(tape.observables[0])
+
+    qubits = len(tape.wires)
+    hadamard = diff_method == "hadamard"
+    device = qml.device("lightning.qubit", wires=qubits + hadamard, seed=seed)
+    options = {"aux_wire": qubits} if hadamard else {}
+    qnode = qml.QNode(
+        circuit, device, diff_method=diff_method, shots=shots, gradient_kwargs=options
+    )
+    return qnode, qml.numpy.array(tape.get_parameters())
+
+
+def exact_gradient(tape: QuantumScript) -> np.ndarray:
+    qnode, angles = qnode_of(tape, "adjoint")
+    return np.asarray(qml.grad(qnode)(angles))

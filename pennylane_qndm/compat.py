@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import copy
 import sys
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import pennylane as qml
-from autograd.tracer import isbox, trace_stack
+from autograd.tracer import isbox
 from pennylane.devices import Device
 from pennylane.exceptions import ParameterFrequenciesUndefinedError
 from pennylane.operation import Operator
@@ -43,34 +43,6 @@ def is_torch(value: Any) -> bool:
 
 def _is_jax_tracer(value: Any) -> bool:
     return "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)
-
-
-def _wrappers(value: Any) -> Iterator[Any]:
-    """The nested tracers around a value, outermost first."""
-    while is_traced(value):
-        yield value
-        inner = ("_value",) if isbox(value) else ("primal", "val")
-        value = next((getattr(value, name) for name in inner if hasattr(value, name)), None)
-
-
-def derivative_depth(value: Any) -> int:
-    """How many derivatives autograd or JAX is taking through a value."""
-    return sum(isbox(w) or hasattr(w, "primal") for w in _wrappers(value))
-
-
-def is_vmapped(value: Any) -> bool:
-    return any(not isbox(w) and hasattr(w, "batch_dim") for w in _wrappers(value))
-
-
-def drop_finished_traces(value: Any) -> Any:
-    """Leave one finished autograd trace on a value, which is how many PennyLane removes.
-
-    In the second backward pass of a third derivative, a tape's parameters still carry two finished
-    traces. The one left over hides the live trace from autograd, which then returns zeros.
-    """
-    while isbox(value) and isbox(value._value) and value._value._trace > trace_stack.top:
-        value = value._value
-    return value
 
 
 def untransformed(device: Device) -> Device:

@@ -13,8 +13,8 @@ import pennylane as qml
 from scipy.optimize import brentq
 
 from .errors import OptionError, UnsupportedError
-from .workflow.autodiff import Selection
 from .workflow.frameworks import Call
+from .workflow.requests import Selection
 from .workflow.tracing import SeveralCircuitsError, Traced, flat, uses_qndm, with_qndm
 
 # Curvatures below this share of the largest are taken for zero.
@@ -105,7 +105,7 @@ class NewtonOptimizer:
             return objective
         if uses_qndm(objective):
             pairs = _diagonal_pairs(objective, call) if self.diagonal else None
-            return with_qndm(objective, {}, Selection(pairs=pairs), order=2)
+            return with_qndm(objective, {}, Selection(pairs=pairs))
         if not _gives_hessian(objective, 2):
             raise UnsupportedError(f"This QNode's diff_method gives no Hessian. {_REMEDY}")
         qnode = copy.copy(objective)

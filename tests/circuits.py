@@ -1,5 +1,7 @@
 """Circuits that several test files use."""
 
+from itertools import pairwise
+
 import numpy as np
 import pennylane as qml
 
@@ -40,7 +42,7 @@ def generic_layer(wires, seed):
     rng = np.random.default_rng(seed)
     for wire in wires:
         qml.Rot(*rng.uniform(0.3, 2.8, 3), wire)
-    for pair in zip(wires, wires[1:], strict=False):
+    for pair in pairwise(wires):
         qml.CNOT(pair)
 
 

@@ -13,7 +13,10 @@ def differences(f, x, order=1, step=2e-2):
     x = np.array(x, dtype=float)
     weights = {1: 4 / 5, 2: -1 / 5, 3: 4 / 105, 4: -1 / 280}
     columns = [
-        sum(w * (np.asarray(f(x + k * move)) - np.asarray(f(x - k * move))) for k, w in weights.items())
+        sum(
+            w * (np.asarray(f(x + k * move)) - np.asarray(f(x - k * move)))
+            for k, w in weights.items()
+        )
         for move in step * np.eye(x.size).reshape(-1, *x.shape)
     ]
     return np.stack(columns, -1).reshape(np.shape(columns[0]) + x.shape) / step
@@ -28,7 +31,9 @@ def stacked(f):
     def one_array(x):
         result = f(x)
         is_tuple = isinstance(result, tuple) or type(result).__name__ == "SequenceBox"
-        return qml.math.stack([stacked(lambda _, r=r: r)(x) for r in result]) if is_tuple else result
+        return (
+            qml.math.stack([stacked(lambda _, r=r: r)(x) for r in result]) if is_tuple else result
+        )
 
     return one_array
 

@@ -14,8 +14,8 @@ from ..protocol import gates
 from ..protocol.circuits import Circuit
 from ..protocol.observables import PauliSum, Word, parse_observable
 from ..protocol.paths import Slot
+from ..workflow.entries import Entry
 from ..workflow.fallback import shift_path
-from ..workflow.requests import Entry
 
 Point = tuple[tuple[Slot, float], ...]
 """The parameters that are shifted, and by how much."""

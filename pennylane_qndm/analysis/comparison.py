@@ -20,9 +20,9 @@ from ..options import Options, parse_choice, parse_indices
 from ..protocol.gates import can_undo
 from ..workflow import entries
 from ..workflow.device import qndm_device
+from ..workflow.entries import Entry
 from ..workflow.jobs import Job
-from ..workflow.requests import Entry
-from ..workflow.tracing import run_directly, tracer
+from ..workflow.tracing import tracer
 from . import baselines
 from .counting import Counter
 from .report import HADAMARD, QNDM, SHIFT, Comparison
@@ -139,9 +139,9 @@ def _qndm(
     tape = QuantumScript(tape.operations, tape.measurements, shots=budget)
 
     def run(device: Device) -> np.ndarray:
-        wrapped = qndm_device(device)
-        job = Job(tape, wanted, options, wrapped.site)
-        run_directly(wrapped, job, {})
+        backend = qndm_device(device).backend_for({})
+        job = Job(tape, wanted, options, backend.site)
+        backend.run(job)
         return np.array([job.value(entry, 0, 0) for entry in wanted])
 
     site = qndm_device(example).site

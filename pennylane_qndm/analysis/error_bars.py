@@ -11,7 +11,7 @@ import pennylane as qml
 
 from ..workflow import entries
 from ..workflow.jobs import Job
-from ..workflow.tracing import run_directly, tracer
+from ..workflow.tracing import tracer
 
 
 @dataclass(frozen=True)
@@ -50,10 +50,10 @@ def estimate_gradient(
 
     def estimate(*args: Any, **kwargs: Any) -> GradientEstimate:
         traced = trace(args, kwargs)
-        tape, device = traced.plain_tape, traced.qnode.device
-        job = Job(tape, entries.of_order(tape, 1, traced.options), traced.options, device.site)
+        tape, backend = traced.plain_tape, traced.backend
+        job = Job(tape, entries.of_order(tape, 1, traced.options), traced.options, backend.site)
         traced.check_post_processing()
-        run_directly(device, job, qnode.execute_kwargs)
+        backend.run(job)
         jacobians = [np.asarray(qml.math.to_numpy(jacobian)) for jacobian in traced.jacobians]
 
         def chain_rule(look_up: Callable, power: int) -> Any:

@@ -21,7 +21,7 @@ _NARROW_BAND = 1.9
 _NARROW_BAND_CALIBRATED = 4.0
 # The strength of the one-circuit estimator at one shot, in units of 1 / the typical spread.
 _SINGLE_STRENGTH = 1.6
-# An evident bias of this many times the shot noise is reported.
+# An evident error of this many times the planned shot noise is reported.
 _SUSPECT = 6
 
 
@@ -106,6 +106,8 @@ def _piloted(run: Run) -> Plan:
     readings, shots = run.odd_readings(rule)
     visibility = usable(run.visibility(rule))
     fit = model.refit(spectrum, rule.strengths, readings / visibility, shots * visibility**2)
-    noise = math.sqrt(fit.weights**2 @ (1 / shots)) / visibility
     estimate = run.estimate(rule, fit.weights, fit.likely_bias)
-    return replace(estimate, suspect=fit.evident_bias > _SUSPECT * noise)
+    # In one batch the strengths were fixed blind, and the readings may force far noisier weights.
+    planned = fit.weights if run.readout.adaptive else rule.weights
+    expected, noise = (math.sqrt(w**2 @ (1 / shots)) / visibility for w in (planned, fit.weights))
+    return replace(estimate, suspect=math.hypot(fit.evident_bias, noise) > _SUSPECT * expected)

@@ -101,7 +101,8 @@ class Run:
             return 0.0
         means = (
             np.average(
-                [self._readings[i] for i in side], weights=[self._probes[i].shots or 0 for i in side]
+                [self._readings[i] for i in side],
+                weights=[self._probes[i].shots or 0 for i in side],
             )
             for side in sides.values()
         )

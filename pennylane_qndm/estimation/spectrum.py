@@ -33,8 +33,18 @@ _FAINT_PRIOR = 0.3
 _SHAPE_ERROR = 0.04
 # Im G's amplitude at a frequency is at most the root of Re G's, and usually this share of it.
 _USUAL_ASYMMETRY = 0.1
+# A jump or a very wide core marks a state that is far from generic, where it is larger.
+_UNUSUAL_ASYMMETRY = 0.5
+_UNUSUAL_SPREAD = 2.5
 # Noise alone seldom takes the summed squares of three readings past this many variances.
 _NOISE_FLOOR = 6
+
+
+class Spectrum(NamedTuple):
+    weights: np.ndarray
+    """The weight of each positive frequency in Re G. The rest sits at zero."""
+    asymmetry: float
+    """The expected amplitude of Im G at a frequency, over the root of that weight."""
 
 
 class Fit(NamedTuple):
@@ -45,10 +55,7 @@ class Fit(NamedTuple):
 
 
 class SpectrumModel:
-    """The candidate spectra for one ratio of typical spread to limit, with their prior.
-
-    A spectrum holds the weight of each positive frequency in Re G; the rest sits at zero.
-    """
+    """The candidate spectra for one ratio of typical spread to limit, with their prior."""
 
     def __init__(self, typical: float, circuits: int) -> None:
         self.pilots = (_FIRST_PILOT, max(_SECOND_PILOT[circuits] / typical, 1.5 * _FIRST_PILOT))
@@ -57,7 +64,7 @@ class SpectrumModel:
         choices = _choices(len(self._strengths), circuits)
         # The strength with the most weight stays inside the range that the pilots have seen.
         self._choices = choices[self._strengths[choices[:, 0]] <= self.pilots[1]]
-        self.unseen = self._bump(0, _WIDEST_USUAL_SPREAD * typical)
+        self.unseen = Spectrum(self._bump(0, _WIDEST_USUAL_SPREAD * typical), _USUAL_ASYMMETRY)
         """The spectrum to design for when no pilot has been read."""
         cores, core_prior = self._cores(typical)
         jumps, jump_prior = self._jumps(typical)
@@ -66,6 +73,8 @@ class SpectrumModel:
             [(1 - q) * cores + j for q, j in zip(shares, jumps, strict=True)]
         )
         self._log_prior = np.log(np.outer(jump_prior, core_prior)).ravel()
+        wide = cores @ self.frequencies**2 > (_UNUSUAL_SPREAD * typical) ** 2
+        self._unusual = np.logical_or.outer(shares > 0, wide).ravel()
         self._angles = [
             _angle(1 - self._spectra @ (1 - np.cos(strength * self.frequencies)))
             for strength in self.pilots
@@ -100,7 +109,7 @@ class SpectrumModel:
         prior = [_JUMP_PRIOR / len(jumps)] * len(jumps)
         return np.array([np.zeros_like(self.frequencies), *jumps]), np.array([1, *prior])
 
-    def infer(self, readings: Sequence[tuple[float, float]]) -> np.ndarray:
+    def infer(self, readings: Sequence[tuple[float, float]]) -> Spectrum:
         """The expected spectrum, given Re G at the first pilots and the shots each is worth."""
         log_odds = self._log_prior.copy()
         for pilot, (reading, shots) in enumerate(readings):
@@ -108,28 +117,31 @@ class SpectrumModel:
             variance = 1 / shots + (_SHAPE_ERROR * seen) ** 2 + self._slack[pilot]
             log_odds -= ((self._angles[pilot] - seen) ** 2 / variance + np.log(variance)) / 2
         odds = np.exp(log_odds - log_odds.max())
-        return odds @ self._spectra / odds.sum()
+        odds /= odds.sum()
+        unusual = float(odds @ self._unusual) ** 4  # near zero until the evidence is clear
+        return Spectrum(odds @ self._spectra, max(_USUAL_ASYMMETRY, _UNUSUAL_ASYMMETRY * unusual))
 
-    def design(self, spectrum: np.ndarray, shots: int) -> Rule:
-        power = _USUAL_ASYMMETRY**2 * spectrum
+    def design(self, spectrum: Spectrum, shots: int) -> Rule:
+        power = spectrum.asymmetry**2 * spectrum.weights
         return best_rule(self._strengths, self._choices, self.frequencies, power, shots)
 
     def refit(
-        self, spectrum: np.ndarray, strengths: np.ndarray, readings: np.ndarray, shots: np.ndarray
+        self, spectrum: Spectrum, strengths: np.ndarray, readings: np.ndarray, shots: np.ndarray
     ) -> Fit:
         """Weights for the strengths that were run.
 
         The readings show how large Im G is, and a large one is given more cautious weights.
         """
         waves = np.sin(np.outer(strengths, self.frequencies))
-        excess = max(shots @ readings**2 - _NOISE_FLOOR, 0)
-        seen = min(excess / (shots @ waves**2 @ spectrum), 1)
-        assumed = max(seen, _USUAL_ASYMMETRY**2)
-        weighted = waves * assumed * spectrum
+        # The share of its largest possible power that Im G is seen to have, without and with the noise.
+        power, largest = shots @ readings**2, shots @ waves**2 @ spectrum.weights
+        seen, possible = np.clip([(power - _NOISE_FLOOR) / largest, power / largest], 0, 1)
+        assumed = max(seen, spectrum.asymmetry**2)
+        weighted = waves * assumed * spectrum.weights
         noise = np.diag(shots.sum() / effective_shots(shots.sum()) / shots)
         weights = np.linalg.solve(weighted @ waves.T + noise, weighted @ self.frequencies)
-        misfit = spectrum @ Rule(strengths, weights).errors(self.frequencies) ** 2
-        return Fit(weights, math.sqrt(assumed * misfit), math.sqrt(seen * misfit))
+        misfit = spectrum.weights @ Rule(strengths, weights).errors(self.frequencies) ** 2
+        return Fit(weights, math.sqrt(max(assumed, possible) * misfit), math.sqrt(seen * misfit))
 
 
 def spectrum_model(typical: float, circuits: int) -> SpectrumModel:

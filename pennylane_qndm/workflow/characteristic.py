@@ -14,10 +14,10 @@ from pennylane.tape import QuantumScript
 from ..errors import OptionError, UnsupportedError
 from ..estimation.probes import Estimate, Probe, Readout
 from ..options import Options
+from .entries import Entry
 from .formulas import Formula
 from .jobs import Job
 from .lowering import Lowering
-from .requests import Entry
 from .sites import Site
 from .tasks import DetectorTask, Steps, reading
 

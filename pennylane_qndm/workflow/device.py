@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
 import pennylane as qml
-from pennylane.devices import Device, ExecutionConfig
+from pennylane.devices import Device, ExecutionConfig, MCMConfig
+from pennylane.math import Interface
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import CompilePipeline, Transform
 
+from ..compat import is_active, is_torch
 from ..errors import UnsupportedError
 from ..options import Options
-from .answers import answer
-from .autodiff import EVERYTHING, Selection, by_request, configure
-from .execution import execute
-from .requests import output_shapes, request_of
+from .autodiff import value_of
+from .execution import detectors, forward
+from .expansion import expand, has_active_data
+from .outputs import check_measurements, is_differentiable
+from .requests import EVERYTHING, Backend, Batch, Request, Selection, plain
 from .sites import Site
 
 NAME = "qndm"
+
+_serials = itertools.count()
 
 
 def names_qndm(diff_method: Any) -> bool:
@@ -86,70 +91,127 @@ class QNDMDevice(Device):
         self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> ExecutionConfig:
         if config is not None and _claims(config):
-            config = configure(config, circuit, self.wires, self.options, self.selection)
-        config = self.device.setup_execution_config(config, circuit)
-        return replace(config, convert_to_numpy=True) if _by_request(config) else config
+            if config.interface in (Interface.TF, Interface.TF_AUTOGRAPH):
+                raise UnsupportedError(
+                    "QNDM does not support TensorFlow. Use autograd, JAX or Torch."
+                )
+            options = Options.parse({**self.options, **config.gradient_keyword_arguments})
+            # Told that the data are NumPy's, PennyLane leaves autodiff to ``execute``.
+            config = replace(
+                config,
+                gradient_method=by_request,
+                gradient_keyword_arguments={"options": options, "interface": config.interface},
+                interface=Interface.NUMPY,
+                derivative_order=1,
+            )
+        return self.device.setup_execution_config(config, circuit)
 
     def preprocess_transforms(
         self, execution_config: ExecutionConfig | None = None
     ) -> CompilePipeline:
         pipeline = self.device.preprocess_transforms(execution_config)
-        if not _by_request(execution_config):
+        if execution_config is None or execution_config.gradient_method is not by_request:
             return pipeline
         outer = CompilePipeline()
-        outer.add_transform(
-            _unless_request, pipeline=pipeline, skip=self.selection.lowest_order > 0
-        )
+        interface = execution_config.gradient_keyword_arguments["interface"]
+        outer.add_transform(_preprocess_or_hold, pipeline=pipeline, interface=interface)
         return outer
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
-        if isinstance(circuits, QuantumScript) or not _by_request(execution_config):
-            return self.device.execute(circuits, execution_config or ExecutionConfig())
-        requests = [tape for tape in circuits if request_of(tape) is not None]
-        others = tuple(tape for tape in circuits if request_of(tape) is None)
-        # Requests go first, so that one that is refused costs nothing.
-        answers = iter(
-            answer(requests, self.site, self.runner(execution_config)) if requests else ()
+        config = execution_config or ExecutionConfig()
+        if isinstance(circuits, QuantumScript) or config.gradient_method is not by_request:
+            return self.device.execute(circuits, config)
+        routes: dict[Callable, list[int]] = {}
+        for number, tape in enumerate(circuits):
+            route = self.device.execute
+            if isinstance(tape, _Held):
+                differentiable = is_differentiable(tape) and has_active_data(tape, is_active)
+                route = self._by_request if differentiable else self._by_pennylane
+            routes.setdefault(route, []).append(number)
+        results: dict[int, Any] = {}
+        for route, numbers in routes.items():
+            results.update(
+                zip(numbers, route(tuple(circuits[i] for i in numbers), config), strict=True)
+            )
+        return tuple(results[number] for number in range(len(circuits)))
+
+    def _by_request(self, tapes: Sequence[QuantumScript], config: ExecutionConfig) -> list[Any]:
+        batch = Batch([_released(tape) for tape in tapes], self._backend(config))
+        request = Request(batch, [[()]] * len(tapes))
+        value = value_of(request)
+        # Lightning's results have always come to Torch in single precision. Double must stay double.
+        if (
+            is_torch(value)
+            and batch.gave_python_floats
+            and all(x.element_size() < 8 for x in batch.parameters)
+        ):
+            value = value.float()
+        return request.results(value)
+
+    def _by_pennylane(self, tapes: Sequence[QuantumScript], config: ExecutionConfig) -> Any:
+        """Tapes that have no derivative by QNDM, through PennyLane's own interface."""
+        interface = config.gradient_keyword_arguments["interface"]
+        config = replace(config, interface=interface, convert_to_numpy=True)
+        pipeline = self.device.preprocess_transforms(config)
+        pipeline.add_transform(qml.transforms.convert_to_numpy_parameters)
+        return qml.workflow.run(tuple(map(_released, tapes)), self, config, pipeline)
+
+    def _backend(self, config: ExecutionConfig) -> Backend:
+        options = config.gradient_keyword_arguments["options"]
+        config = replace(config, gradient_method=None, gradient_keyword_arguments={})
+        run_forward, run_detectors = (partial(f, self.device, config) for f in (forward, detectors))
+        return Backend(options, self.selection, self.site, run_forward, run_detectors)
+
+    def backend_for(self, settings: Mapping[str, Any]) -> Backend:
+        """For running outside ``qml.execute``, under a QNode's ``execute_kwargs``."""
+        config = ExecutionConfig(
+            gradient_method=NAME,
+            mcm_config=MCMConfig(settings.get("mcm_method"), settings.get("postselect_mode")),
+            executor_backend=settings.get("executor_backend"),
         )
-        if self.selection.lowest_order:
-            results = iter([_zeros(tape, self.wires) for tape in others])
-        else:
-            results = iter(self.device.execute(others, execution_config) if others else ())
-        return tuple(next(results if request_of(tape) is None else answers) for tape in circuits)
+        return self._backend(self.setup_execution_config(config))
 
     @property
     def site(self) -> Site:
         return Site.of(self.device)
-
-    def runner(self, config: ExecutionConfig) -> Callable[[list[QuantumScript]], Sequence[Any]]:
-        """The function that runs a batch of detector circuits."""
-        return partial(execute, self.device, config)
 
 
 def _claims(config: ExecutionConfig) -> bool:
     return config.gradient_method == "best" or names_qndm(config.gradient_method)
 
 
-def _by_request(config: ExecutionConfig | None) -> bool:
-    return config is not None and config.gradient_method is by_request
+def _expand(tape: QuantumScript, **_: Any) -> tuple[Sequence[QuantumScript], Callable]:
+    return expand(tape, is_active)
+
+
+@partial(qml.transform, expand_transform=_expand)
+def by_request(tape: QuantumScript, **_: Any) -> tuple[Sequence[QuantumScript], Callable]:
+    """The gradient method in a configuration. PennyLane calls it only for a tape without one."""
+    check_measurements(tape)
+    raise UnsupportedError("This circuit can be differentiated only by a device from qndm_device.")
+
+
+class _Held(QuantumScript):
+    """A tape that the device preprocesses later, beneath autodiff."""
+
+    @cached_property
+    def hash(self) -> int:  # a result that autodiff has traced must never come from a cache
+        return hash(("held", next(_serials)))
+
+
+def _released(tape: QuantumScript) -> QuantumScript:
+    return QuantumScript(tape.operations, tape.measurements, tape.shots, tape.trainable_params)
 
 
 @qml.transform
-def _unless_request(
-    tape: QuantumScript, pipeline: CompilePipeline, skip: bool
+def _preprocess_or_hold(
+    tape: QuantumScript, pipeline: CompilePipeline, interface: Interface
 ) -> tuple[Sequence[QuantumScript], Callable]:
-    """The device's own preprocessing. A request's circuits get theirs once they are built."""
-    if skip or request_of(tape) is not None:
-        return [tape], lambda results: results[0]
+    if interface not in (Interface.NUMPY, Interface.AUTOGRAD) or has_active_data(tape, is_active):
+        held = _Held(tape.operations, tape.measurements, tape.shots, tape.trainable_params)
+        return [held], lambda results: results[0]
     tapes, finish = pipeline((tape,))
-    return tapes, lambda results: finish(results)[0]
-
-
-def _zeros(tape: QuantumScript, wires: Any) -> Any:
-    batch = () if tape.batch_size is None else (tape.batch_size,)
-    outputs = tuple(np.zeros(batch + shape) for shape in output_shapes(tape, wires))
-    result = outputs[0] if len(outputs) == 1 else outputs
-    return (result,) * tape.shots.num_copies if tape.shots.has_partitioned_shots else result
+    return [plain(part) for part in tapes], lambda results: finish(results)[0]
 
 
 def qndm_device(device: Any, **options: Any) -> QNDMDevice:

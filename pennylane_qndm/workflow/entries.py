@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -12,7 +12,9 @@ from pennylane.tape import QuantumScript
 from ..errors import OptionError, UnsupportedError
 from ..options import Options, parse_choice, parse_indices
 from ..protocol.light_cones import LightCones
-from .requests import Entry
+
+Entry = tuple[int, ...]
+"""A mixed partial derivative: sorted indices into all the parameters of a tape."""
 
 APPROXIMATIONS = (None, "block-diag", "diag")
 
@@ -82,7 +84,7 @@ def _blocks(tape: QuantumScript) -> dict[int, int]:
     return blocks
 
 
-def check_scalars(tape: QuantumScript, indices: Sequence[int] | set[int]) -> None:
+def check_scalars(tape: QuantumScript, indices: Iterable[int]) -> None:
     for index in indices:
         op, place = tape.par_info[index]["op"], tape.par_info[index]["p_idx"]
         if getattr(op.data[place], "ndim", 0):

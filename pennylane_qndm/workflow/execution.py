@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import pennylane as qml
@@ -66,11 +65,16 @@ def _is_rotations(op: DetectorCoupling) -> bool:
     return settings["synthesis"] == "rotations" and hasattr(settings["observable"], "words")
 
 
-def execute(device: Device, config: ExecutionConfig, tapes: list[QuantumScript]) -> Sequence[Any]:
+def forward(device: Device, config: ExecutionConfig, tapes: list[QuantumScript]) -> Sequence[Any]:
+    """The results of the user's own tapes, as the device would give them in any case."""
+    circuits, finish = device.preprocess_transforms(config)(tuple(tapes))
+    return finish(device.execute(circuits, config) if circuits else ())
+
+
+def detectors(device: Device, config: ExecutionConfig, tapes: list[QuantumScript]) -> Sequence[Any]:
     """The results of circuits on plain floats, in as few calls to the device as it allows."""
     outcomes = max(sum(isinstance(op, qml.ops.MidMeasure) for op in t.operations) for t in tapes)
     target = _widened(device, tapes, outcomes) if compat.is_own_simulator(device) else device
-    config = replace(config, gradient_method=None, gradient_keyword_arguments={}, interface="numpy")
     if _is_plain_lightning(device) and not outcomes and all(map(_reads_detector, tapes)):
         expand = _LightningGateLists(target, config).expand
         return target.execute(tuple(map(expand, tapes)), config)

@@ -16,7 +16,7 @@ from pennylane.tape import QuantumScript
 
 from ..protocol.gates import frequencies, innermost
 from . import rewrites
-from .requests import DIFFERENTIABLE
+from .outputs import is_differentiable
 
 IsActive = Callable[[Any], bool]
 
@@ -26,9 +26,7 @@ _OPAQUE = qml.QubitUnitary | qml.ControlledQubitUnitary
 
 def expand(tape: QuantumScript, is_active: IsActive) -> tuple[Sequence[QuantumScript], Callable]:
     """Tapes that give the same results, and the function that joins them."""
-    operators = [*tape.operations, *(m.obs for m in tape.measurements if m.obs is not None)]
-    active = any(is_active(x) for op in operators for x in rewrites.all_data(op))
-    if not (active and all(isinstance(m, DIFFERENTIABLE) for m in tape.measurements)):
+    if not (is_differentiable(tape) and has_active_data(tape, is_active)):
         return [tape], _only
     if has_trainable_batch(tape, is_active):
         tapes, join = qml.transforms.broadcast_expand(tape)
@@ -45,6 +43,11 @@ def replace_evolutions(tape: QuantumScript) -> QuantumScript:
     """The tape with the same parameters, in gates that can take new ones."""
     operations = [part for op in tape.operations for part in (_expand(op, lambda _: False, set()))]
     return QuantumScript(operations, tape.measurements, tape.shots, tape.trainable_params)
+
+
+def has_active_data(tape: QuantumScript, is_active: IsActive) -> bool:
+    operators = [*tape.operations, *(m.obs for m in tape.measurements if m.obs is not None)]
+    return any(is_active(x) for op in operators for x in rewrites.all_data(op))
 
 
 def has_trainable_batch(tape: QuantumScript, is_active: IsActive) -> bool:
@@ -92,14 +95,14 @@ def _parts(op: Operator, is_active: IsActive, touched: set[Hashable]) -> list[Op
         return None
     if (parts := rewrites.rewrite(op, is_active)) is not None:
         return parts
-    if isinstance(op, Channel) or not (hides_data(op, is_active) or _lacks_rule(op, is_active)):
+    if isinstance(op, Channel) or not (_hides_data(op, is_active) or _lacks_rule(op, is_active)):
         return None
     base = getattr(op, "base", op)
     opaque = isinstance(base, _OPAQUE | qml.StatePrep | qml.MottonenStatePreparation)
     return op.decomposition() if op.has_decomposition and not opaque else None
 
 
-def hides_data(op: Operator, is_active: IsActive) -> bool:
+def _hides_data(op: Operator, is_active: IsActive) -> bool:
     """Whether the gate depends on a trainable value that is not among its parameters."""
     return sum(map(is_active, rewrites.all_data(op))) > sum(map(is_active, op.data))
 

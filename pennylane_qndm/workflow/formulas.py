@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import UnsupportedError
 from ..estimation.probes import Estimate
-from .requests import Entry
+from .entries import Entry
 from .tasks import Task
 
 Read = Callable[[Task], Any]

@@ -16,12 +16,12 @@ from ..errors import BiasWarning, FallbackWarning, UnsupportedError, VisibilityW
 from ..estimation.plans import needs_pilots
 from ..estimation.probes import Estimate
 from ..options import Options
-from .entries import squeeze
+from .entries import Entry, squeeze
 from .fallback import ShiftTask
 from .formulas import Formula
 from .lowering import Lowering
 from .metric import MetricLowering
-from .requests import Entry, check_measurements, output_shapes
+from .outputs import batch_shape, check_measurements, output_shapes
 from .sites import Site
 from .tasks import DetectorTask, Steps, Task
 
@@ -46,8 +46,8 @@ class Job:
     ) -> None:
         check_measurements(tape)
         self.options = options
-        self.shapes = ((),) if kind is MetricLowering else output_shapes(tape, site.wires)
-        self._batch = () if tape.batch_size is None else (tape.batch_size,)
+        self.shapes = [()] if kind is MetricLowering else output_shapes(tape, site.wires)
+        self._batch = batch_shape(tape)
         wanted = {i for entry in entries for i in entry}
         samples = qml.transforms.broadcast_expand(tape)[0] if self._batch else [tape]
         lowerings = [kind(sample, wanted, options, site) for sample in samples] if entries else []
@@ -73,6 +73,11 @@ class Job:
     def value(self, entry: Entry, output: int, copy: int) -> np.ndarray:
         """One derivative, for one copy of the shot vector, in the shape of the output."""
         return self._gather(Formula.value, entry, output, copy)
+
+    def row(self, entry: Entry) -> np.ndarray:
+        """One derivative of every output, for each copy of the shot vector in turn."""
+        copies, outputs = range(len(self.budgets)), range(len(self.shapes))
+        return np.concatenate([self.value(entry, m, c).ravel() for c in copies for m in outputs])
 
     def standard_error(self, entry: Entry, output: int, copy: int) -> np.ndarray:
         return self._gather(Formula.standard_error, entry, output, copy)

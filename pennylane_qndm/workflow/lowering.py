@@ -19,10 +19,10 @@ from ..protocol import observables
 from ..protocol.circuits import Circuit, Detector, DetectorCircuit
 from ..protocol.observables import BasisProjector, Observable
 from . import formulas
+from .entries import Entry
 from .fallback import ShiftTask, shift_path
 from .formulas import Formula, Read
 from .preparation import flattened, read_gates, used_wires
-from .requests import Entry
 from .sites import Site
 from .tasks import DetectorTask, Task
 

@@ -11,10 +11,10 @@ from ..options import Options
 from ..protocol import gates
 from ..protocol.circuits import Circuit, DetectorCircuit
 from ..protocol.observables import BasisProjector
+from .entries import Entry
 from .formulas import Formula
 from .lowering import Placement
 from .preparation import flattened, read_gates
-from .requests import Entry
 from .sites import Site
 from .tasks import DetectorTask
 

@@ -10,17 +10,18 @@ from typing import Any
 import autograd
 import numpy as np
 import pennylane as qml
-from pennylane.tape import QuantumScript
 
-from ..compat import derivative_depth
+from ..compat import is_traced
 from ..options import Options
 from . import entries
-from .autodiff import Selection
+from .autodiff import value_of
 from .characteristic import characteristic_job
+from .entries import squeeze
 from .frameworks import Call
 from .on_tapes import warn_nothing_trainable
-from .requests import Entry, Request, check_measurements, output_shapes, request_tape
-from .tracing import SeveralCircuitsError, Traced, flat, run_directly, with_qndm
+from .outputs import check_measurements
+from .requests import Batch, Request, Selection
+from .tracing import SeveralCircuitsError, Traced, flat, with_qndm
 
 
 def gradient(qnode: qml.QNode, call: Call, **options: Any) -> Any:
@@ -43,13 +44,14 @@ def hessian(qnode: qml.QNode, call: Call, argnum: Any = None, **options: Any) ->
         except SeveralCircuitsError:
             if argnum is not None:
                 raise
-    return _derivative(with_qndm(qnode, options, Selection(lowest, pairs), order=2), call, order=2)
+    return _derivative(with_qndm(qnode, options, Selection(lowest, pairs)), call, order=2)
 
 
 def _is_differentiated(qnode: qml.QNode, call: Call, order: int) -> bool:
+    """Whether the result may be differentiated further. Torch's user says so by ``max_diff``."""
     if call.framework.name == "torch":
         return qnode.execute_kwargs["max_diff"] > order
-    return any(map(derivative_depth, call.values))
+    return any(map(is_traced, call.values))
 
 
 def _derivative(qnode: qml.QNode, call: Call, order: int) -> Any:
@@ -83,7 +85,7 @@ def _derivative(qnode: qml.QNode, call: Call, order: int) -> Any:
         if len(index) > order:
             return qml.math.reshape(table[index], shape)
         nested = zip(spans, call.shapes, strict=True)
-        return entries.squeeze([blocks((*index, span), shape + more) for span, more in nested])
+        return squeeze([blocks((*index, span), shape + more) for span, more in nested])
 
     def of_output(output: Any) -> Any:
         nonlocal start
@@ -115,58 +117,35 @@ def _map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
 
 def mixed_partial(qnode: qml.QNode, call: Call, indices: Any, **options: Any) -> Any:
     traced = Traced(with_qndm(qnode, options), call)
-    tape = traced.tape
-    check_measurements(tape)
+    check_measurements(traced.tape)
     traced.check_post_processing()
-    entry = entries.mixed_partial(tape, indices, traced.options)
-    shapes = output_shapes(tape, qnode.device.wires)
-
-    def by_output(result: Any) -> Any:
-        ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
-        parts = (result[..., end - math.prod(s) : end] for s, end in zip(shapes, ends, strict=True))
-        batch = tuple(qml.math.shape(result)[:-1])
-        return entries.squeeze(
-            [qml.math.reshape(p, batch + s) for p, s in zip(parts, shapes, strict=True)]
-        )
-
-    request = Request(tuple(tape.measurements), shapes, (entry,), traced.options)
-    return entries.squeeze([by_output(result) for result in _ask(traced, tape, request)])
+    entry = entries.mixed_partial(traced.tape, indices, traced.options)
+    request = Request(Batch([traced.tape], traced.backend), [[entry]])
+    return request.results(traced.in_framework(value_of(request)))[0]
 
 
 def metric_tensor(qnode: qml.QNode, call: Call, approx: str | None = None, **options: Any) -> Any:
     traced = Traced(with_qndm(qnode, options), call, state_only=True)
-    tape = traced.tape
-    pairs: list[Entry | None] = [None, *entries.metric_pairs(tape, approx, traced.options)]
-    numbers = {pair: number for number, pair in enumerate(pairs)}
-    places = [
-        [numbers.get(tuple(sorted((i, j))), 0) for j in traced.indices] for i in traced.indices
-    ]
-    request = Request((), ((),), tuple(pairs), traced.options, frozenset([None]), metric=True)
+    pairs = entries.metric_pairs(traced.tape, approx, traced.options)
+    batch = Batch([traced.tape], traced.backend, metric=True)
+    request = Request(batch, [pairs])
+    value = traced.in_framework(value_of(request))
+    count, width = len(traced.indices), batch.widths[0]
+    sources = np.full((width, count, count), request.size - 1)
+    places = {index: place for place, index in enumerate(traced.indices)}
+    for number, (i, j) in enumerate(pairs):
+        sources[:, places[i], places[j]] = sources[:, places[j], places[i]] = (
+            number * width + np.arange(width)
+        )
 
-    def pulled_back(result: Any) -> Any:
-        metric = result[..., np.array(places, dtype=int).reshape(len(places), len(places))]
-        blocks = []
-        for jacobian, shape in zip(traced.jacobians, call.shapes, strict=True):
-            matrix = qml.math.reshape(jacobian, (len(places), math.prod(shape)))
-            block = (
-                qml.math.transpose(matrix)
-                @ qml.math.cast_like(qml.math.convert_like(metric, matrix), matrix)
-                @ matrix
-            )
-            blocks.append(
-                qml.math.reshape(block, tuple(qml.math.shape(result)[:-1]) + shape + shape)
-            )
-        return entries.squeeze(blocks)
+    def pulled_back(metric: Any, jacobian: Any, shape: tuple[int, ...]) -> Any:
+        matrix = qml.math.cast_like(qml.math.reshape(jacobian, (count, math.prod(shape))), metric)
+        block = qml.math.transpose(matrix) @ metric @ matrix
+        return qml.math.reshape(block, batch.shapes[0][0] + shape + shape)
 
-    return entries.squeeze([pulled_back(result) for result in _ask(traced, tape, request)])
-
-
-def _ask(traced: Traced, tape: QuantumScript, request: Request) -> Sequence[Any]:
-    """The answer to a request for each copy of the shot vector. Autodiff can see through it."""
-    qnode = traced.qnode
-    asking = request_tape(tape, request)
-    (result,) = qml.execute([asking], qnode.device, "qndm", qnode.interface, **qnode.execute_kwargs)
-    return result if tape.shots.has_partitioned_shots else [result]
+    copies = np.split(sources, traced.tape.shots.num_copies or 1)
+    arguments = list(zip(traced.jacobians, call.shapes, strict=True))
+    return squeeze([squeeze([pulled_back(value[c], *x) for x in arguments]) for c in copies])
 
 
 def characteristic(
@@ -181,8 +160,8 @@ def characteristic(
     }
     parsed = Options.parse(estimation)
     entry = entries.mixed_partial(tape, indices, parsed)
-    job = characteristic_job(tape, entry, strengths, parsed, traced.qnode.device.site)
-    run_directly(traced.qnode.device, job, qnode.execute_kwargs)
+    job = characteristic_job(tape, entry, strengths, parsed, traced.backend.site)
+    traced.backend.run(job)
     return job.nested(lambda look_up: look_up(entry))
 
 

@@ -14,11 +14,10 @@ from pennylane.tape import QuantumScript
 from ..compat import is_traced
 from ..errors import BiasWarning, QNDMWarning, UnsupportedError
 from .entries import check_scalars, squeeze
-from .expansion import expand_unbatched, has_trainable_batch, replace_evolutions
+from .expansion import expand_unbatched, has_active_data, has_trainable_batch, replace_evolutions
 from .jobs import Job, Nest, Rounds, warn_of_fallback, warn_of_readings
-from .rewrites import all_data
+from .requests import plain
 from .sites import Site
-from .tracing import plain
 
 Transformed = tuple[list[QuantumScript], Callable[[Sequence[Any]], Any]]
 
@@ -28,7 +27,7 @@ NO_DEVICE = Site()
 @qml.QueuingManager.stop_recording()
 def prepare(tape: QuantumScript) -> QuantumScript:
     """The tape on plain numbers, with its trainable templates decomposed."""
-    if any(is_traced(x) for op in [*tape.operations, *tape.observables] for x in all_data(op)):
+    if has_active_data(tape, is_traced):
         raise UnsupportedError(
             "The circuits that a QNDM transform makes of a tape cannot be traced or differentiated. "
             "Apply the transform to a QNode, or use diff_method='qndm'."

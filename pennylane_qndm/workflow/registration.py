@@ -11,14 +11,12 @@ import inspect
 import sys
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import pennylane as qml
 
 from ..errors import QNDMWarning
-from .autodiff import by_request
-from .device import QNDMDevice, names_qndm
+from .device import QNDMDevice, by_request, names_qndm
 
 # Module, function, and its argument that holds the method or the configuration.
 _HOOKS = (
@@ -62,8 +60,6 @@ def _with_qndm_device(function: Callable[..., Any], argument: str) -> Callable[.
         ):
             return function(*args, **kwargs)
         call["device"] = QNDMDevice(call["device"])
-        if method is by_request:  # the bare device has seen the configuration since
-            call[argument] = replace(call[argument], convert_to_numpy=True)
         return function(**call)
 
     patched.qndm_original = function  # type: ignore[attr-defined]

@@ -1,138 +1,249 @@
-"""Requests: a user's gates, with the measurement "these derivatives of these outputs".
+"""Requests: "these derivatives of these tapes", as one vector-valued function of their parameters.
 
-Autodiff sees only requests. They are lowered to detector circuits beneath it, on plain floats.
+The derivative of a request is a request of the next order. Autodiff sees only requests, and never
+a detector circuit, in which each angle occurs up to three times.
 """
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
+import numpy as np
 import pennylane as qml
-from pennylane.measurements import (
-    ExpectationMP,
-    MeasurementProcess,
-    ProbabilityMP,
-    ShadowExpvalMP,
-    VarianceMP,
-)
-from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from ..compat import drop_finished_traces, is_active
+from ..compat import is_active
 from ..errors import UnsupportedError
 from ..options import Options
+from .entries import Entry, check_scalars, selected, squeeze
+from .jobs import Execute, Job, run_jobs
+from .lowering import Lowering
+from .metric import MetricLowering
+from .outputs import batch_shape, output_shapes
+from .sites import Site
 
-Entry = tuple[int, ...]
-"""A mixed partial derivative: sorted indices into all the parameters of a tape."""
 
-DIFFERENTIABLE = ExpectationMP | VarianceMP | ProbabilityMP | ShadowExpvalMP
+@dataclass(frozen=True)
+class Selection:
+    """Lets a transform skip what it does not need. Skipped results are zeros."""
 
-_serials = itertools.count()
+    lowest_order: int = 0
+    pairs: frozenset[Entry] | None = None
+    """The second derivatives to run, if not all."""
+
+    def skips(self, entry: Entry) -> bool:
+        unlisted = len(entry) == 2 and self.pairs is not None and entry not in self.pairs
+        return unlisted or len(entry) < self.lowest_order
 
 
-@dataclass(frozen=True, eq=False)
-class Request:
-    """What is asked. The result is one flat vector: every output, for each entry in turn."""
+EVERYTHING = Selection()
 
-    measurements: tuple[MeasurementProcess, ...]
-    shapes: tuple[tuple[int, ...], ...]
-    entries: tuple[Entry | None, ...]
-    """None stands for a derivative that nobody will use, and for all its derivatives."""
+
+@dataclass(frozen=True)
+class Backend:
+    """How requests are answered."""
+
     options: Options
-    skipped: frozenset[Entry | None] = frozenset()
-    """Entries that are answered with zeros."""
-    metric: bool = False
-    """Whether the entries are those of the metric tensor, whatever the measurements."""
-    allowed: frozenset[int] | None = None
-    """The parameters that the option ``argnum`` selects."""
-    origin: int | None = None
-    """Requests of equal origin on equal circuits share their answers, unless it is None."""
-    memo: dict[Any, Any] | None = None
-    """Where shared answers stay between batches."""
-    serial: int = field(init=False, default_factory=_serials.__next__)
+    selection: Selection
+    site: Site
+    run_forward: Execute
+    run_detectors: Execute
 
-    @property
-    def width(self) -> int:
-        return sum(math.prod(shape) for shape in self.shapes)
+    def run(self, *jobs: Job) -> None:
+        run_jobs(jobs, self.site, self.run_detectors)
 
 
-class RequestObservable(Operator):
-    """Carries a request and its observables' data. PennyLane rebinds data only on observables."""
+class Batch:
+    """Tapes whose active parameters are left open, and the answers found at their present values."""
 
-    def __init__(self, *data: Any, request: Request) -> None:
-        self.hyperparameters["request"] = request
-        super().__init__(
-            *data, wires=qml.wires.Wires.all_wires([m.wires for m in request.measurements])
-        )
+    def __init__(
+        self, tapes: Sequence[QuantumScript], backend: Backend, metric: bool = False
+    ) -> None:
+        self.tapes, self.backend, self.metric = tapes, backend, metric
+        found = [
+            (number, index, value)
+            for number, tape in enumerate(tapes)
+            for index, value in enumerate(tape.get_parameters(trainable_only=False))
+            if is_active(value)
+        ]
+        self.places = [(number, index) for number, index, _ in found]
+        self.parameters = [value for _, _, value in found]
+        self.shapes = [
+            [
+                batch_shape(tape) + shape
+                for shape in ([()] if metric else output_shapes(tape, backend.site.wires))
+            ]
+            for tape in tapes
+        ]
+        self.widths = [
+            (tape.shots.num_copies or 1) * sum(map(math.prod, shapes))
+            for tape, shapes in zip(tapes, self.shapes, strict=True)
+        ]
+        self.answers: dict[tuple[int, Entry], np.ndarray] = {}
+        self.gave_python_floats = False
 
-    @property
-    def hash(self) -> int:
-        return hash((self.hyperparameters["request"].serial, str(self.data)))
+    @qml.QueuingManager.stop_recording()
+    def bind(self, values: Sequence[Any], numbers: Sequence[int]) -> dict[int, QuantumScript]:
+        """Some of the tapes, on plain numbers."""
+        changes: dict[int, dict[int, Any]] = {number: {} for number in numbers}
+        for (number, index), value in zip(self.places, values, strict=True):
+            if number in changes:
+                changes[number][index] = np.asarray(value)[()]
+        return {
+            number: plain(self.tapes[number].bind_new_parameters(list(new.values()), list(new)))
+            for number, new in changes.items()
+        }
 
-
-@qml.ops.functions.bind_new_parameters.register
-def _bind_data(op: RequestObservable, params: Sequence[Any]) -> RequestObservable:
-    return RequestObservable(*params, request=op.hyperparameters["request"])
-
-
-class RequestMP(MeasurementProcess):
-    numeric_type = float
-
-    def shape(self, shots: int | None = None, num_device_wires: int = 0) -> tuple[int, ...]:
-        request = self.obs.hyperparameters["request"]
-        return (len(request.entries) * request.width,)
-
-
-def request_of(tape: QuantumScript) -> Request | None:
-    if tape.measurements and isinstance(tape.measurements[0], RequestMP):
-        return tape.measurements[0].obs.hyperparameters["request"]
-    return None
-
-
-@qml.QueuingManager.stop_recording()
-def request_tape(tape: QuantumScript, request: Request) -> QuantumScript:
-    """The gates of a user's tape, or of an earlier request, under a new request."""
-    data = [x for m in tape.measurements if m.obs is not None for x in m.obs.data]
-    if request_of(tape) is None and qml.math.get_interface(*data) == "numpy":
-        data = []  # constant, so not worth rebinding at every step
-    carrier = RequestMP(obs=RequestObservable(*data, request=request))
-    new = QuantumScript(tape.operations, [carrier], shots=tape.shots)
-    old = new.get_parameters(trainable_only=False)
-    stale = {i: y for i, x in enumerate(old) if (y := drop_finished_traces(x)) is not x}
-    if stale:
-        new = new.bind_new_parameters(list(stale.values()), list(stale))
-    new.trainable_params = [i for i, x in enumerate(old) if is_active(x)]
-    return new
-
-
-@qml.QueuingManager.stop_recording()
-def requested_tape(tape: QuantumScript) -> QuantumScript:
-    """The user's tape that a request stands for, at the request's present parameters."""
-    carrier = tape.measurements[0].obs
-    measurements = list(carrier.hyperparameters["request"].measurements)
-    data = iter(carrier.data)
-    for index, m in enumerate(measurements):
-        if carrier.data and m.obs is not None and m.obs.data:
-            values = list(itertools.islice(data, len(m.obs.data)))
-            measurements[index] = type(m)(obs=qml.ops.functions.bind_new_parameters(m.obs, values))
-    return QuantumScript(tape.operations, measurements, shots=tape.shots)
+    def unpack(self, number: int, row: Any) -> Any:
+        """One row of a tape, nested as its results are: by shot copy, then by measurement."""
+        copies, start = [], 0
+        for _ in range(self.tapes[number].shots.num_copies or 1):
+            outputs = []
+            for shape in self.shapes[number]:
+                size = math.prod(shape)
+                outputs.append(
+                    qml.math.reshape(row[start : start + size], shape) if shape else row[start]
+                )
+                start += size
+            copies.append(squeeze(outputs))
+        return squeeze(copies)
 
 
-def check_measurements(tape: QuantumScript) -> None:
-    for m in tape.measurements:
-        if not isinstance(m, DIFFERENTIABLE):
+@dataclass(frozen=True)
+class Jacobian:
+    """∂ request[rows] / ∂ live[columns] = next request[sources]. Everything else is zero."""
+
+    request: Request
+    rows: np.ndarray
+    columns: np.ndarray
+    sources: np.ndarray
+    shape: tuple[int, int]
+
+    @cached_property
+    def by_row(self) -> tuple[np.ndarray, np.ndarray]:
+        """Tables with which ``(tangent[columns] * next[sources]).sum(1)`` is the forward product."""
+        return self._tables(self.rows, self.columns, self.shape[0])
+
+    @cached_property
+    def by_column(self) -> tuple[np.ndarray, np.ndarray]:
+        """Tables with which ``(cotangent[rows] * next[sources]).sum(1)`` is the reverse product."""
+        return self._tables(self.columns, self.rows, self.shape[1])
+
+    def _tables(
+        self, keys: np.ndarray, others: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        order = np.argsort(keys, kind="stable")
+        sizes = np.bincount(keys, minlength=count)
+        places = keys[order], np.arange(len(keys)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        # Short lines are padded with the zero that ends every request.
+        factors = np.zeros((count, sizes.max(initial=0)), dtype=int)
+        sources = np.full(factors.shape, self.request.size - 1)
+        factors[places], sources[places] = others[order], self.sources[order]
+        return factors, sources
+
+
+class Request:
+    """Its value holds a row for each entry of each tape in turn, and then one zero."""
+
+    def __init__(self, batch: Batch, entries: Sequence[Sequence[Entry]]) -> None:
+        self.batch, self.entries = batch, entries
+        sizes = (len(listed) * width for listed, width in zip(entries, batch.widths, strict=True))
+        self.starts = list(accumulate(sizes, initial=0))
+        self.size = self.starts[-1] + 1
+        self._jacobians: dict[tuple[int, ...], Jacobian] = {}
+
+    def jacobian(self, live: tuple[int, ...]) -> Jacobian:
+        """The derivative with respect to some of the batch's parameters. It runs nothing."""
+        if self.batch.metric:
             raise UnsupportedError(
-                f"QNDM cannot differentiate the measurement {m} ({type(m).__name__}). Return "
-                "expval, var or probs, or use diff_method='backprop' for functions of the state."
+                "qndm_metric_tensor cannot be differentiated. Detach its result."
             )
+        if live not in self._jacobians:
+            self._jacobians[live] = self._differentiate(live)
+        return self._jacobians[live]
+
+    def _differentiate(self, live: tuple[int, ...]) -> Jacobian:
+        batch, argnum = self.batch, self.batch.backend.options.argnum
+        allowed = [
+            set(selected(tape, argnum)) if argnum is not None else None for tape in batch.tapes
+        ]
+        numbering: list[dict[Entry, int]] = [{} for _ in batch.tapes]
+        links = []
+        for column, parameter in enumerate(live):
+            number, index = batch.places[parameter]
+            if (chosen := allowed[number]) is None or index in chosen:
+                check_scalars(batch.tapes[number], [index])
+                known = numbering[number]
+                longer = (tuple(sorted((*entry, index))) for entry in self.entries[number])
+                links.append((number, column, [known.setdefault(e, len(known)) for e in longer]))
+        request = Request(batch, [list(known) for known in numbering])
+        parts = [np.zeros((3, 0), dtype=int)]
+        for number, column, targets in links:
+            rows = np.arange(self.starts[number], self.starts[number + 1])
+            width = batch.widths[number]
+            sources = request.starts[number] + np.add.outer(
+                width * np.array(targets, int), np.arange(width)
+            )
+            parts.append(np.stack([rows, np.full_like(rows, column), sources.ravel()]))
+        rows, columns, sources = np.concatenate(parts, axis=1)
+        return Jacobian(request, rows, columns, sources, (self.size, len(live)))
+
+    def evaluate(self, values: Sequence[Any], remember: bool = True) -> np.ndarray:
+        """Run what is not yet known. Without ``remember``, the values may differ at each call."""
+        batch, skips = self.batch, self.batch.backend.selection.skips
+        answers = batch.answers if remember else {}
+        asked = [(number, entry) for number, listed in enumerate(self.entries) for entry in listed]
+        missing: dict[int, list[Entry]] = {}
+        for number, entry in asked:
+            if (number, entry) not in answers and not skips(entry):
+                missing.setdefault(number, []).append(entry)
+        if missing:
+            tapes = batch.bind(values, list(missing))
+            run = self._run_forward if asked[0][1] == () else self._run_derivatives
+            answers.update(run(tapes, missing))
+        rows = [answers[key] if key in answers else np.zeros(batch.widths[key[0]]) for key in asked]
+        return np.concatenate([*rows, [0.0]])
+
+    def _run_forward(
+        self, tapes: dict[int, QuantumScript], _: Any
+    ) -> dict[tuple[int, Entry], np.ndarray]:
+        results = self.batch.backend.run_forward(list(tapes.values()))
+        leaves = [qml.pytrees.flatten(result)[0] for result in results]
+        self.batch.gave_python_floats = all(type(x) is float for result in leaves for x in result)
+        return {
+            (number, ()): _real_row(result) for number, result in zip(tapes, leaves, strict=True)
+        }
+
+    def _run_derivatives(
+        self, tapes: dict[int, QuantumScript], missing: dict[int, list[Entry]]
+    ) -> dict[tuple[int, Entry], np.ndarray]:
+        backend = self.batch.backend
+        kind = MetricLowering if self.batch.metric else Lowering
+        jobs = {n: Job(tapes[n], missing[n], backend.options, backend.site, kind) for n in tapes}
+        backend.run(*jobs.values())
+        return {(n, entry): job.row(entry) for n, job in jobs.items() for entry in missing[n]}
+
+    def results(self, value: Any) -> list[Any]:
+        """The request's value as each tape's result, if it has one entry for each."""
+        rows = (value[a:b] for a, b in zip(self.starts, self.starts[1:], strict=False))
+        return [self.batch.unpack(number, row) for number, row in enumerate(rows)]
 
 
-def output_shapes(
-    tape: QuantumScript, device_wires: Sequence[Any] | None
-) -> tuple[tuple[int, ...], ...]:
-    width = len(device_wires or tape.wires)
-    return tuple(tuple(m.shape(shots=None, num_device_wires=width)) for m in tape.measurements)
+def _real_row(leaves: Sequence[Any]) -> np.ndarray:
+    row = np.concatenate([np.ravel(leaf) for leaf in leaves])
+    if np.any(np.abs(row.imag) > 1e-5 * np.maximum(np.abs(row.real), 1)):
+        raise UnsupportedError(
+            "An expectation value came out complex, so its observable is not Hermitian. Measure "
+            "the Hermitian part, (M + M†)/2."
+        )
+    return row.real.astype(float)
+
+
+@qml.QueuingManager.stop_recording()
+def plain(tape: QuantumScript) -> QuantumScript:
+    return qml.transforms.convert_to_numpy_parameters(tape)[0][0]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Generator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -30,7 +31,7 @@ class DetectorTask:
     detector: Detector
     options: Options
 
-    @property
+    @cached_property
     def band(self) -> Band:
         weights = [stop.weight for stop in self.circuit.stops]
         # A projector is half the identity, which cancels along a path, plus half a reflection.

@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.devices import ExecutionConfig
 from pennylane.tape import QuantumScript
 
-from ..compat import is_active
+from ..compat import is_active, is_traced
 from ..errors import UnsupportedError
 from ..options import Options, parse_indices
-from .autodiff import EVERYTHING, Selection
 from .device import QNDMDevice, names_qndm, qndm_device
 from .entries import check_scalars, squeeze
 from .expansion import expand_unbatched, has_trainable_batch
 from .frameworks import Call
-from .jobs import Job, run_jobs
-from .requests import output_shapes
+from .outputs import batch_shape, output_shapes
+from .requests import EVERYTHING, Backend, Selection, plain
 
 
 def uses_qndm(qnode: qml.QNode) -> bool:
@@ -33,7 +31,6 @@ def with_qndm(
     qnode: qml.QNode,
     options: dict[str, Any],
     selection: Selection = EVERYTHING,
-    order: int = 1,
 ) -> qml.QNode:
     """A copy that differentiates by QNDM. Its device holds the QNode's options and these."""
     if not isinstance(qnode, qml.QNode):
@@ -43,18 +40,8 @@ def with_qndm(
     new = copy.copy(qnode)
     new.device = QNDMDevice(device.device, device.options, selection)
     new.diff_method, new.gradient_kwargs = "qndm", {}
-    deepest = max(order, qnode.execute_kwargs["max_diff"])
-    new.execute_kwargs.update(
-        max_diff=deepest, device_vjp=False, grad_on_execution="best", cache=False
-    )
+    new.execute_kwargs.update(device_vjp=False, grad_on_execution="best", cache=False)
     return new
-
-
-def run_directly(device: QNDMDevice, job: Job, settings: Mapping[str, Any]) -> None:
-    """Run a job outside autodiff, under a QNode's ``execute_kwargs``."""
-    mcm = qml.devices.MCMConfig(settings.get("mcm_method"), settings.get("postselect_mode"))
-    config = ExecutionConfig(mcm_config=mcm, executor_backend=settings.get("executor_backend"))
-    run_jobs([job], device.site, device.runner(device.setup_execution_config(config)))
 
 
 class Traced:
@@ -98,6 +85,9 @@ class Traced:
         tape.trainable_params = self.indices
         return tape
 
+    def in_framework(self, value: Any) -> Any:
+        return value if is_traced(value) else qml.math.convert_like(value, self._value)
+
     @property
     def plain_tape(self) -> QuantumScript:
         return plain(self.tape)
@@ -107,6 +97,10 @@ class Traced:
         return Options.parse(self.qnode.device.options)
 
     @cached_property
+    def backend(self) -> Backend:
+        return self.qnode.device.backend_for(self.qnode.execute_kwargs)
+
+    @cached_property
     def jacobians(self) -> list[Any]:
         """For each argument, an array of shape (parameters, *argument's shape)."""
         return [rows[:-1] for rows in self.call.framework.rows(self._value, self._pullback)]
@@ -114,7 +108,7 @@ class Traced:
     def check_post_processing(self) -> None:
         """Refuse a transform whose post-processing a derivative of the circuit would bypass."""
         shapes = output_shapes(self._traced, self.qnode.device.wires)
-        batch = () if self._traced.batch_size is None else (self._traced.batch_size,)
+        batch = batch_shape(self._traced)
         outputs = squeeze([np.full(batch + shape, 0.3 + k) for k, shape in enumerate(shapes)])
         result = squeeze([outputs] * (self._traced.shots.num_copies or 1))
         given, returned = (qml.pytrees.flatten(x)[0] for x in (result, self._finish((result,))[0]))
@@ -155,8 +149,3 @@ class SeveralCircuitsError(UnsupportedError):
 
 def flat(arrays: Sequence[Any]) -> Any:
     return qml.math.concatenate([qml.math.reshape(x, (-1,)) for x in arrays])
-
-
-@qml.QueuingManager.stop_recording()
-def plain(tape: QuantumScript) -> QuantumScript:
-    return qml.transforms.convert_to_numpy_parameters(tape)[0][0]

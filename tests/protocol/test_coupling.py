@@ -24,7 +24,9 @@ def test_each_synthesis_is_the_product_of_exponentials(synthesis, reverse, seed)
     for word, h in list(observable.pauli_rep.items())[:: -1 if reverse else 1]:
         expected = expm(0.7j * h / 2 * np.kron(word.to_mat(wires), np.diag([1, -1]))) @ expected
     ancilla = "a" if synthesis == "ancilla" else None
-    op = DetectorCoupling(observable, 0.7, "d", synthesis=synthesis, ancilla=ancilla, reverse=reverse)
+    op = DetectorCoupling(
+        observable, 0.7, "d", synthesis=synthesis, ancilla=ancilla, reverse=reverse
+    )
     # Where the ancilla starts and ends in |0⟩.
     np.testing.assert_allclose(matrix_of(op, ["a", *wires, "d"])[:16, :16], expected, atol=1e-12)
 
@@ -55,6 +57,10 @@ def test_detector_must_be_apart_from_the_observable():
 @pytest.mark.parametrize("name", ["H4", "LiH"])
 def test_compact_coupling_takes_few_cnots(name):
     terms = chain_terms(parse_observable(molecule(name)[0]))
-    pairs = [gate.name for gate in DetectorCoupling(terms, 0.1, "d").decomposition() if len(gate.wires) > 1]
+    pairs = [
+        gate.name
+        for gate in DetectorCoupling(terms, 0.1, "d").decomposition()
+        if len(gate.wires) > 1
+    ]
     assert set(pairs) == {"CNOT"}
     assert len(pairs) <= 2.3 * len(terms.words)

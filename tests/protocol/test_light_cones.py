@@ -18,7 +18,10 @@ def chain(qubits):
 def test_circuit_does_not_grow_with_the_chain():
     def size(qubits):
         (tape,), _ = qndm_grad(chain(qubits), argnum=qubits // 2)
-        return len(tape.wires), sum(len(op.decomposition()) if op.name == "DetectorCoupling" else 1 for op in tape.operations)
+        return len(tape.wires), sum(
+            len(op.decomposition()) if op.name == "DetectorCoupling" else 1
+            for op in tape.operations
+        )
 
     assert size(400) == size(40)
     assert size(40)[0] < 30

@@ -13,13 +13,18 @@ def test_matrices_are_expanded_in_any_units(scale):
     matrix = rng.normal(size=(8, 8)) + 1j * rng.normal(size=(8, 8))
     matrix = scale * (matrix + matrix.conj().T)
     wires = ["a", 2, 0]
-    for op in qml.Hermitian(matrix, wires), qml.SparseHamiltonian(scipy.sparse.csr_matrix(matrix), wires):
+    for op in (
+        qml.Hermitian(matrix, wires),
+        qml.SparseHamiltonian(scipy.sparse.csr_matrix(matrix), wires),
+    ):
         rebuilt = parse_observable(op).sentence().to_mat(wires)
         np.testing.assert_allclose(rebuilt, matrix, atol=1e-13 * scale)
 
 
 def test_repeated_and_zero_terms_merge():
-    terms = parse_observable(qml.X(0) + 2 * qml.X(0) + 0 * qml.Y(1) + qml.Z(1) - qml.Z(1) + qml.I(0))
+    terms = parse_observable(
+        qml.X(0) + 2 * qml.X(0) + 0 * qml.Y(1) + qml.Z(1) - qml.Z(1) + qml.I(0)
+    )
     assert (terms.words, terms.coefficients, terms.constant) == ((((0, "X"),),), (3.0,), 1.0)
 
 
@@ -31,7 +36,11 @@ def test_repeated_and_zero_terms_merge():
         (np.nan * qml.X(0), UnsupportedError, "NaN"),
         (qml.GellMann(0, 3), UnsupportedError, "qubits"),
         (qml.Hermitian(np.eye(512), range(9)), SizeLimitError, "9 wires"),
-        (qml.SparseHamiltonian(scipy.sparse.eye(2**13).tocsr(), range(13)), SizeLimitError, "is 12"),
+        (
+            qml.SparseHamiltonian(scipy.sparse.eye(2**13).tocsr(), range(13)),
+            SizeLimitError,
+            "is 12",
+        ),
     ],
 )
 def test_bad_observable_is_named(op, error, cause):

@@ -19,7 +19,9 @@ def test_rule_differentiates_every_frequency(values, order, shift):
 def test_band_rule_covers_frequencies_in_between():
     weights, shifts = np.array(shift_rule(Frequencies((2,), fill_band=True), 1, 1.0)).T
     omega = np.random.default_rng(0).uniform(0, 2, 50)
-    np.testing.assert_allclose(np.exp(1j * np.outer(omega, shifts)) @ weights, 1j * omega, atol=1e-11)
+    np.testing.assert_allclose(
+        np.exp(1j * np.outer(omega, shifts)) @ weights, 1j * omega, atol=1e-11
+    )
 
 
 def test_second_derivative_is_divided_by_four_sin_squared():

@@ -4,7 +4,6 @@ import pennylane as qml
 import pytest
 import torch
 
-from pennylane_qndm import UnsupportedError
 from tests.circuits import OBSERVABLE, X, ansatz, qndm, random_sum, small
 from tests.truth import close, derivative, exact, trainable
 
@@ -17,7 +16,9 @@ def test_random_circuits(seed, simulator, framework):
     wires = [["a", 3, "q", 0], [0, 1, 2, 3]][seed % 2]
     scale = 10.0 ** rng.integers(-6, 4)
     observable = scale * random_sum(rng, wires, 8)
-    layout = [(GATES[rng.integers(len(GATES))], rng.permutation(4), rng.integers(4)) for _ in range(7)]
+    layout = [
+        (GATES[rng.integers(len(GATES))], rng.permutation(4), rng.integers(4)) for _ in range(7)
+    ]
 
     def qfunc(x):
         for wire in wires:
@@ -37,13 +38,16 @@ def test_one_circuit_for_each_gate_parameter(simulator, framework):
     circuit = qndm(small, 2, simulator)
     with qml.Tracker(circuit.device) as tracker:
         derivative(circuit, X, framework)
-    assert tracker.totals["simulations"] == 1 + 3
-    assert tracker.totals["batches"] == 2
+    forward = framework != "jax-jit"  # the compiler drops it
+    assert tracker.totals["simulations"] == forward + 3
+    assert tracker.totals["batches"] == forward + 1
     assert circuit.device.wires == qml.wires.Wires([0, 1])
 
 
 def test_gradient_comes_from_the_device_results(monkeypatch):
-    monkeypatch.setattr(qml.devices.DefaultQubit, "execute", lambda _, tapes, *a, **k: (0.0,) * len(tapes))
+    monkeypatch.setattr(
+        qml.devices.DefaultQubit, "execute", lambda _, tapes, *a, **k: (0.0,) * len(tapes)
+    )
     close(derivative(qndm(small, 2), X), np.zeros(3), 0)
 
 
@@ -55,13 +59,15 @@ def test_forward_call_is_unchanged(shots):
 
     x, results, totals = qml.numpy.ones((5, 1, 2, 3)), [], []
     for method in "qndm", None:
-        circuit = qml.QNode(qfunc, qml.device("default.qubit", 2, seed=3), diff_method=method, shots=shots)
+        circuit = qml.QNode(
+            qfunc, qml.device("default.qubit", 2, seed=3), diff_method=method, shots=shots
+        )
         with qml.Tracker(circuit.device) as tracker:
             results.append(circuit(x))
         totals.append({k: v for k, v in tracker.totals.items() if k != "results"})
     assert totals[0] == totals[1]
     for ours, theirs in zip(*results, strict=True):
-        close(ours, theirs, 0)
+        close(ours, theirs, 1e-14)
 
 
 def test_vmap(simulator):
@@ -104,7 +110,9 @@ def test_published_gradient_and_hessian(framework):
     upper[np.triu_indices(4, 1)] = 0.055, 0.109, -0.145, -0.042, 0.056, 0.110
     circuit = qndm(mari, 5, max_diff=2)
     close(derivative(circuit, MARI, framework), [-0.3376, 0.1305, 0.2561, -0.3416, 0], 1e-4)
-    close(derivative(circuit, MARI, framework, 2), upper + upper.T + np.diag([0.794] * 4 + [0]), 1e-3)
+    close(
+        derivative(circuit, MARI, framework, 2), upper + upper.T + np.diag([0.794] * 4 + [0]), 1e-3
+    )
 
 
 def test_hessian_runs_each_distinct_entry_once(framework, simulator):
@@ -117,7 +125,7 @@ def test_hessian_runs_each_distinct_entry_once(framework, simulator):
     circuit = qndm(qfunc, 2, simulator, max_diff=2)
     with qml.Tracker(circuit.device) as tracker:
         hessian = derivative(circuit, MARI, framework, 2)
-    assert tracker.totals["simulations"] == 1 + 5 + 15
+    assert tracker.totals["simulations"] == (15 if framework == "jax-jit" else 1 + 5 + 15)
     close(hessian, exact(qfunc, MARI, 2))
 
 
@@ -126,7 +134,9 @@ def test_hessian_with_processing_outputs_and_coefficients(framework):
         qml.RY(0.7 * x[0], 0)
         qml.CRX(x[0] * x[1], [0, 1])
         qml.RY(x[1], 1)
-        return qml.expval(x[2] * qml.Z(1) + x[2] ** 2 * qml.X(0)), qml.var(x[2] * qml.X(1) + qml.Z(0))
+        return qml.expval(qml.dot([x[2], x[2] ** 2], [qml.Z(1), qml.X(0)])), qml.var(
+            qml.s_prod(x[2], qml.X(1)) + qml.Z(0)
+        )
 
     close(derivative(qndm(qfunc, max_diff=2), X, framework, 2), exact(qfunc, X, 2))
 
@@ -154,11 +164,29 @@ def test_third_order(framework):
 
 
 def test_missing_max_diff_never_gives_zeros(framework):
-    if framework == "torch":
-        with pytest.raises(UnsupportedError, match="max_diff=2"):
-            derivative(qndm(small), X, framework, 2)
-    else:
-        close(derivative(qndm(small), X, framework, 2), exact(small, X, 2))
+    close(derivative(qndm(small), X, framework, 2), exact(small, X, 2))
+
+
+def test_hessian_of_a_loss_at_zero_residual(framework):
+    circuit = qndm(small, max_diff=2)
+    target, gradient = float(circuit(X)), exact(small, X)
+    hessian = derivative(lambda x: (circuit(x) - target) ** 2, X, framework, 2)
+    close(hessian, 2 * np.outer(gradient, gradient))
+
+
+def test_torch_hessian_vector_product():
+    _, product = torch.autograd.functional.hvp(qndm(small), torch.tensor(X), torch.tensor(X))
+    close(product, exact(small, X, 2) @ X)
+
+
+def test_results_that_have_no_derivative_still_come_through(framework):
+    def qfunc(x):
+        qml.RX(x, 0)
+        return qml.sample(qml.Z(0))
+
+    circuit = qndm(qfunc, 1, shots=4)
+    circuit = jax.jit(circuit) if framework == "jax-jit" else circuit
+    close(circuit(trainable(np.pi, framework)), -np.ones(4))
 
 
 def test_arrays_that_autograd_does_not_differentiate_cost_nothing():

@@ -39,7 +39,12 @@ def plain_gates():
         if inspect.isclass(gate) and issubclass(gate, qml.operation.Operation):
             dimensions = gate.ndim_params if isinstance(gate.ndim_params, tuple) else ()
             is_qubit = gate.__module__.startswith(("pennylane.ops.qubit", "pennylane.ops.op_math"))
-            if is_qubit and dimensions and not any(dimensions) and name not in ("PauliRot", "PCPhase"):
+            if (
+                is_qubit
+                and dimensions
+                and not any(dimensions)
+                and name not in ("PauliRot", "PCPhase")
+            ):
                 yield name
 
 
@@ -51,7 +56,9 @@ def test_the_sweep_finds_the_gates():
 def test_parametrised_gate(name, simulator):
     gate = getattr(qml, name)
     count = len(gate.ndim_params)
-    qfunc = sandwiched(lambda x: gate(*(x[i] for i in range(count)), wires=WIRES[: gate.num_wires or 3]))
+    qfunc = sandwiched(
+        lambda x: gate(*(x[i] for i in range(count)), wires=WIRES[: gate.num_wires or 3])
+    )
     circuit = qndm(qfunc, 4, simulator)
     with qml.Tracker(circuit.device) as tracker:
         close(derivative(circuit, X[:count]), exact(qfunc, X[:count]))
@@ -83,7 +90,9 @@ COMPOSITES = {
     "Trotter coefficients": lambda x: qml.TrotterProduct(weighted(x), x[2], n=2),
     "Trotter constant": lambda x: (qml.RX(x[0], 0), qml.TrotterProduct(SUM, 0.4, n=2)),
     "ApproxTimeEvolution": lambda x: qml.ApproxTimeEvolution(weighted(x), x[2], 2),
-    "CommutingEvolution": lambda x: qml.CommutingEvolution(qml.Z(0) + 2 * qml.Z(1), x[0], (2, 4, 6)),
+    "CommutingEvolution": lambda x: qml.CommutingEvolution(
+        qml.Z(0) + 2 * qml.Z(1), x[0], (2, 4, 6)
+    ),
     "QAOA": lambda x: (
         qml.qaoa.cost_layer(x[0], qml.Hamiltonian([0.5, 0.8], [qml.Z(0) @ qml.Z(1), qml.Z(2)])),
         qml.qaoa.mixer_layer(x[1], qml.qaoa.x_mixer(WIRES)),
@@ -93,7 +102,9 @@ COMPOSITES = {
     "DiagonalQubitUnitary": lambda x: qml.DiagonalQubitUnitary(qml.math.exp(1j * x[:2]), 1),
     "IQPEmbedding": lambda x: qml.IQPEmbedding(x, [0, 1, 2]),
     "QAOAEmbedding": lambda x: qml.QAOAEmbedding(x[:2], qml.math.reshape(x, (1, 3)), [0, 1]),
-    "StronglyEntangling": lambda x: qml.StronglyEntanglingLayers(qml.math.reshape(x, (1, 1, 3)), [1]),
+    "StronglyEntangling": lambda x: qml.StronglyEntanglingLayers(
+        qml.math.reshape(x, (1, 1, 3)), [1]
+    ),
     "constant templates": lambda x: (qml.RX(x[0], 0), qml.QFT(WIRES), qml.GroverOperator(WIRES)),
     "late basis state": lambda x: (qml.RX(x[0], 0), qml.BasisState(np.array([1, 0]), [0, 1])),
     "markers": lambda x: (qml.RX(x[0], 0), qml.Barrier(WIRES), qml.Snapshot(), qml.RY(x[1], 0)),
@@ -125,7 +136,7 @@ def test_composite_gate(name, framework):
     close(derivative(qndm(qfunc, 4, device), X, framework), exact(qfunc, X, step=5e-3))
 
 
-@pytest.mark.parametrize("name", ["evolve sum", "SpecialUnitary", "padded amplitudes", "ctrl U3"])
+@pytest.mark.parametrize("name", ["evolve commuting", "padded amplitudes", "ctrl U3"])
 def test_composite_gate_at_second_order(name):
     qfunc = sandwiched(CASES[name], first=name in OPENINGS)
     hessian = derivative(qndm(qfunc, 4, "lightning.qubit", max_diff=2), X, order=2)

@@ -17,18 +17,24 @@ OUTPUTS = {
     "state projector": lambda x: qml.expval(qml.Projector([0.6, 0.8j], [1]) + qml.X(0)),
     "Hermitian": lambda x: qml.expval(qml.Hermitian(MATRIX, [1, 0])),
     "sparse": lambda x: qml.expval(qml.SparseHamiltonian(OBSERVABLE.sparse_matrix(), [0, 1])),
-    "repeated terms": lambda x: qml.expval(qml.Hamiltonian([1, 2, 0], [qml.Z(1), qml.Z(1), qml.X(0)])),
+    "repeated terms": lambda x: qml.expval(
+        qml.Hamiltonian([1, 2, 0], [qml.Z(1), qml.Z(1), qml.X(0)])
+    ),
     "identity": lambda x: qml.expval(qml.I(0)),
     "complex type": lambda x: qml.expval((0.5 + 0j) * qml.Z(0) + qml.X(1)),
     "product of sums": lambda x: qml.expval((qml.Z(0) + qml.X(0)) @ (qml.Z(1) - 2 * qml.X(1))),
     "untouched wire": lambda x: qml.expval(qml.Z(1) @ qml.Z(2) + qml.X(2)),
-    "coefficients": lambda x: qml.expval(qml.Hamiltonian(x, [qml.Z(1), qml.X(0) @ qml.X(1), qml.I(0)])),
-    "nested coefficients": lambda x: qml.expval(x[0] * ((x[1] * qml.Z(0) + qml.Y(0)) @ (x[2] * qml.Z(1)))),
+    "coefficients": lambda x: qml.expval(
+        qml.Hamiltonian(x, [qml.Z(1), qml.X(0) @ qml.X(1), qml.I(0)])
+    ),
+    "nested coefficients": lambda x: qml.expval(
+        qml.s_prod(x[0], (qml.s_prod(x[1], qml.Z(0)) + qml.Y(0)) @ qml.s_prod(x[2], qml.Z(1)))
+    ),
     "trainable Hermitian": lambda x: qml.expval(qml.Hermitian(qml.math.stack([x[:2], x[1:]]), 1)),
     "several": lambda x: (qml.expval(qml.Z(0)), qml.expval(OBSERVABLE), qml.var(qml.X(1))),
     "variance of a sum": lambda x: qml.var(OBSERVABLE),
     "variance of a projector": lambda x: qml.var(qml.Projector([1, 0], [0, 1])),
-    "variance of coefficients": lambda x: qml.var(x[0] * qml.Z(0) + x[1] * qml.X(0) + x[2] * qml.I(1)),
+    "variance of coefficients": lambda x: qml.var(qml.dot(x, [qml.Z(0), qml.X(0), qml.I(1)])),
 }
 
 
@@ -67,15 +73,6 @@ def test_refused_output_leaves_the_qnode_usable(output, shots, cause):
     with pytest.raises(UnsupportedError, match=cause):
         derivative(lambda x: qml.math.real(circuit(x)), X)
     assert np.shape(circuit(X)) == shape
-
-
-def test_program_capture_is_refused():
-    qml.capture.enable()
-    try:
-        with pytest.raises(UnsupportedError, match="qjit"):
-            qndm(small, 2)(X)
-    finally:
-        qml.capture.disable()
 
 
 def postselected(x):
@@ -138,7 +135,9 @@ def test_torch_layer_behind_a_classical_layer():
     for method in "qndm", "backprop":
         torch.manual_seed(0)
         circuit = qml.QNode(qfunc, qml.device("default.qubit", 2), diff_method=method)
-        model = torch.nn.Sequential(torch.nn.Linear(2, 2), qml.qnn.TorchLayer(circuit, {"w": 3})).double()
+        model = torch.nn.Sequential(
+            torch.nn.Linear(2, 2), qml.qnn.TorchLayer(circuit, {"w": 3})
+        ).double()
         (model(torch.tensor(DATA)) ** 2).sum().backward()
         gradients.append(torch.cat([p.grad.flatten() for p in model.parameters()]))
     close(gradients[0], gradients[1].numpy())

@@ -1,0 +1,29 @@
+"""``python -m benchmarks [table ...]`` prints the tables of ``docs/benchmarks.md``."""
+
+import argparse
+
+from pennylane_qndm.analysis.tables import as_text
+
+from . import shots, speed
+
+TABLES = {
+    "gradients": shots.gradients,
+    "others": shots.others,
+    "gates": shots.gates,
+    "sampled": shots.sampled,
+    "held-out": shots.held_out,
+    "hessians": shots.hessians,
+    "exact-speed": speed.exact_speed,
+    "sampled-speed": speed.sampled_speed,
+    "building": speed.building,
+    "memory": speed.training_memory,
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}; all by default")
+names = parser.parse_args().tables or list(TABLES)
+if unknown := set(names) - set(TABLES):
+    parser.error(f"unknown tables: {sorted(unknown)}")
+for name in names:
+    print(f"\n{name}", flush=True)
+    print(as_text(TABLES[name]()), flush=True)

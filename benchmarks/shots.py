@@ -1,0 +1,180 @@
+"""Shots, circuits and two-qubit gates at equal error. ``docs/benchmarks.md`` defines the columns."""
+
+from __future__ import annotations
+
+from functools import cache
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from pennylane_qndm import estimate_gradient, estimate_resources, qndm_grad
+from pennylane_qndm.analysis.baselines import shift_points
+from pennylane_qndm.analysis.counting import Counter
+from pennylane_qndm.options import Options
+from pennylane_qndm.workflow.jobs import Job
+from pennylane_qndm.workflow.on_tapes import NO_DEVICE
+
+from .baselines import Baseline, Baselines
+from .problems import HELD_OUT, STANDARD, exact_gradient, problem, qnode_of
+from .replay import Accuracy, Replay
+
+Row = dict[str, Any]
+
+BUDGETS = {"10⁴": 10**4, "10⁶": 10**6}
+HESSIANS = ("H4 layered", "H4 excitations", "LiH layered", "LiH excitations")
+HESSIAN_ENTRIES = 30
+
+
+@cache
+def _replay(name: str) -> Replay:
+    tape = problem(name)
+    return Replay(tape, [(i,) for i in tape.trainable_params], exact_gradient(tape))
+
+
+@cache
+def _qndm(name: str, shots: int, estimator: str = "auto") -> Accuracy:
+    return _replay(name).accuracy(shots, estimator)
+
+
+@cache
+def _baseline(name: str, hadamard: bool = False) -> Baseline:
+    """Summed over the parameters."""
+    tape, evaluate = problem(name), Baselines()
+    rows = []
+    for index in tape.trainable_params:
+        one = tape.copy(trainable_params=[index])
+        if hadamard:
+            rows.append(
+                evaluate(*qml.gradients.hadamard_grad(one, aux_wire="aux", mode="standard"))
+            )
+        else:
+            rows.append(evaluate(*qml.gradients.param_shift(one)))
+    return Baseline.total(rows)
+
+
+def _advantages(shift: Baseline, accuracies: list[Accuracy]) -> Row:
+    return {
+        f"{label}: equal / best": f"{shift.equal / a.cost:.3g} / {shift.best / a.cost:.2g}"
+        for label, a in zip(BUDGETS, accuracies, strict=True)
+    }
+
+
+def _gradient_row(name: str) -> Row:
+    shift, accuracies = _baseline(name), [_qndm(name, m) for m in BUDGETS.values()]
+    terms = sum(bool(word) for word in problem(name).observables[0].pauli_rep)
+    return {
+        "problem": name,
+        "terms / groups": f"{terms} / {shift.groups}",
+        **_advantages(shift, accuracies),
+        "limit": shift.equal / shift.limit,
+        "coverage": " / ".join(f"{a.coverage:.0%}" for a in accuracies),
+        "warnings": sum(a.warnings for a in accuracies),
+    }
+
+
+def gradients() -> list[Row]:
+    return [_gradient_row(name) for name in STANDARD]
+
+
+def held_out() -> list[Row]:
+    return [_gradient_row(name) for name in HELD_OUT]
+
+
+def others() -> list[Row]:
+    """The shot advantage of other methods over the same baseline."""
+
+    def row(name: str) -> Row:
+        equal = _baseline(name).equal
+        single = (f"{equal / _qndm(name, m, 'single').cost:.3g}" for m in BUDGETS.values())
+        hadamard = equal / _baseline(name, hadamard=True).equal
+        return {"problem": name, "single: 10⁴ / 10⁶": " / ".join(single), "Hadamard": hadamard}
+
+    return [row(name) for name in STANDARD]
+
+
+def sampled() -> list[Row]:
+    """The shot advantage from whole gradients, with the shots drawn by Lightning."""
+
+    def row(name: str, shots: int, seeds: int) -> Row:
+        truth, squares = exact_gradient(problem(name)), []
+        for seed in range(seeds):
+            qnode, angles = qnode_of(problem(name), "qndm", shots, seed)
+            squares.append(np.sum((estimate_gradient(qnode)(angles).value - truth) ** 2))
+        advantage = _baseline(name).equal / shots / np.mean(squares)
+        error = advantage * np.std(squares) / np.mean(squares) / np.sqrt(seeds - 1)
+        return {
+            "problem": name,
+            "shots": shots,
+            "gradients": seeds,
+            "equal": f"{advantage:.3g} ± {error:.1g}",
+        }
+
+    return [
+        row("H4 excitations", 10**4, 20),
+        row("Random layered", 10**4, 10),
+        row("H2 layered", 10**6, 10),
+    ]
+
+
+def gates() -> list[Row]:
+    """Two-qubit gates, for the compact synthesis at 10⁴ shots."""
+
+    def row(name: str) -> Row:
+        tape, shots = problem(name), BUDGETS["10⁴"]
+        qnode, angles = qnode_of(tape, "qndm", shots)
+        bill = estimate_resources(qnode, synthesis="compact")(angles)
+        ours, ansatz = (r.two_qubit_gates_run / r.shots for r in (bill.qndm, bill.grouped))
+        circuits = qndm_grad(tape)[0]
+        bare = [
+            c.copy(operations=[op for op in c.operations if op.name != "DetectorCoupling"])
+            for c in circuits
+        ]
+        moving = Counter().count(bare).two_qubit_gates / len(bare)
+        advantage = _baseline(name).equal / _qndm(name, shots).cost
+        # The gates that move between stops grow with the ansatz, and the couplings do not.
+        margin = advantage - moving / ansatz
+        return {
+            "problem": name,
+            "circuits: QNDM / shift": f"{bill.qndm.circuits:,} / {bill.grouped.circuits:,}",
+            "gates a shot: QNDM / shift": f"{ours:,.0f} / {ansatz:,.0f}",
+            "gate advantage": advantage * ansatz / ours,
+            "breaks even at": round((ours - moving) / margin) if margin > 0 else "never",
+        }
+
+    return [row(name) for name in STANDARD]
+
+
+def hessians() -> list[Row]:
+    def row(name: str) -> Row:
+        tape, evaluate = problem(name), Baselines()
+        entries = list(combinations_with_replacement(tape.trainable_params, 2))
+        chosen = [
+            entries[i] for i in np.random.default_rng(0).permutation(len(entries))[:HESSIAN_ENTRIES]
+        ]
+        rows, truth = [], []
+        for entry in chosen:
+            indices = sorted(set(entry))
+            mask = np.eye(len(indices), dtype=bool)[::-1]
+            tapes, finish = qml.gradients.param_shift_hessian(
+                tape.copy(trainable_params=indices), mask
+            )
+
+            def pick(results: tuple, finish: Any = finish) -> float:
+                return np.atleast_2d(finish(results))[0, -1]
+
+            rows.append(evaluate(tapes, pick))
+            truth.append(pick(qml.execute(tapes, qml.device("lightning.qubit"))))
+        shift, replay = Baseline.total(rows), Replay(tape, chosen, truth)
+        accuracies = [replay.accuracy(m) for m in BUDGETS.values()]
+        tasks = len(Job(tape, entries, Options(), NO_DEVICE).sharers)
+        points = len(set().union(*shift_points(tape, entries)))
+        return {
+            "problem": name,
+            "entries": len(entries),
+            "circuits at 10⁴: QNDM / shift": f"{tasks * accuracies[0].circuits:,} / {points * shift.groups:,}",
+            **_advantages(shift, accuracies),
+        }
+
+    return [row(name) for name in HESSIANS]

@@ -1,0 +1,111 @@
+"""Time and memory on ``lightning.qubit``. Run it on an idle machine."""
+
+from __future__ import annotations
+
+import gc
+import resource
+import time
+import tracemalloc
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from pennylane_qndm import qndm_grad
+from pennylane_qndm.workflow.execution import GateLists
+
+from .problems import exact_gradient, layered, problem, qnode_of, random_observable, tape_of
+
+Row = dict[str, Any]
+
+METHODS = ("qndm", "parameter-shift", "hadamard")
+MOLECULES = ("H4 layered", "H4 excitations", "LiH layered", "LiH excitations")
+# Lightning spends the others' shots on every term, so QNDM needs more to match their error.
+SHOTS = {"qndm": 30_000, "parameter-shift": 500, "hadamard": 500}
+
+
+def _timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def _gradient(name: str, method: str, shots: int | None) -> tuple[float, np.ndarray]:
+    qnode, angles = qnode_of(problem(name), method, shots)
+    seconds, gradient = _timed(lambda: qml.grad(qnode)(angles))
+    return seconds, np.asarray(gradient) - exact_gradient(problem(name))
+
+
+def exact_speed() -> list[Row]:
+    def row(name: str) -> Row:
+        rounds = [{method: _gradient(name, method, None) for method in METHODS} for _ in range(3)]
+        best = {method: min(results[method][0] for results in rounds) for method in METHODS}
+        return {
+            "problem": name,
+            **{f"{method}, s": seconds for method, seconds in best.items()},
+            "speed-up": best["parameter-shift"] / best["qndm"],
+            "largest error": float(np.abs(rounds[0]["qndm"][1]).max()),
+        }
+
+    return [row(name) for name in MOLECULES]
+
+
+def sampled_speed() -> list[Row]:
+    def row(name: str) -> Row:
+        runs = {method: _gradient(name, method, SHOTS[method]) for method in METHODS}
+        return {
+            "problem": name,
+            **{
+                f"{method}: s / RMS error": f"{seconds:.3g} / {np.sqrt(np.mean(errors**2)):.2g}"
+                for method, (seconds, errors) in runs.items()
+            },
+            "speed-up": runs["parameter-shift"][0] / runs["qndm"][0],
+        }
+
+    return [row(name) for name in MOLECULES]
+
+
+def _build(tape: QuantumScript, synthesis: str = "rotations") -> list[QuantumScript]:
+    """Every circuit of a gradient, down to single gates."""
+    return list(map(GateLists().expand, qndm_grad(tape, synthesis=synthesis)[0]))
+
+
+def building() -> list[Row]:
+    def row(label: str, tape: QuantumScript, run: bool = False) -> Row:
+        seconds, circuits = _timed(lambda: _build(tape))
+        tracemalloc.start()
+        _build(tape)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        device = qml.device("lightning.qubit", len(tape.wires) + 1)
+        return {
+            "problem": label,
+            "gates": sum(len(circuit.operations) for circuit in circuits),
+            "building, s": seconds,
+            "running, s": _timed(lambda: device.execute(circuits))[0] if run else None,
+            "building, MB": round(peak / 1e6),
+            "process peak, MB": round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3),
+        }
+
+    def random(terms: int, parameters: int) -> Row:
+        rng = np.random.default_rng(0)
+        tape = tape_of(layered(10, rng, parameters // 10), random_observable(10, terms, rng))
+        return row(f"{terms:,} terms, {parameters:,} parameters", tape)
+
+    lih = row("LiH excitations", problem("LiH excitations"), run=True)
+    return [lih, random(500, 100), random(5000, 100), random(500, 1000)]
+
+
+def training_memory() -> list[Row]:
+    qnode, angles = qnode_of(problem("H2 layered"), "qndm", shots=1000)
+    optimizer, rows = qml.AdamOptimizer(0.05), []
+    tracemalloc.start()
+    for step in range(1, 201):
+        angles = optimizer.step(qnode, angles)
+        if step in (10, 100, 200):
+            gc.collect()
+            rows.append({"step": step, "live, kB": round(tracemalloc.get_traced_memory()[0] / 1e3)})
+    tracemalloc.stop()
+    return rows

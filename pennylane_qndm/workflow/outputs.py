@@ -1,0 +1,37 @@
+"""Which measurements can be differentiated, and the shapes of their results."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+
+from pennylane.measurements import ExpectationMP, ProbabilityMP, ShadowExpvalMP, VarianceMP
+from pennylane.tape import QuantumScript
+
+from ..errors import UnsupportedError
+
+_DIFFERENTIABLE = ExpectationMP | VarianceMP | ProbabilityMP | ShadowExpvalMP
+
+Shape = tuple[int, ...]
+
+
+def is_differentiable(tape: QuantumScript) -> bool:
+    return all(isinstance(m, _DIFFERENTIABLE) for m in tape.measurements)
+
+
+def check_measurements(tape: QuantumScript) -> None:
+    for m in tape.measurements:
+        if not isinstance(m, _DIFFERENTIABLE):
+            raise UnsupportedError(
+                f"QNDM cannot differentiate the measurement {m} ({type(m).__name__}). Return "
+                "expval, var or probs, or use diff_method='backprop' for functions of the state."
+            )
+
+
+def batch_shape(tape: QuantumScript) -> Shape:
+    return () if tape.batch_size is None else (tape.batch_size,)
+
+
+def output_shapes(tape: QuantumScript, device_wires: Sequence[Hashable] | None) -> list[Shape]:
+    """The shape of each measurement's result, for one sample of a batch."""
+    width = len(device_wires or tape.wires)
+    return [tuple(m.shape(shots=None, num_device_wires=width)) for m in tape.measurements]
