@@ -36,6 +36,8 @@ _USUAL_ASYMMETRY = 0.1
 # A jump or a very wide core marks a state that is far from generic, where it is larger.
 _UNUSUAL_ASYMMETRY = 0.5
 _UNUSUAL_SPREAD = 2.5
+# So does a faint core, where caution costs little.
+_FAINT_ASYMMETRY = 0.3
 # Noise alone seldom takes the summed squares of three readings past this many variances.
 _NOISE_FLOOR = 6
 
@@ -75,6 +77,7 @@ class SpectrumModel:
         self._log_prior = np.log(np.outer(jump_prior, core_prior)).ravel()
         wide = cores @ self.frequencies**2 > (_UNUSUAL_SPREAD * typical) ** 2
         self._unusual = np.logical_or.outer(shares > 0, wide).ravel()
+        self._faint = np.tile(cores.sum(axis=1) < 0.99, len(jumps))
         self._angles = [
             _angle(1 - self._spectra @ (1 - np.cos(strength * self.frequencies)))
             for strength in self.pilots
@@ -119,7 +122,9 @@ class SpectrumModel:
         odds = np.exp(log_odds - log_odds.max())
         odds /= odds.sum()
         unusual = float(odds @ self._unusual) ** 4  # near zero until the evidence is clear
-        return Spectrum(odds @ self._spectra, max(_USUAL_ASYMMETRY, _UNUSUAL_ASYMMETRY * unusual))
+        faint = float(odds @ self._faint) ** 4
+        asymmetry = max(_USUAL_ASYMMETRY, _UNUSUAL_ASYMMETRY * unusual, _FAINT_ASYMMETRY * faint)
+        return Spectrum(odds @ self._spectra, asymmetry)
 
     def design(self, spectrum: Spectrum, shots: int) -> Rule:
         power = spectrum.asymmetry**2 * spectrum.weights

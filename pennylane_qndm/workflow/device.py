@@ -234,7 +234,7 @@ def qndm_device(device: Any, **options: Any) -> QNDMDevice:
     Options.parse(options)
     if isinstance(device, QNDMDevice):
         return QNDMDevice(device.device, {**device.options, **options})
-    if isinstance(device, qml.devices.LegacyDevice):
+    if isinstance(device, qml.devices.LegacyDevice) and not isinstance(device, Device):
         device = qml.devices.LegacyDeviceFacade(device)
     if not isinstance(device, Device):
         raise UnsupportedError(f"qndm_device takes the result of qml.device(...), not {device!r}.")

@@ -1,0 +1,83 @@
+import numpy as np
+import pennylane as qml
+import pytest
+
+from pennylane_qndm import SizeLimitError, estimate_resources, qndm_hessian
+from tests.circuits import X, ansatz, qndm, random_sum
+from tests.truth import trainable
+
+WIDE = random_sum(np.random.default_rng(0), [0, 1], 12)
+
+
+def wide(x):
+    ansatz(x)
+    return qml.expval(WIDE)
+
+
+class Recorder(qml.devices.DefaultQubit):
+    def execute(self, circuits, execution_config=None):
+        self.ran += circuits
+        return super().execute(circuits, execution_config)
+
+
+def elementary(tape):
+    (tape,), _ = qml.transforms.decompose(
+        tape,
+        stopping_condition=lambda op: op.name == "CNOT" or len(op.wires) == 1,
+        gate_set={"GlobalPhase"},
+    )
+    return tape.specs["resources"]
+
+
+@pytest.mark.parametrize("shots", [None, 10_000])
+@pytest.mark.parametrize("synthesis", ["auto", "rotations", "ancilla"])
+@pytest.mark.parametrize("order", [1, 2])
+def test_counts_are_those_of_the_circuits_that_run(order, synthesis, shots):
+    device = Recorder(wires=4, seed=1)
+    device.ran = []
+    circuit = qml.QNode(
+        wide, device, diff_method="qndm", shots=shots, gradient_kwargs={"synthesis": synthesis}
+    )
+    bill = estimate_resources(circuit, order=order)(X).qndm
+    assert device.ran == []
+    (qndm_hessian(circuit) if order == 2 else qml.grad(circuit))(trainable(X))
+    ran = [tape for tape in device.ran if 2 in tape.wires]
+    counts = [elementary(tape) for tape in ran]
+    assert bill.circuits == len(ran)
+    assert bill.shots == sum(tape.shots.total_shots or 0 for tape in ran)
+    assert bill.qubits == max(len(tape.wires) for tape in ran) == 3 + (synthesis == "ancilla")
+    assert bill.gates == sum(c.num_gates for c in counts)
+    assert bill.two_qubit_gates == sum(c.gate_sizes[2] for c in counts)
+    assert bill.depth == max(c.depth for c in counts)
+
+
+@pytest.mark.parametrize(
+    ("order", "transform"), [(1, qml.gradients.param_shift), (2, qml.gradients.param_shift_hessian)]
+)
+def test_parameter_shift_counts_are_pennylanes(order, transform):
+    circuit = qml.QNode(wide, qml.device("default.qubit", seed=1), shots=10)
+    bill = estimate_resources(circuit, order=order)(X)
+    with qml.Tracker(circuit.device) as tracker:
+        transform(circuit)(trainable(X))
+    assert (bill.grouped.circuits, bill.grouped.shots) == (
+        tracker.totals["executions"],
+        tracker.totals["shots"],
+    )
+    assert bill.term_by_term.circuits == 12 * tracker.totals["simulations"]
+
+
+def test_papers_table_and_printing():
+    bill = estimate_resources(qndm(wide, shots=100))(X)
+    n, k, terms = 2, 7, 12
+    assert [row.gates_run for row in bill.paper] == [
+        100 * (k + 8 * n * terms),
+        200 * terms * (k + 2 * n),
+    ]
+    assert "term by term" in repr(bill)
+    assert bill._repr_html_().count("<table>") == 2
+    assert estimate_resources(qndm(wide), order=3)(X).qndm.circuits == 10
+
+
+def test_too_many_derivatives_are_refused():
+    with pytest.raises(SizeLimitError, match="125,751"):
+        estimate_resources(qndm(wide), order=500)(X)
