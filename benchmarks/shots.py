@@ -10,7 +10,7 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_qndm import estimate_gradient, estimate_resources, qndm_grad
-from pennylane_qndm.analysis.baselines import shift_points
+from pennylane_qndm.analysis.baselines import shift_points, without_constant
 from pennylane_qndm.analysis.counting import Counter
 from pennylane_qndm.options import Options
 from pennylane_qndm.workflow.jobs import Job
@@ -41,7 +41,7 @@ def _qndm(name: str, shots: int, estimator: str = "auto") -> Accuracy:
 @cache
 def _baseline(name: str, hadamard: bool = False) -> Baseline:
     """Summed over the parameters."""
-    tape, evaluate = problem(name), Baselines()
+    tape, evaluate = without_constant(problem(name)), Baselines()
     rows = []
     for index in tape.trainable_params:
         one = tape.copy(trainable_params=[index])

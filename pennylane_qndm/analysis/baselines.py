@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pennylane as qml
@@ -12,7 +12,7 @@ from pennylane.tape import QuantumScript
 
 from ..protocol import gates
 from ..protocol.circuits import Circuit
-from ..protocol.observables import PauliSum, Word, parse_observable
+from ..protocol.observables import PauliSum, Word, parse_observable, pauli_sentence, pauli_sum
 from ..protocol.paths import Slot
 from ..workflow.entries import Entry
 from ..workflow.fallback import shift_path
@@ -77,6 +77,7 @@ def hadamard(tape: QuantumScript, entries: Sequence[Entry]) -> Baseline | None:
     if not all(tape.par_info[i]["op"].has_generator for entry in entries for i in entry):
         return None
     spare = [wire for wire in range(len(tape.wires) + 2) if wire not in tape.wires]
+    tape = without_constant(tape)
     tapes: list[QuantumScript] = []
     terms = []
     for entry in entries:
@@ -89,6 +90,15 @@ def hadamard(tape: QuantumScript, entries: Sequence[Entry]) -> Baseline | None:
         terms.append([(len(tapes) + k, weight) for k, (_, weight) in enumerate(weighted)])
         tapes += [new for new, _ in weighted]
     return Baseline(tapes, terms)
+
+
+@qml.QueuingManager.stop_recording()
+def without_constant(tape: QuantumScript) -> QuantumScript:
+    """The Hadamard test would measure the identity term, and gain only noise from it."""
+    terms = replace(pauli_sum(pauli_sentence(tape.measurements[0].obs)), constant=0.0)
+    return QuantumScript(
+        tape.operations, [qml.expval(terms.operator())], None, tape.trainable_params
+    )
 
 
 def _hadamard_step(tape: QuantumScript, index: int, wire: int) -> list[tuple[QuantumScript, float]]:

@@ -41,8 +41,9 @@ class Comparison:
             return "No verdict: one method has no shot noise at this point. Try other parameters."
         circuits = self._rows(SHIFT)[-1]["circuits"] / self._rows(QNDM)[-1]["circuits"]
         outcome = "QNDM needs" if advantage >= 1 else "QNDM loses: it needs"
+        link = "and" if (advantage >= 1) == (circuits >= 1) else "but"
         return (
-            f"{outcome} {_times(advantage)} shots and {_times(circuits)} circuits than grouped "
+            f"{outcome} {_times(advantage)} shots {link} {_times(circuits)} circuits than grouped "
             "parameter shift, at equal error."
         )
 

@@ -1,0 +1,34 @@
+PYTHON ?= python3
+
+.PHONY: demo test lint test-newest-jax benchmarks
+
+demo: .venv-demo/ready
+	.venv-demo/bin/python demos/vqe.py
+
+# Each worker keeps to one thread, or they fight over the cores.
+test: .venv/ready
+	OMP_NUM_THREADS=1 .venv/bin/python -m pytest -n 2 -q
+
+lint: .venv/ready
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+# Runs outside the checkout, so it also checks the installed wheel.
+test-newest-jax:
+	$(PYTHON) -m venv .venv-jax
+	.venv-jax/bin/pip install -q --upgrade . jax
+	cd .venv-jax && bin/python ../.ci/newest_jax.py
+
+benchmarks: .venv-demo/ready
+	.venv-demo/bin/python -m benchmarks
+
+.venv-demo/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-demo
+	.venv-demo/bin/pip install -q -e ".[plot]"
+	touch $@
+
+.venv/ready: pyproject.toml
+	$(PYTHON) -m venv .venv
+	.venv/bin/pip install -q torch==2.13.0 -e ".[test]"
+	touch $@
