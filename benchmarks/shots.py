@@ -1,4 +1,4 @@
-"""Shots, circuits and two-qubit gates at equal error. ``docs/benchmarks.md`` defines the columns."""
+"""Shots, circuits and two-qubit gates at equal error."""
 
 from __future__ import annotations
 
@@ -56,7 +56,7 @@ def _baseline(name: str, hadamard: bool = False) -> Baseline:
 
 def _advantages(shift: Baseline, accuracies: list[Accuracy]) -> Row:
     return {
-        f"{label}: equal / best": f"{shift.equal / a.cost:.3g} / {shift.best / a.cost:.2g}"
+        f"{label}: equal / best": f"{shift.equal / a.cost:.3g} / {shift.best / a.cost:.3g}"
         for label, a in zip(BUDGETS, accuracies, strict=True)
     }
 
@@ -168,12 +168,12 @@ def hessians() -> list[Row]:
             truth.append(pick(qml.execute(tapes, qml.device("lightning.qubit"))))
         shift, replay = Baseline.total(rows), Replay(tape, chosen, truth)
         accuracies = [replay.accuracy(m) for m in BUDGETS.values()]
-        tasks = len(Job(tape, entries, Options(), NO_DEVICE).sharers)
+        ours = len(Job(tape, entries, Options(), NO_DEVICE).sharers) * accuracies[0].circuits
         points = len(set().union(*shift_points(tape, entries)))
         return {
             "problem": name,
             "entries": len(entries),
-            "circuits at 10⁴: QNDM / shift": f"{tasks * accuracies[0].circuits:,} / {points * shift.groups:,}",
+            "circuits at 10⁴: QNDM / shift": f"{ours:,} / {points * shift.groups:,}",
             **_advantages(shift, accuracies),
         }
 

@@ -32,8 +32,8 @@ win = compare(lithium_hydride, shots=BUDGETS, seeds=4)(np.array([0.1, -0.05, 0.0
 print(f"LiH\n{win}\n")
 
 # %% [markdown]
-# A Heisenberg chain has three groups, however long it is. There is little to save, and QNDM pays for
-# reading a slope where parameter shift reads a value.
+# A Heisenberg chain has three groups, however long it is. There is little to save, and QNDM pays
+# for reading a slope where parameter shift reads a value.
 
 # %%
 SITES = 6

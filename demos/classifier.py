@@ -2,8 +2,8 @@
 
 # %% [markdown]
 # A classifier measures one Pauli word. There QNDM has an exact rule, as precise for each shot as
-# parameter shift, and no more so. So this demo saves nothing: it shows that a Torch model, with batches
-# and an ordinary training loop, works as it stands.
+# parameter shift, and no more so. So this demo saves nothing: it shows that a Torch model, with
+# batches and an ordinary training loop, works as it stands.
 
 # %%
 from pathlib import Path

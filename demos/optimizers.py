@@ -31,9 +31,10 @@ def energy(angles: np.ndarray) -> qml.measurements.ExpectationMP:
 
 
 # %% [markdown]
-# Gradient descent and the natural gradient are PennyLane's own. The latter is given the QNDM metric,
-# which is exact for excitation gates. Near Hartree-Fock that metric is almost a multiple of the
-# identity, so here it costs circuits and gains little. PennyLane has no Newton method; this is ours.
+# Gradient descent and the natural gradient are PennyLane's own. The latter is given the QNDM
+# metric, which is exact for excitation gates. Near Hartree-Fock that metric is almost a multiple of
+# the identity, so here it costs circuits and gains little. PennyLane has no Newton method; this is
+# ours.
 
 # %%
 natural = qml.QNGOptimizer(stepsize=0.25, lam=1e-3)

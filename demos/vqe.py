@@ -63,12 +63,10 @@ for name, (atoms, spacing, steps) in MOLECULES.items():
             print(f"{name}  step {step:2d}  energy {before:.6f} Ha", flush=True)
     errors.append(energy(angles) - exact)
 
-    print(
-        f"{name}  final {energy(angles):.6f} Ha, exact {exact:.6f} Ha, off by {1e3 * errors[-1]:.3f} mHa"
-    )
-    print(
-        f"{name}  {steps * circuits:,} gradient circuits; parameter shift needs {steps * shifted:,}\n"
-    )
+    print(f"{name}  final {exact + errors[-1]:.6f} Ha, exact {exact:.6f} Ha")
+    print(f"{name}  error {1e3 * errors[-1]:.3f} mHa; chemical accuracy is 1.6 mHa")
+    print(f"{name}  gradient circuits: {steps * circuits:,}")
+    print(f"{name}  parameter shift needs {steps * shifted:,}\n")
     assert errors[-1] < CHEMICAL_ACCURACY
     axes.semilogy(
         1e3 * np.abs(errors),

@@ -12,6 +12,7 @@ from autograd.tracer import isbox
 from pennylane.devices import Device
 from pennylane.exceptions import ParameterFrequenciesUndefinedError
 from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
 from pennylane.wires import Wires
 
 
@@ -43,6 +44,21 @@ def is_torch(value: Any) -> bool:
 
 def _is_jax_tracer(value: Any) -> bool:
     return "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)
+
+
+@qml.QueuingManager.stop_recording()
+def plain(tape: QuantumScript) -> QuantumScript:
+    """The tape on NumPy's numbers."""
+    new = qml.transforms.convert_to_numpy_parameters(tape)[0][0]
+    operations = list(map(_with_controls_of, tape.operations, new.operations))
+    return QuantumScript(operations, new.measurements, new.shots, new.trainable_params)
+
+
+def _with_controls_of(old: Operator, new: Operator) -> Operator:
+    """PennyLane forgets the control values of a ``ControlledQubitUnitary`` as it converts it."""
+    if new is old or not isinstance(new, qml.ControlledQubitUnitary):
+        return new
+    return qml.ControlledQubitUnitary(new.data[0], old.wires, control_values=old.control_values)
 
 
 def untransformed(device: Device) -> Device:

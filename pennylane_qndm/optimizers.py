@@ -25,12 +25,13 @@ class NewtonOptimizer:
     """Newton's method for a cost of ``pennylane.numpy`` arrays, made to descend on any Hessian.
 
     It takes each curvature by its size, so that saddles repel it, and damps a step that would be
-    longer than ``max_step``. If the cost does not fall, it tries again with a quarter of the length.
+    longer than ``max_step``. If the cost does not fall, it tries again with a quarter of the
+    length.
 
     Args:
         stepsize: The share of the Newton step to take.
-        diagonal: Whether to use only the Hessian's diagonal, as the paper does. On a QNDM QNode only
-            the entries that the diagonal needs are then measured.
+        diagonal: Whether to use only the Hessian's diagonal, as the paper does. On a QNDM QNode
+            only the entries that the diagonal needs are then measured.
         max_step: The longest step, as a Euclidean length over all parameters.
         retries: How often a step may be shortened. Each try evaluates the cost once. If none lowers
             it, the parameters stay as they are. With zero, the step is taken unchecked.
@@ -142,12 +143,9 @@ def _enclosed_qnodes(function: Callable) -> list[qml.QNode]:
 def _diagonal_pairs(qnode: qml.QNode, call: Call) -> frozenset[tuple[int, ...]] | None:
     """The pairs of gate parameters that depend on one and the same number."""
     try:
-        traced = Traced(qnode, call)
+        return Traced(qnode, call).pairs_within(whole_arguments=False)
     except SeveralCircuitsError:
         return None
-    indices = traced.indices
-    depends = np.hstack([np.reshape(j, (len(indices), -1)) for j in traced.jacobians]) != 0
-    return frozenset((indices[i], indices[j]) for i, j in np.argwhere(np.triu(depends @ depends.T)))
 
 
 def _expansion(objective: Callable, call: Call) -> tuple[Any, np.ndarray, np.ndarray]:

@@ -43,8 +43,8 @@ def estimate_gradient(
         ...     qml.RX(x, 0)
         ...     return qml.expval(qml.Z(0))
         >>> result = estimate_gradient(circuit)(0.5)
-        >>> print(f"{result.value:.1f} ± {result.standard_error:.2f}", result.circuits, result.shots)
-        -0.5 ± 0.01 2 10000
+        >>> print(f"{result.value:.1f} ± {result.standard_error:.2f} from {result.shots} shots")
+        -0.5 ± 0.01 from 10000 shots
     """
     trace = tracer(qnode, argnums, options)
 

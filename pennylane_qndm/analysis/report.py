@@ -28,7 +28,7 @@ class Comparison:
 
     @property
     def shot_advantage(self) -> float:
-        """Shots × squared error of parameter shift over QNDM's, as a geometric mean over budgets."""
+        """Shots × squared error of parameter shift over QNDM's: a geometric mean over budgets."""
         shift, qndm = ([r["shots"] * r["error"] ** 2 for r in self._rows(m)] for m in (SHIFT, QNDM))
         with np.errstate(divide="ignore", invalid="ignore"):
             # For parameter shift that product does not depend on the budget.

@@ -53,7 +53,7 @@ def needs_pilots(band: Band, shots: int | None, options: Options) -> bool:
 
 
 def _fixed(run: Run, rule: Rule, even_circuits: int) -> Plan:
-    """Apply a rule that is known in advance; in ``even_circuits`` circuits if shots must be even."""
+    """Apply a rule known in advance: in ``even_circuits`` circuits, if shots must be even."""
     slots, first_batch = None, None
     if run.readout.beside_pilots:
         rest = (run.budget - 2 * run.pilot_shots) // 3

@@ -138,7 +138,8 @@ class SpectrumModel:
         The readings show how large Im G is, and a large one is given more cautious weights.
         """
         waves = np.sin(np.outer(strengths, self.frequencies))
-        # The share of its largest possible power that Im G is seen to have, without and with the noise.
+        # The share of its largest possible power that Im G is seen to have, without and with the
+        # noise.
         power, largest = shots @ readings**2, shots @ waves**2 @ spectrum.weights
         seen, possible = np.clip([(power - _NOISE_FLOOR) / largest, power / largest], 0, 1)
         assumed = max(seen, spectrum.asymmetry**2)

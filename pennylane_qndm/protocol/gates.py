@@ -23,7 +23,8 @@ def frequencies(op: Operator, slot: int) -> Frequencies | None:
     base = innermost(op)
     if isinstance(base, PauliEvolution):
         return base.frequencies(slot) if op is base else base.controlled_frequencies(slot)
-    if isinstance(base, Channel | qml.ops.SymbolicOp) or not isinstance(base, Operation):
+    ruleless = Channel | qml.ops.SymbolicOp | qml.pulse.ParametrizedEvolution
+    if isinstance(base, ruleless) or not isinstance(base, Operation):
         return None
     if base.grad_method is None or any(base.ndim_params):
         return None

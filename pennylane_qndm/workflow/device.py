@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import pennylane as qml
@@ -19,14 +18,13 @@ from ..errors import UnsupportedError
 from ..options import Options
 from .autodiff import value_of
 from .execution import detectors, forward
-from .expansion import expand, has_active_data
-from .outputs import check_measurements, is_differentiable
-from .requests import EVERYTHING, Backend, Batch, Request, Selection, plain
+from .expansion import has_active_data
+from .holding import HeldTape, by_request, preprocess_or_hold, released
+from .outputs import is_differentiable
+from .requests import EVERYTHING, Backend, Batch, Request, Selection
 from .sites import Site
 
 NAME = "qndm"
-
-_serials = itertools.count()
 
 
 def names_qndm(diff_method: Any) -> bool:
@@ -54,6 +52,8 @@ class QNDMDevice(Device):
     def __getattr__(self, name: str) -> Any:
         if name == "device" or name.startswith("_"):
             raise AttributeError(name)
+        if name == "qjit_capabilities":  # the first thing that Catalyst asks of a device
+            raise UnsupportedError("QNDM does not work under qjit. Use jax.jit.")
         return getattr(self.device, name)
 
     def __repr__(self) -> str:
@@ -114,7 +114,7 @@ class QNDMDevice(Device):
             return pipeline
         outer = CompilePipeline()
         interface = execution_config.gradient_keyword_arguments["interface"]
-        outer.add_transform(_preprocess_or_hold, pipeline=pipeline, interface=interface)
+        outer.add_transform(preprocess_or_hold, pipeline=pipeline, interface=interface)
         return outer
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
@@ -124,7 +124,7 @@ class QNDMDevice(Device):
         routes: dict[Callable, list[int]] = {}
         for number, tape in enumerate(circuits):
             route = self.device.execute
-            if isinstance(tape, _Held):
+            if isinstance(tape, HeldTape):
                 differentiable = is_differentiable(tape) and has_active_data(tape, is_active)
                 route = self._by_request if differentiable else self._by_pennylane
             routes.setdefault(route, []).append(number)
@@ -136,10 +136,11 @@ class QNDMDevice(Device):
         return tuple(results[number] for number in range(len(circuits)))
 
     def _by_request(self, tapes: Sequence[QuantumScript], config: ExecutionConfig) -> list[Any]:
-        batch = Batch([_released(tape) for tape in tapes], self._backend(config))
+        batch = Batch([released(tape) for tape in tapes], self._backend(config))
         request = Request(batch, [[()]] * len(tapes))
         value = value_of(request)
-        # Lightning's results have always come to Torch in single precision. Double must stay double.
+        # Lightning's results have always come to Torch in single precision. Double must stay
+        # double.
         if (
             is_torch(value)
             and batch.gave_python_floats
@@ -154,7 +155,7 @@ class QNDMDevice(Device):
         config = replace(config, interface=interface, convert_to_numpy=True)
         pipeline = self.device.preprocess_transforms(config)
         pipeline.add_transform(qml.transforms.convert_to_numpy_parameters)
-        return qml.workflow.run(tuple(map(_released, tapes)), self, config, pipeline)
+        return qml.workflow.run(tuple(map(released, tapes)), self, config, pipeline)
 
     def _backend(self, config: ExecutionConfig) -> Backend:
         options = config.gradient_keyword_arguments["options"]
@@ -178,40 +179,6 @@ class QNDMDevice(Device):
 
 def _claims(config: ExecutionConfig) -> bool:
     return config.gradient_method == "best" or names_qndm(config.gradient_method)
-
-
-def _expand(tape: QuantumScript, **_: Any) -> tuple[Sequence[QuantumScript], Callable]:
-    return expand(tape, is_active)
-
-
-@partial(qml.transform, expand_transform=_expand)
-def by_request(tape: QuantumScript, **_: Any) -> tuple[Sequence[QuantumScript], Callable]:
-    """The gradient method in a configuration. PennyLane calls it only for a tape without one."""
-    check_measurements(tape)
-    raise UnsupportedError("This circuit can be differentiated only by a device from qndm_device.")
-
-
-class _Held(QuantumScript):
-    """A tape that the device preprocesses later, beneath autodiff."""
-
-    @cached_property
-    def hash(self) -> int:  # a result that autodiff has traced must never come from a cache
-        return hash(("held", next(_serials)))
-
-
-def _released(tape: QuantumScript) -> QuantumScript:
-    return QuantumScript(tape.operations, tape.measurements, tape.shots, tape.trainable_params)
-
-
-@qml.transform
-def _preprocess_or_hold(
-    tape: QuantumScript, pipeline: CompilePipeline, interface: Interface
-) -> tuple[Sequence[QuantumScript], Callable]:
-    if interface not in (Interface.NUMPY, Interface.AUTOGRAD) or has_active_data(tape, is_active):
-        held = _Held(tape.operations, tape.measurements, tape.shots, tape.trainable_params)
-        return [held], lambda results: results[0]
-    tapes, finish = pipeline((tape,))
-    return [plain(part) for part in tapes], lambda results: finish(results)[0]
 
 
 def qndm_device(device: Any, **options: Any) -> QNDMDevice:

@@ -7,11 +7,12 @@ if a derivative is asked for.
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess
-from pennylane.operation import Channel, Operator
+from pennylane.operation import Channel, Operator, StatePrepBase
 from pennylane.tape import QuantumScript
 
 from ..protocol.gates import frequencies, innermost
@@ -21,7 +22,9 @@ from .outputs import is_differentiable
 IsActive = Callable[[Any], bool]
 
 # Their decompositions branch on the data, so autodiff through them is wrong.
-_OPAQUE = qml.QubitUnitary | qml.ControlledQubitUnitary
+_OPAQUE = (
+    qml.QubitUnitary | qml.BasisRotation | qml.FABLE | qml.MottonenStatePreparation | StatePrepBase
+)
 
 
 def expand(tape: QuantumScript, is_active: IsActive) -> tuple[Sequence[QuantumScript], Callable]:
@@ -46,8 +49,9 @@ def replace_evolutions(tape: QuantumScript) -> QuantumScript:
 
 
 def has_active_data(tape: QuantumScript, is_active: IsActive) -> bool:
-    operators = [*tape.operations, *(m.obs for m in tape.measurements if m.obs is not None)]
-    return any(is_active(x) for op in operators for x in rewrites.all_data(op))
+    observed = (x for m in tape.measurements if m.obs is not None for x in m.obs.data)
+    applied = (x for op in tape.operations for x in rewrites.all_data(op))
+    return any(map(is_active, chain(applied, observed)))
 
 
 def has_trainable_batch(tape: QuantumScript, is_active: IsActive) -> bool:
@@ -97,14 +101,17 @@ def _parts(op: Operator, is_active: IsActive, touched: set[Hashable]) -> list[Op
         return parts
     if isinstance(op, Channel) or not (_hides_data(op, is_active) or _lacks_rule(op, is_active)):
         return None
-    base = getattr(op, "base", op)
-    opaque = isinstance(base, _OPAQUE | qml.StatePrep | qml.MottonenStatePreparation)
-    return op.decomposition() if op.has_decomposition and not opaque else None
+    if isinstance(innermost(op), _OPAQUE) or not op.has_decomposition:
+        return None
+    parts = op.decomposition()
+    # A decomposition that has lost the trainable data would give a silent zero.
+    kept = any(is_active(x) for part in parts for x in rewrites.all_data(part))
+    return parts if kept or not parts else None
 
 
 def _hides_data(op: Operator, is_active: IsActive) -> bool:
     """Whether the gate depends on a trainable value that is not among its parameters."""
-    return sum(map(is_active, rewrites.all_data(op))) > sum(map(is_active, op.data))
+    return any(is_active(x) and all(x is not y for y in op.data) for x in rewrites.all_data(op))
 
 
 def _lacks_rule(op: Operator, is_active: IsActive) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ import autograd
 import numpy as np
 import pennylane as qml
 
-from ..errors import OptionError
+from ..errors import OptionError, UnsupportedError
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Framework:
     name: str
 
     def vjp(self, function: Callable, values: tuple[Any, ...], graph: bool) -> tuple[Any, Callable]:
-        """The function's value and its pullback. With ``graph``, the pullback can be differentiated."""
+        """The value and the pullback, which can be differentiated if ``graph`` is set."""
         if self.name == "jax":
             return sys.modules["jax"].vjp(lambda *xs: function(xs), *values)
         if self.name == "torch":
@@ -93,6 +93,10 @@ class Call:
         if any(i >= len(args) for i in positions):
             raise OptionError(
                 f"argnums={positions}, but the QNode was given {len(args)} arguments."
+            )
+        if any(isinstance(args[i], Mapping) for i in positions):
+            raise UnsupportedError(
+                "This call cannot differentiate a dict. Pass arrays, or use diff_method='qndm'."
             )
         name = next(
             (n for n in ("jax", "torch") if any(interfaces[i] == n for i in positions)), "autograd"

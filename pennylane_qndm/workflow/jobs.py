@@ -148,7 +148,7 @@ def warn_of_fallback(jobs: Sequence[Job]) -> None:
     if shifted:
         reasons = "; ".join(dict.fromkeys(task.reason for task in shifted))
         warnings.warn(
-            f"Part of this derivative comes from parameter shift, not from the detector: {reasons}. "
+            f"Part of this derivative comes from parameter shift, not the detector: {reasons}. "
             "Set fallback=None to make this an error.",
             FallbackWarning,
             stacklevel=2,

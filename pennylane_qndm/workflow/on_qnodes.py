@@ -31,20 +31,30 @@ def gradient(qnode: qml.QNode, call: Call, **options: Any) -> Any:
 
 
 def hessian(qnode: qml.QNode, call: Call, argnum: Any = None, **options: Any) -> Any:
-    lowest, pairs = 0 if qnode.compile_pipeline else 1, None
-    if call.positions:
-        try:
-            traced = Traced(qnode, call)
-            pairs = (
-                None if argnum is None else frozenset(entries.hessian_pairs(traced.tape, argnum))
-            )
-            # The gradient enters the Hessian only through curved classical processing.
-            if lowest and not _is_differentiated(qnode, call, 2) and traced.is_linear():
-                lowest = 2
-        except SeveralCircuitsError:
-            if argnum is not None:
-                raise
-    return _derivative(with_qndm(qnode, options, Selection(lowest, pairs)), call, order=2)
+    return _derivative(
+        with_qndm(qnode, options, _hessian_selection(qnode, call, argnum)), call, order=2
+    )
+
+
+def _hessian_selection(qnode: qml.QNode, call: Call, argnum: Any) -> Selection:
+    """Only the circuits that the result needs."""
+    lowest = 0 if qnode.compile_pipeline else 1
+    if not call.positions:
+        return Selection(lowest)
+    try:
+        traced = Traced(qnode, call)
+    except SeveralCircuitsError:
+        if argnum is None:
+            return Selection(lowest)
+        raise
+    pairs = frozenset(entries.hessian_pairs(traced.tape, argnum))
+    if not _is_differentiated(qnode, call, 2):
+        if len(call.positions) > 1:
+            pairs &= traced.pairs_within(whole_arguments=True)
+        # The gradient enters the Hessian only through curved classical processing.
+        if lowest and traced.is_linear():
+            lowest = 2
+    return Selection(lowest, pairs)
 
 
 def _is_differentiated(qnode: qml.QNode, call: Call, order: int) -> bool:
@@ -81,17 +91,18 @@ def _derivative(qnode: qml.QNode, call: Call, order: int) -> Any:
     ]
     start = 0
 
-    def blocks(index: tuple[slice, ...], shape: tuple[int, ...]) -> Any:
-        if len(index) > order:
-            return qml.math.reshape(table[index], shape)
-        nested = zip(spans, call.shapes, strict=True)
-        return squeeze([blocks((*index, span), shape + more) for span, more in nested])
-
     def of_output(output: Any) -> Any:
+        """As in PennyLane, a Hessian has one block for each argument, and none between two."""
         nonlocal start
         shape = tuple(qml.math.shape(output))
-        start += math.prod(shape)
-        return blocks((slice(start - math.prod(shape), start),), shape)
+        rows = slice(start, start := start + math.prod(shape))
+        arguments = zip(spans, call.shapes, strict=True)
+        return squeeze(
+            [
+                qml.math.reshape(table[rows, *[span] * order], shape + own * order)
+                for span, own in arguments
+            ]
+        )
 
     return _map_leaves(of_output, outputs[0])
 

@@ -11,12 +11,11 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from ..compat import is_traced
+from ..compat import is_traced, plain
 from ..errors import BiasWarning, QNDMWarning, UnsupportedError
 from .entries import check_scalars, squeeze
 from .expansion import expand_unbatched, has_active_data, has_trainable_batch, replace_evolutions
 from .jobs import Job, Nest, Rounds, warn_of_fallback, warn_of_readings
-from .requests import plain
 from .sites import Site
 
 Transformed = tuple[list[QuantumScript], Callable[[Sequence[Any]], Any]]
@@ -29,7 +28,7 @@ def prepare(tape: QuantumScript) -> QuantumScript:
     """The tape on plain numbers, with its trainable templates decomposed."""
     if has_active_data(tape, is_traced):
         raise UnsupportedError(
-            "The circuits that a QNDM transform makes of a tape cannot be traced or differentiated. "
+            "The circuits that QNDM makes of a tape cannot be traced or differentiated. "
             "Apply the transform to a QNode, or use diff_method='qndm'."
         )
     tape = plain(replace_evolutions(tape))

@@ -16,7 +16,8 @@ from typing import Any
 import pennylane as qml
 
 from ..errors import QNDMWarning
-from .device import QNDMDevice, by_request, names_qndm
+from .device import QNDMDevice, names_qndm
+from .holding import by_request
 
 # Module, function, and its argument that holds the method or the configuration.
 _HOOKS = (
@@ -38,7 +39,7 @@ def register() -> None:
         ):
             warnings.warn(
                 f"diff_method='qndm' cannot be registered: {module}.{name} has moved or changed in "
-                f"PennyLane {qml.__version__}. Wrap the device in qndm_device(...), which needs no patch.",
+                f"PennyLane {qml.__version__}. Use qndm_device(device), which needs no patch.",
                 QNDMWarning,
                 stacklevel=2,
             )

@@ -17,7 +17,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from ..compat import is_active
+from ..compat import is_active, plain
 from ..errors import UnsupportedError
 from ..options import Options
 from .entries import Entry, check_scalars, selected, squeeze
@@ -59,7 +59,7 @@ class Backend:
 
 
 class Batch:
-    """Tapes whose active parameters are left open, and the answers found at their present values."""
+    """Tapes whose active parameters are left open, and the answers at their present values."""
 
     def __init__(
         self, tapes: Sequence[QuantumScript], backend: Backend, metric: bool = False
@@ -126,12 +126,12 @@ class Jacobian:
 
     @cached_property
     def by_row(self) -> tuple[np.ndarray, np.ndarray]:
-        """Tables with which ``(tangent[columns] * next[sources]).sum(1)`` is the forward product."""
+        """The forward product is ``(tangent[columns] * next[sources]).sum(1)``."""
         return self._tables(self.rows, self.columns, self.shape[0])
 
     @cached_property
     def by_column(self) -> tuple[np.ndarray, np.ndarray]:
-        """Tables with which ``(cotangent[rows] * next[sources]).sum(1)`` is the reverse product."""
+        """The reverse product is ``(cotangent[rows] * next[sources]).sum(1)``."""
         return self._tables(self.columns, self.rows, self.shape[1])
 
     def _tables(
@@ -242,8 +242,3 @@ def _real_row(leaves: Sequence[Any]) -> np.ndarray:
             "the Hermitian part, (M + M†)/2."
         )
     return row.real.astype(float)
-
-
-@qml.QueuingManager.stop_recording()
-def plain(tape: QuantumScript) -> QuantumScript:
-    return qml.transforms.convert_to_numpy_parameters(tape)[0][0]

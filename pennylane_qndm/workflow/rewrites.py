@@ -29,14 +29,13 @@ _FRAME_ANGLE = 0.6180339887
 
 
 def all_data(op: Operator) -> list[Any]:
-    """An operator's data, with the coefficients of an evolution's generator, which it hides."""
-    if isinstance(op, qml.ops.Evolution):
-        return [*op.data, *op.base.data]
-    if isinstance(op, qml.ops.Adjoint | qml.ops.Controlled | qml.ops.Conditional | qml.ops.Pow):
-        return all_data(op.base)
-    if isinstance(op, qml.ops.Prod):
-        return [x for operand in op.operands for x in all_data(operand)]
-    return list(op.data)
+    """A gate's data, with what it hides in the operators that it is made of, as ``evolve`` does."""
+    found = {id(x): x for x in op.data}
+    for setting in (*op.hyperparameters.values(), getattr(op, "operands", ())):
+        for part in setting if isinstance(setting, tuple | list) else (setting,):
+            if isinstance(part, Operator):
+                found.update({id(x): x for x in all_data(part)})
+    return list(found.values())
 
 
 def rewrite(op: Operator, is_active: Callable[[Any], bool]) -> list[Operator] | None:

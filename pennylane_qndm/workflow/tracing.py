@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -11,15 +12,15 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from ..compat import is_active, is_traced
+from ..compat import is_active, is_traced, plain
 from ..errors import UnsupportedError
 from ..options import Options, parse_indices
 from .device import QNDMDevice, names_qndm, qndm_device
-from .entries import check_scalars, squeeze
+from .entries import Entry, check_scalars, squeeze
 from .expansion import expand_unbatched, has_trainable_batch
 from .frameworks import Call
 from .outputs import batch_shape, output_shapes
-from .requests import EVERYTHING, Backend, Selection, plain
+from .requests import EVERYTHING, Backend, Selection
 
 
 def uses_qndm(qnode: qml.QNode) -> bool:
@@ -105,6 +106,20 @@ class Traced:
         """For each argument, an array of shape (parameters, *argument's shape)."""
         return [rows[:-1] for rows in self.call.framework.rows(self._value, self._pullback)]
 
+    def pairs_within(self, whole_arguments: bool) -> frozenset[Entry]:
+        """The pairs of parameters that depend on one same number, or on one same argument."""
+        shapes = [(len(self.indices), math.prod(shape)) for shape in self.call.shapes]
+        blocks = [
+            np.reshape(qml.math.to_numpy(j), s) != 0
+            for j, s in zip(self.jacobians, shapes, strict=True)
+        ]
+        depends = np.hstack(
+            [b.any(axis=1, keepdims=True) if whole_arguments else b for b in blocks]
+        )
+        return frozenset(
+            (self.indices[i], self.indices[j]) for i, j in np.argwhere(np.triu(depends @ depends.T))
+        )
+
     def check_post_processing(self) -> None:
         """Refuse a transform whose post-processing a derivative of the circuit would bypass."""
         shapes = output_shapes(self._traced, self.qnode.device.wires)
@@ -119,7 +134,7 @@ class Traced:
             )
 
     def is_linear(self) -> bool:
-        """Whether all second derivatives of the parameters vanish, judged along one generic line."""
+        """Whether all second derivatives of the parameters vanish, along one generic line."""
         framework, rng = self.call.framework, np.random.default_rng(0)
 
         def pulled_back(function: Callable, values: tuple[Any, ...]) -> Any:

@@ -84,8 +84,8 @@ def qndm_hessian(tape: QuantumScript, argnum: Any = None, **options: Any) -> Tra
     Args:
         tape: A tape or a QNode.
         argnum: The trainable gate parameters to differentiate: indices, a Boolean mask of them, or
-            a symmetric Boolean mask of entries. ``np.eye(count, dtype=bool)`` asks for the diagonal.
-            Entries that are left out are zero.
+            a symmetric Boolean mask of entries. ``np.eye(count, dtype=bool)`` asks for the
+            diagonal. Entries that are left out are zero.
         **options: The options of QNDM.
 
     Example:
@@ -168,7 +168,7 @@ def qndm_metric_tensor(
 def characteristic_function(
     tape: QuantumScript, indices: Any, strengths: Any, **options: Any
 ) -> Transformed:
-    """The complex G(λ) of one derivative. The slope of its imaginary part at zero is the derivative.
+    """The complex G(λ) of one derivative, which is the slope of Im G at zero.
 
     Each strength takes two circuits, which read the detector's X and Y with half the shots each.
 

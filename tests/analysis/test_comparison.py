@@ -62,5 +62,5 @@ def test_bad_input():
         compare(qndm(small), order=3)
     with pytest.raises(OptionError, match="Raise shots"):
         compare(qndm(small), shots=1)(X)
-    with pytest.raises(UnsupportedError, match="one qml.expval"):
+    with pytest.raises(UnsupportedError, match=r"one qml.expval"):
         compare(qndm(lambda x: (qml.RX(x, 0), qml.probs(0))[1]))(0.3)

@@ -95,3 +95,8 @@ def test_offset_from_noise_is_not_magnified():
         qml.device("default.mixed", 2), qml.NoiseModel({qml.noise.op_in([qml.S, qml.RX]): damping})
     )
     close(derivative(qml.QNode(small, device, diff_method="qndm"), X), exact(small, X), 1e-3)
+
+
+def test_catalyst_is_refused():
+    with pytest.raises(UnsupportedError, match="qjit"):
+        hasattr(qndm_device(qml.device("lightning.qubit", 1)), "qjit_capabilities")

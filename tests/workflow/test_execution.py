@@ -6,7 +6,7 @@ import pytest
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from pennylane_qndm import UnsupportedError, estimate_gradient
-from tests.circuits import X, ansatz, qndm, random_sum, small
+from tests.circuits import X, ansatz, random_sum, small
 from tests.truth import close, derivative, exact
 
 pytestmark = pytest.mark.filterwarnings(

@@ -107,6 +107,9 @@ COMPOSITES = {
     ),
     "constant templates": lambda x: (qml.RX(x[0], 0), qml.QFT(WIRES), qml.GroverOperator(WIRES)),
     "late basis state": lambda x: (qml.RX(x[0], 0), qml.BasisState(np.array([1, 0]), [0, 1])),
+    "Select": lambda x: qml.Select([qml.RX(x[0], 1), qml.RY(x[1], 1)], [0]),
+    "Reflection": lambda x: qml.Reflection(qml.RY(x[0], 0), x[1]),
+    "QDrift": lambda x: qml.QDrift(SUM, x[0], n=3, seed=1),
     "markers": lambda x: (qml.RX(x[0], 0), qml.Barrier(WIRES), qml.Snapshot(), qml.RY(x[1], 0)),
 }
 
@@ -148,6 +151,10 @@ def test_composite_gate_at_second_order(name):
     [
         (lambda x: qml.QubitUnitary(qml.CRX.compute_matrix(x[0]), [0, 1]), "array in QubitUnitary"),
         (lambda x: qml.BlockEncode(qml.math.reshape(x[:1], (1, 1)), [0]), "array in BlockEncode"),
+        (
+            lambda x: qml.BasisRotation([0, 1], qml.math.real(qml.RY.compute_matrix(x[0]))),
+            "array in BasisRotation",
+        ),
         (lambda x: qml.exp(qml.X(0), x[0]), "Exp is not unitary"),
         (lambda x: (qml.RX(x[0], 0), qml.QubitUnitary(np.diag([1, 2]), 0)), "not unitary"),
         (lambda x: qml.RX(x[0] * np.nan, 0), "NaN"),
@@ -156,3 +163,22 @@ def test_composite_gate_at_second_order(name):
 def test_what_cannot_be_differentiated_is_named(gate, cause):
     with pytest.raises(UnsupportedError, match=cause):
         derivative(qndm(sandwiched(gate)), X)
+
+
+def test_control_values_survive_conversion_to_numpy():
+    def qfunc(wrap):
+        matrix = wrap(qml.Rot.compute_matrix(0.3, 0.8, 1.1))
+        return sandwiched(
+            lambda x: (qml.RX(x[0], 0), qml.ControlledQubitUnitary(matrix, [0, 1], [0]))
+        )
+
+    close(derivative(qndm(qfunc(qml.numpy.array)), X), exact(qfunc(np.array), X))
+
+
+def test_pulse_is_refused():
+    def qfunc(x):
+        qml.evolve(qml.pulse.constant * qml.X(0))([x[0]], t=1.0)
+        return qml.expval(qml.Z(0))
+
+    with pytest.raises(UnsupportedError, match="ParametrizedEvolution"):
+        derivative(qndm(qfunc), X, "jax")

@@ -42,7 +42,7 @@ def test_only_what_must_fall_back_does_and_it_warns_once():
     with pytest.warns(FallbackWarning):
         tapes, _ = qndm_grad(qml.workflow.construct_tape(circuit)(trainable(X)))
     assert [len(tape.wires) for tape in tapes] == [2, 2, 2, 2, 3]
-    with pytest.raises(UnsupportedError, match="DepolarizingChannel.*fallback is None"):
+    with pytest.raises(UnsupportedError, match=r"DepolarizingChannel.*fallback is None"):
         derivative(qndm(qfunc, 2, "default.mixed", fallback=None), X)
 
 

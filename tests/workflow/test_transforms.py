@@ -143,6 +143,15 @@ def test_qnode_hessian_runs_only_the_entries_asked(argnum, circuits, framework):
     assert tracker.totals["simulations"] == circuits
 
 
+def test_qnode_hessian_has_a_block_for_each_argument():
+    circuit = qndm(lambda a, b: small([a[0], a[1], b]))
+    with qml.Tracker(circuit.device) as tracker:
+        first, second = qndm_hessian(circuit)(trainable(X[:2]), trainable(X[2]))
+    close(first, exact(small, X, 2)[:2, :2])
+    close(second, exact(small, X, 2)[2, 2])
+    assert tracker.totals["simulations"] == 3 + 1
+
+
 def test_transformed_qnode_can_be_drawn_changed_and_differentiated():
     transformed, x = qndm_grad(qndm(small, 2)), trainable(X)
     assert qml.draw(transformed, max_length=999)(x).count("╭Coupling") == 2 + 2 + 4
@@ -196,7 +205,7 @@ def test_derivative_past_the_limit_runs_nothing():
     ):
         qndm_derivative(circuit, range(20))(trainable(np.ones(20)))
     assert not tracker.totals
-    with pytest.raises(OptionError, match="indices.*out of range"):
+    with pytest.raises(OptionError, match=r"indices.*out of range"):
         qndm_derivative(circuit, [3])(trainable(X))
 
 
