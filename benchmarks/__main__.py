@@ -4,7 +4,7 @@ import argparse
 
 from pennylane_qndm.analysis.tables import as_text
 
-from . import shots, speed
+from . import adversaries, shots, speed
 
 TABLES = {
     "gradients": shots.gradients,
@@ -13,6 +13,7 @@ TABLES = {
     "sampled": shots.sampled,
     "held-out": shots.held_out,
     "hessians": shots.hessians,
+    "adversaries": adversaries.table,
     "exact-speed": speed.exact_speed,
     "sampled-speed": speed.sampled_speed,
     "building": speed.building,

@@ -15,6 +15,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
 from .rules import Rule, best_rule, effective_shots
 
@@ -28,6 +29,7 @@ _NARROWEST_CORE = 0.4
 _WIDEST_USUAL_SPREAD = 1.2
 
 _JUMP_PRIOR = 0.01
+_UNEXPLAINED_PRIOR = 0.001
 _FAINT_PRIOR = 0.3
 # No real spectrum has exactly a candidate's shape, however many shots the pilots take.
 _SHAPE_ERROR = 0.04
@@ -114,15 +116,19 @@ class SpectrumModel:
 
     def infer(self, readings: Sequence[tuple[float, float]]) -> Spectrum:
         """The expected spectrum, given Re G at the first pilots and the shots each is worth."""
-        log_odds = self._log_prior.copy()
+        log_odds, log_unexplained = self._log_prior.copy(), math.log(_UNEXPLAINED_PRIOR)
         for pilot, (reading, shots) in enumerate(readings):
             seen = _angle(reading * shots / (shots + 0.75))
             variance = 1 / shots + (_SHAPE_ERROR * seen) ** 2 + self._slack[pilot]
             log_odds -= ((self._angles[pilot] - seen) ** 2 / variance + np.log(variance)) / 2
-        odds = np.exp(log_odds - log_odds.max())
-        odds /= odds.sum()
-        unusual = float(odds @ self._unusual) ** 4  # near zero until the evidence is clear
-        faint = float(odds @ self._faint) ** 4
+            log_unexplained -= math.log(seen)
+        evidence = scipy.special.logsumexp(log_odds)
+        if evidence < log_unexplained:  # such pilots could come from any frequency in the band
+            loss = min(2 * max(1 - reading + 1 / shots for reading, shots in readings), 1)
+            return Spectrum(loss * self.frequencies / self.frequencies.sum(), _UNUSUAL_ASYMMETRY)
+        odds = np.exp(log_odds - evidence)
+        # These shares are near zero until the evidence is clear.
+        unusual, faint = (odds @ self._unusual) ** 4, (odds @ self._faint) ** 4
         asymmetry = max(_USUAL_ASYMMETRY, _UNUSUAL_ASYMMETRY * unusual, _FAINT_ASYMMETRY * faint)
         return Spectrum(odds @ self._spectra, asymmetry)
 

@@ -12,12 +12,13 @@ from pennylane.operation import Operator
 
 from ..errors import SizeLimitError, UnsupportedError
 from . import gates
+from .commutation import Bits, Commutation
 from .coupling import DetectorCoupling
 from .light_cones import LightCones
-from .observables import BasisProjector, Observable, PauliSum
-from .ordering import chain_terms
+from .observables import Observable
 from .paths import Path, Slot, orders
 from .shift_rules import Frequencies, ShiftRule, shift_rule
+from .terms import Terms
 
 MAX_GATES = 5_000_000
 
@@ -31,9 +32,9 @@ class Circuit:
         self.cones = LightCones(operations)
         self._frequencies: dict[Slot, Frequencies | None] = {}
         self._inverses: dict[int, Operator] = {}
-        self._term_masks: dict[int, tuple[Observable, list[int]]] = {}
-        self._visible: dict[tuple[int, frozenset[int]], tuple[Observable | None, int]] = {}
-        self._chained: dict[tuple[int, tuple[int, ...]], PauliSum] = {}
+        self._commutation = Commutation(operations, self.cones.mask)
+        self._influences: dict[int, tuple[int, frozenset[Bits] | None]] = {}
+        self._terms: dict[int, Terms] = {}
 
     def inverse(self, position: int) -> Operator:
         if position not in self._inverses:
@@ -60,27 +61,20 @@ class Circuit:
         self, observable: Observable, slots: Sequence[Slot]
     ) -> tuple[Observable | None, int]:
         """The terms that every one of the slots can change (None if none), and their wires."""
-        if id(observable) not in self._term_masks:  # holding the observable keeps its id unique
-            masks = [self.cones.mask(wires) for wires in observable.supports]
-            self._term_masks[id(observable)] = observable, masks
-        masks = self._term_masks[id(observable)][1]
-        reaches = frozenset(self.cones.future(position)[1] for position, _ in slots)
-        key = id(observable), reaches
-        if key not in self._visible:
-            seen: Sequence[int] = range(len(masks))
-            for reach in reaches:
-                seen = [i for i in seen if masks[i] & reach]
-            terms = self._select(observable, tuple(seen)) if seen else None
-            self._visible[key] = terms, self.cones.mask(terms.wires if terms else ())
-        return self._visible[key]
+        if id(observable) not in self._terms:
+            self._terms[id(observable)] = Terms(observable, self.cones)
+        terms = self._terms[id(observable)]
+        influences = [self._influence(position) for position, _ in slots]
+        seen = terms.everything.intersection(*(terms.reached(reach) for reach, _ in influences))
+        changed = seen.intersection(*(terms.changed(w) for _, w in influences if w is not None))
+        # Wires alone decide whether a circuit runs, as they do for parameter shift.
+        return terms.select(changed or seen) if seen else (None, 0)
 
-    def _select(self, observable: Observable, indices: tuple[int, ...]) -> Observable:
-        if isinstance(observable, BasisProjector):
-            return observable
-        key = id(observable), indices
-        if key not in self._chained:
-            self._chained[key] = chain_terms(observable.select(indices))
-        return self._chained[key]
+    def _influence(self, position: int) -> tuple[int, frozenset[Bits] | None]:
+        if position not in self._influences:
+            cone, reach = self.cones.future(position)
+            self._influences[position] = reach, self._commutation.changes(position, cone)
+        return self._influences[position]
 
     def obstacle(self, slots: Sequence[Slot], wires: int) -> Operator | None:
         """An operation that a path over the slots would have to undo, and cannot."""

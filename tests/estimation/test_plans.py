@@ -105,6 +105,15 @@ def test_fast_curve_of_small_spread_is_not_taken_for_a_slow_one():
     assert abs(estimate.value - 0.4) < 5 * estimate.standard_error < 0.2
 
 
+def test_pilots_that_fit_no_spectrum_lead_to_the_whole_band():
+    def curve(strength):  # one term, turned by others that come before it in the coupling
+        size = 0.8 * strength * np.cos(5 * strength)
+        return np.sqrt(1 - min(size**2, 1)) + 0.6j * np.clip(size, -1, 1)
+
+    estimate, _ = run(curve, Band(10.0, 3.0), 10**6)
+    assert estimate.value == pytest.approx(0.48, rel=0.1)
+
+
 def test_one_batch_cannot_adapt_and_says_so():
     curve, _ = with_jump(0.5, 9)
     assert run(curve, WIDE, 10**6, readout=Readout(adaptive=False))[0].suspect

@@ -1,9 +1,10 @@
 import numpy as np
 import pennylane as qml
+import pytest
 
 from benchmarks.problems import heisenberg, tape_of
-from pennylane_qndm import qndm_grad
-from tests.circuits import qndm
+from pennylane_qndm import qndm_grad, qndm_hessian
+from tests.circuits import qndm, random_sum
 from tests.truth import close, derivative
 
 
@@ -45,3 +46,46 @@ def test_only_the_cone_is_undone():
     (tape,), _ = qndm_grad(tape_of(gates, qml.Z(1) @ qml.Z(2)))
     names = [op.name for op in tape.operations]
     assert [names.count(name) for name in ("T", "CNOT", "SX", "S")] == [1, 3, 1, 0]
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_dropping_commuting_terms_keeps_the_hessian(seed):
+    rng = np.random.default_rng(seed)
+    kinds = [
+        qml.H,
+        qml.S,
+        qml.X,
+        qml.T,
+        qml.CNOT,
+        qml.CZ,
+        qml.RZ,
+        qml.RX,
+        qml.IsingZZ,
+        qml.SingleExcitation,
+    ]
+    chosen = [qml.RZ, *rng.choice(kinds, 4), qml.RY, *rng.choice(kinds, 3)]
+    gates = [qml.Rot(*rng.uniform(0, 3, 3), wire) for wire in range(3)] + [qml.CNOT([0, 2])]
+    gates += [
+        k(*rng.uniform(0, 3, k.num_params), rng.permutation(3)[: k.num_wires].tolist())
+        for k in chosen
+    ]
+    tape = tape_of(gates, random_sum(rng, range(3), 25))
+    tape.trainable_params = tape.trainable_params[9:]
+    results = [
+        finish(qml.execute(tapes, qml.device("lightning.qubit")))
+        for ours, theirs in [
+            (qndm_grad, qml.gradients.param_shift),
+            (qndm_hessian, qml.gradients.param_shift_hessian),
+        ]
+        for tapes, finish in (ours(tape, synthesis="rotations"), theirs(tape))
+    ]
+    close(results[0], results[1])
+    close(results[2], results[3])
+
+
+def test_terms_that_commute_with_the_gate_are_not_coupled():
+    gates = [qml.H(0), qml.RZ(0.7, 0), qml.CNOT([0, 1]), qml.CNOT([1, 2])]
+    (tape,), _ = qndm_grad(
+        tape_of(gates, qml.Z(0) + qml.Z(1) + qml.Z(2) + qml.X(0) @ qml.X(1) @ qml.X(2))
+    )
+    assert len(tape.operations[-1].hyperparameters["observable"].words) == 1

@@ -73,7 +73,9 @@ def test_single_word_is_unbiased_and_as_precise_as_parameter_shift():
         return qml.expval(3 * qml.Z(0))
 
     shots, repeats = 100, 1500
-    values = derivative(qndm(qfunc, shots=(shots,) * repeats), 0.9)
+    values = np.array(
+        estimate_gradient(qndm(qfunc, 1, "lightning.qubit", (shots,) * repeats))(0.9).value
+    )
     variance = 9 / shots
     assert abs(values.mean() - exact(qfunc, 0.9)) < 4.5 * np.sqrt(variance / repeats)
     assert values.var() < variance * (1 + 4.5 * np.sqrt(2 / repeats))

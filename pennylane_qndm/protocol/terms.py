@@ -1,0 +1,41 @@
+"""The terms of an observable that a shifted gate can change."""
+
+from __future__ import annotations
+
+from functools import cache, cached_property, reduce
+from operator import or_
+
+from .commutation import Bits, anticommute, word_bits
+from .light_cones import LightCones
+from .observables import BasisProjector, Observable, PauliSum
+from .ordering import chain_terms
+
+
+class Terms:
+    """Subsets of an observable's terms, each found and ordered once."""
+
+    def __init__(self, observable: Observable, cones: LightCones) -> None:
+        self._observable, self._mask = observable, cones.mask
+        self._supports = [cones.mask(wires) for wires in observable.supports]
+        self.everything = frozenset(range(len(self._supports)))
+        self.reached, self.changed = cache(self._reached), cache(self._changed)
+        self.select = cache(self._select)
+
+    def _reached(self, wires: int) -> frozenset[int]:
+        return frozenset(i for i, support in enumerate(self._supports) if support & wires)
+
+    def _changed(self, words: frozenset[Bits]) -> frozenset[int]:
+        if isinstance(self._observable, BasisProjector):
+            return self.everything
+        reached = self.reached(reduce(or_, (x | z for x, z in words), 0))
+        return frozenset(i for i in reached if any(anticommute(self._bits[i], w) for w in words))
+
+    @cached_property
+    def _bits(self) -> list[Bits]:
+        return [word_bits(word, self._mask) for word in getattr(self._observable, "words", ())]
+
+    def _select(self, indices: frozenset[int]) -> tuple[Observable, int]:
+        terms = self._observable
+        if isinstance(terms, PauliSum):
+            terms = chain_terms(terms.select(sorted(indices)))
+        return terms, self._mask(terms.wires)
