@@ -13,8 +13,8 @@ MIN_SHOTS_TO_SHARE = 50
 
 
 def pilot_shots(shots: int) -> int:
-    """The shots of one pilot: about 3% of 10⁴, and 1% of 10⁶."""
-    return math.ceil(0.2 * shots**0.8)
+    """The shots of one pilot: about 5% of 10⁴, and 2% of 10⁶."""
+    return math.ceil(0.3 * shots**0.8)
 
 
 def main_circuits(shots: int) -> int:

@@ -22,7 +22,7 @@ _NARROW_BAND_CALIBRATED = 4.0
 # The strength of the one-circuit estimator at one shot, in units of 1 / the typical spread.
 _SINGLE_STRENGTH = 1.6
 # An evident error of this many times the planned shot noise is reported.
-_SUSPECT = 6
+_SUSPECT = 8
 
 
 def plan(band: Band, shots: int | None, options: Options, readout: Readout) -> Plan:

@@ -22,14 +22,14 @@ from .rules import Rule, best_rule, effective_shots
 # Below π, so that no frequency in the band can hide from it.
 _FIRST_PILOT = 2.6
 # These are in units of the typical spread, or of its inverse.
-_SECOND_PILOT = {1: 2.0, 2: 2.0, 3: 1.5}  # by the number of strengths in the rule that follows
+_SECOND_PILOT = {1: 1.9, 2: 1.9, 3: 1.5}  # by the number of strengths in the rule that follows
 _LARGEST_STRENGTH = 6.0
 _USUAL_SPREAD = 0.8
 _NARROWEST_CORE = 0.4
 _WIDEST_USUAL_SPREAD = 1.2
 
 _JUMP_PRIOR = 0.01
-_UNEXPLAINED_PRIOR = 0.001
+_UNEXPLAINED_PRIOR = 0.02
 _FAINT_PRIOR = 0.3
 # No real spectrum has exactly a candidate's shape, however many shots the pilots take.
 _SHAPE_ERROR = 0.04
@@ -40,6 +40,8 @@ _UNUSUAL_ASYMMETRY = 0.5
 _UNUSUAL_SPREAD = 2.5
 # So does a faint core, where caution costs little.
 _FAINT_ASYMMETRY = 0.3
+# Error bars must cover most derivatives, and not only the usual one.
+_CAUTIOUS_ASYMMETRY = 0.17
 # Noise alone seldom takes the summed squares of three readings past this many variances.
 _NOISE_FLOOR = 6
 
@@ -80,6 +82,8 @@ class SpectrumModel:
         wide = cores @ self.frequencies**2 > (_UNUSUAL_SPREAD * typical) ** 2
         self._unusual = np.logical_or.outer(shares > 0, wide).ravel()
         self._faint = np.tile(cores.sum(axis=1) < 0.99, len(jumps))
+        # A false alarm costs more, the wider the band is.
+        self._log_unexplained = math.log(_UNEXPLAINED_PRIOR * typical**2)
         self._angles = [
             _angle(1 - self._spectra @ (1 - np.cos(strength * self.frequencies)))
             for strength in self.pilots
@@ -116,7 +120,7 @@ class SpectrumModel:
 
     def infer(self, readings: Sequence[tuple[float, float]]) -> Spectrum:
         """The expected spectrum, given Re G at the first pilots and the shots each is worth."""
-        log_odds, log_unexplained = self._log_prior.copy(), math.log(_UNEXPLAINED_PRIOR)
+        log_odds, log_unexplained = self._log_prior.copy(), self._log_unexplained
         for pilot, (reading, shots) in enumerate(readings):
             seen = _angle(reading * shots / (shots + 0.75))
             variance = 1 / shots + (_SHAPE_ERROR * seen) ** 2 + self._slack[pilot]
@@ -153,7 +157,11 @@ class SpectrumModel:
         noise = np.diag(shots.sum() / effective_shots(shots.sum()) / shots)
         weights = np.linalg.solve(weighted @ waves.T + noise, weighted @ self.frequencies)
         misfit = spectrum.weights @ Rule(strengths, weights).errors(self.frequencies) ** 2
-        return Fit(weights, math.sqrt(max(assumed, possible) * misfit), math.sqrt(seen * misfit))
+        return Fit(
+            weights,
+            math.sqrt(max(assumed, possible, _CAUTIOUS_ASYMMETRY**2) * misfit),
+            math.sqrt(seen * misfit),
+        )
 
 
 def spectrum_model(typical: float, circuits: int) -> SpectrumModel:

@@ -74,7 +74,7 @@ class Commutation:
         plain = type(gate).__module__.startswith("pennylane.ops.qubit") and len(gate.data) == 1
         if plain and gate.has_generator and not isinstance(gate, qml.PCPhase):
             settings = [gate.hyperparameters["pauli_word"]] if gate.name == "PauliRot" else []
-            if (words := _generator_words(len(gate.wires), type(gate), *settings)) is not None:
+            if (words := _generator_words(len(gate.wires), gate.__class__, *settings)) is not None:
                 return [word_bits(((gate.wires[i], p) for i, p in w), self._mask) for w in words]
         masks = [self._mask([wire]) for wire in all_wires(gate)]
         return [word for wire in masks for word in ((wire, 0), (0, wire))]
@@ -82,6 +82,8 @@ class Commutation:
 
 @lru_cache(maxsize=1024)
 @qml.QueuingManager.stop_recording()
-def _generator_words(width: int, kind: type[Operator], *settings: str) -> list[Word] | None:
+def _generator_words(
+    width: int, kind: Callable[..., Operator], *settings: str
+) -> list[Word] | None:
     generator = kind(0.0, *settings, wires=range(width)).generator().pauli_rep
     return None if generator is None else [tuple(word.items()) for word in generator]
