@@ -34,8 +34,17 @@ def is_traced(value: Any) -> bool:
 def is_active(value: Any) -> bool:
     """Whether a derivative may be taken through a value, in any framework."""
     if is_torch(value):
-        return value.requires_grad and sys.modules["torch"].is_grad_enabled()
+        torch = sys.modules["torch"]
+        is_dual = torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+        return is_dual or (value.requires_grad and torch.is_grad_enabled())
     return is_traced(value)
+
+
+def shares_trace(value: Any, reference: Any) -> bool:
+    """Whether a value is traced by the reference's differentiation, and not an outer one."""
+    if is_torch(reference):
+        return is_active(value)
+    return is_traced(value) and value._trace == reference._trace
 
 
 def is_torch(value: Any) -> bool:
@@ -116,13 +125,25 @@ def is_noisy(device: Device) -> bool:
     )
 
 
-def twin(device: Device, wires: Sequence[Hashable]) -> Device:
+def traced_key(device: Device) -> Any:
+    """The JAX key of a simulator that was made inside a traced function, if it was."""
+    key = vars(device).get("_prng_seed")
+    return key if is_traced(key) else None
+
+
+def set_key(device: Device, key: Any) -> None:
+    device._prng_seed = device._prng_key = key
+
+
+def twin(device: Device, wires: Sequence[Hashable] | None) -> Device:
     """One of PennyLane's simulators on other wires, sharing its tracker and random stream."""
     clone = copy.copy(device)
-    clone._wires = Wires(wires)
+    clone._wires = None if wires is None else Wires(wires)
     if "_original_device" in vars(device):
         clone._original_device = twin(device.original_device, wires)
-    if "_wire_map" in vars(device):  # Lightning
+    if "_max_bond_dim" in vars(device):  # truncation would cut the detector's faint entanglement
+        clone._max_bond_dim = clone._cutoff = None
+    if "_wire_map" in vars(device) and wires is not None:  # Lightning
         standard = list(wires) == list(range(len(wires)))
         clone._wire_map = None if standard else {wire: i for i, wire in enumerate(wires)}
         clone._statevector = None

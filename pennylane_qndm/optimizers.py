@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import copy
+import functools
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,8 @@ class NewtonOptimizer:
 
     def step_and_cost(self, objective_fn: Callable, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
         """The arguments after one step, and the cost before it."""
+        if kwargs.pop("grad_fn", None) is not None:
+            raise OptionError("NewtonOptimizer differentiates the cost itself. Leave grad_fn out.")
         trainable = [
             i for i, x in enumerate(args) if isinstance(x, qml.numpy.tensor) and x.requires_grad
         ]
@@ -98,15 +101,15 @@ class NewtonOptimizer:
 
     def _twice_differentiable(self, objective: Callable, call: Call) -> Callable:
         if not isinstance(objective, qml.QNode):
-            for qnode in _enclosed_qnodes(objective):
+            for qnode in _enclosed_qnodes(objective, set()):
                 if not _gives_hessian(qnode, qnode.execute_kwargs["max_diff"]):
                     raise UnsupportedError(
                         f"The cost calls a QNode that gives no Hessian. {_REMEDY}"
                     )
             return objective
         if uses_qndm(objective):
-            pairs = _diagonal_pairs(objective, call) if self.diagonal else None
-            return with_qndm(objective, {}, Selection(pairs=pairs))
+            pairs = _off_diagonal(objective, call) if self.diagonal else frozenset()
+            return with_qndm(objective, {}, Selection(left_out=pairs))
         if not _gives_hessian(objective, 2):
             raise UnsupportedError(f"This QNode's diff_method gives no Hessian. {_REMEDY}")
         qnode = copy.copy(objective)
@@ -130,22 +133,38 @@ def _gives_hessian(qnode: qml.QNode, max_diff: int) -> bool:
     return method == "backprop" or (max_diff > 1 and method not in ("adjoint", "device", None))
 
 
-def _enclosed_qnodes(function: Callable) -> list[qml.QNode]:
-    """The QNodes that a plain function refers to by name."""
-    if not inspect.isfunction(function):
-        return []
-    names = inspect.getclosurevars(function)
-    return [
-        x for x in (*names.nonlocals.values(), *names.globals.values()) if isinstance(x, qml.QNode)
-    ]
+def _enclosed_qnodes(item: Any, seen: set[int], depth: int = 5) -> Iterator[qml.QNode]:
+    """The QNodes that a cost can reach by name, through its helpers, containers and object."""
+    if isinstance(item, qml.QNode):
+        yield item
+    elif depth and id(item) not in seen:
+        seen.add(id(item))
+        for part in _references(item):
+            yield from _enclosed_qnodes(part, seen, depth - 1)
 
 
-def _diagonal_pairs(qnode: qml.QNode, call: Call) -> frozenset[tuple[int, ...]] | None:
-    """The pairs of gate parameters that depend on one and the same number."""
+def _references(item: Any) -> Sequence[Any]:
+    if isinstance(item, functools.partial):
+        return [item.func, *item.args, *item.keywords.values()]
+    if inspect.ismethod(item):
+        return [item.__func__, *getattr(item.__self__, "__dict__", {}).values()]
+    if inspect.isfunction(item):
+        codes = [item.__code__]
+        for code in codes:  # comprehensions and inner functions have code of their own
+            codes += filter(inspect.iscode, code.co_consts)
+        named = [item.__globals__.get(name) for code in codes for name in code.co_names]
+        return [*named, *inspect.getclosurevars(item).nonlocals.values()]
+    if isinstance(item, dict):
+        return list(item.values())
+    return item if isinstance(item, list | tuple) else ()
+
+
+def _off_diagonal(qnode: qml.QNode, call: Call) -> frozenset[tuple[int, ...]]:
+    """The pairs of gate parameters that the Hessian's diagonal does not need."""
     try:
-        return Traced(qnode, call).pairs_within(whole_arguments=False)
+        return Traced(qnode, call).pairs_apart(whole_arguments=False)
     except SeveralCircuitsError:
-        return None
+        return frozenset()
 
 
 def _expansion(objective: Callable, call: Call) -> tuple[Any, np.ndarray, np.ndarray]:

@@ -135,6 +135,10 @@ def test_newton_never_steps_on_silent_zeros():
     expected = trained(NewtonOptimizer(), qndm(small), 1)
     shifted = qml.QNode(small, qml.device("default.qubit"), diff_method="parameter-shift")
     close(trained(NewtonOptimizer(), shifted, 1), expected, 1e-7)
-    for cost in qml.QNode(small, qml.device("lightning.qubit")), lambda x: shifted(x) ** 2:
+
+    def helper(x):
+        return sum([shifted(k * x) for k in (1, 2)])
+
+    for cost in qml.QNode(small, qml.device("lightning.qubit")), lambda x: helper(x) + x @ x:
         with pytest.raises(UnsupportedError, match="max_diff=2"):
             trained(NewtonOptimizer(), cost, 1)

@@ -1,8 +1,9 @@
+import jax
 import numpy as np
 import pennylane as qml
 import pytest
 
-from pennylane_qndm import OptionError, qndm_device, qndm_grad
+from pennylane_qndm import OptionError, qndm_derivative, qndm_device, qndm_grad, qndm_hessian
 from tests.circuits import X, qndm, small
 from tests.truth import close, derivative, exact
 
@@ -13,6 +14,7 @@ from tests.truth import close, derivative, exact
         ({"couplng": 0.1}, "Did you mean 'coupling'"),
         ({"coupling": 0}, "coupling"),
         ({"coupling": np.nan}, "coupling"),
+        ({"coupling": 1e-17}, "coupling"),
         ({"coupling": "big"}, "coupling"),
         ({"shift": np.pi}, "shift"),
         ({"estimator": "best"}, "estimator"),
@@ -56,3 +58,15 @@ def test_coupling_is_used_as_given():
 
 def test_argnum_selects_parameters(framework):
     close(derivative(qndm(small, argnum=[0, 2]), X, framework), exact(small, X) * [1, 0, 1])
+
+
+def test_traced_data_take_no_place_in_the_count():
+    def qfunc(w, sample):
+        qml.RX(sample, 0)
+        return small(w)
+
+    circuit, w = qndm(qfunc), jax.numpy.array(X)
+    gradient, hessian = (exact(lambda x: qfunc(x, 0.3), X, order) for order in (1, 2))
+    close(jax.jit(jax.grad(qndm(qfunc, argnum=0)))(w, 0.3), gradient * [1, 0, 0])
+    close(jax.jit(qndm_derivative(circuit, [0]))(w, 0.3), gradient[0])
+    close(jax.jit(qndm_hessian(circuit, np.eye(3, dtype=bool)))(w, 0.3), hessian * np.eye(3))

@@ -97,7 +97,10 @@ def estimate_resources(
     def estimate(*args: Any, **kwargs: Any) -> ResourceEstimate:
         traced = trace(args, kwargs)
         tape, site = traced.plain_tape, traced.qnode.device.site
-        count = comb(len(set(entries.selected(tape, traced.options.argnum))) + order - 1, order)
+        count = comb(
+            len(set(entries.selected(tape.trainable_params, traced.options.argnum))) + order - 1,
+            order,
+        )
         if count > MAX_ENTRIES:
             raise SizeLimitError(
                 f"There are {count:,} distinct derivatives of order {order}; the limit is "

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..errors import UnsupportedError
+from ..errors import OptionError, UnsupportedError
 from ..options import Options
 from .budgets import MAX_CIRCUITS
 from .probes import Band, Estimate, Plan, Probe, Readout, usable
@@ -47,6 +47,10 @@ def plan_without_shots(band: Band, options: Options, readout: Readout) -> Plan:
 def _rule(band: Band, options: Options, readout: Readout) -> Rule:
     if options.coupling != "auto":
         strength = float(options.coupling)
+        if abs(strength) * band.limit < 1e3 * readout.precision:
+            raise OptionError(
+                f"coupling={strength} is lost in rounding error. Raise it, or use 'auto'."
+            )
     elif readout.rounds_angles and options.estimator != "single":
         rule = band_rule(math.inf, MAX_CIRCUITS)
         return Rule(rule.strengths / band.limit, rule.weights * band.limit)

@@ -13,7 +13,7 @@ import autograd.extend
 import numpy as np
 import pennylane as qml
 
-from ..compat import is_traced
+from ..compat import is_traced, set_key
 from .requests import Request
 
 
@@ -58,6 +58,7 @@ def _torch_function() -> Any:
         def forward(ctx: Any, request: Request, *parameters: Any) -> Any:
             ctx.request = request
             ctx.save_for_backward(*parameters)
+            ctx.save_for_forward(*parameters)
             value = request.evaluate([x.detach().cpu().numpy() for x in parameters])
             return torch.as_tensor(value, device=parameters[0].device)
 
@@ -73,6 +74,15 @@ def _torch_function() -> Any:
                 for product, x in zip(products, parameters, strict=True)
             )
 
+        @staticmethod
+        def jvp(ctx: Any, _: None, *tangents: Any) -> Any:
+            parameters = ctx.saved_tensors
+            jacobian = ctx.request.jacobian(tuple(range(len(parameters))))
+            columns, sources = jacobian.by_row
+            derivatives = RequestFunction.apply(jacobian.request, *parameters)
+            stacked = torch.stack([tangent.sum() for tangent in tangents])
+            return (stacked[columns] * derivatives[sources]).sum(dim=1)
+
     return RequestFunction
 
 
@@ -83,21 +93,26 @@ def _jax_function() -> Any:
     @partial(jax.custom_jvp, nondiff_argnums=(0,))
     def function(request: Request, *parameters: Any) -> Any:
         dtype = jax.dtypes.canonicalize_dtype(float)
-        if not any(map(is_traced, parameters)):
+        key = request.batch.key
+        if key is None and not any(map(is_traced, parameters)):
             return jax.numpy.asarray(request.evaluate(parameters), dtype)
 
         # A compiled function keeps its request, and must run afresh at every call.
-        def callback(*values: Any) -> np.ndarray:
+        def callback(key: Any, *values: Any) -> np.ndarray:
+            if key is not None:  # the device holds only its tracer
+                set_key(request.batch.backend.device, jax.random.wrap_key_data(key))
             return request.evaluate(values, remember=False).astype(dtype)
 
+        bits = None if key is None else jax.random.key_data(key)
         result = jax.ShapeDtypeStruct((request.size,), dtype)
-        return jax.pure_callback(callback, result, *parameters, vmap_method="sequential")
+        return jax.pure_callback(callback, result, bits, *parameters, vmap_method="sequential")
 
     def jvp(request: Request, parameters: Any, tangents: Any) -> tuple[Any, Any]:
         zero = jax.custom_derivatives.SymbolicZero
         live = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, zero))
         jacobian = request.jacobian(live)
-        columns, sources = jacobian.by_row
+        # XLA miscompiles the transposed gathers if it can fold them into constants.
+        columns, sources = jax.lax.optimization_barrier(jacobian.by_row)
         value = function(request, *parameters)
         # An array among the parameters has been refused, or left out by argnum.
         stacked = jax.numpy.stack([jax.numpy.real(tangents[i]).sum() for i in live])

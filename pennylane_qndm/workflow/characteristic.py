@@ -44,8 +44,6 @@ def characteristic_job(
     values = np.asarray(qml.math.to_numpy(strengths))
     if values.dtype.kind not in "fiu" or not values.size or not np.all(np.isfinite(values)):
         raise OptionError(f"strengths must be one or more finite real numbers, not {strengths!r}.")
-    if options.calibrate or options.coupling != "auto" or options.estimator != "auto":
-        raise OptionError("G(λ) is read as it is. Leave out coupling, estimator and calibrate.")
     if not all(isinstance(m, ExpectationMP) for m in tape.measurements):
         raise UnsupportedError("G(λ) belongs to an expectation value. Return only qml.expval.")
 

@@ -100,7 +100,11 @@ class QNDMDevice(Device):
             config = replace(
                 config,
                 gradient_method=by_request,
-                gradient_keyword_arguments={"options": options, "interface": config.interface},
+                gradient_keyword_arguments={
+                    "options": options,
+                    "interface": config.interface,
+                    "wires": self.wires,
+                },
                 interface=Interface.NUMPY,
                 derivative_order=1,
             )
@@ -152,16 +156,17 @@ class QNDMDevice(Device):
     def _by_pennylane(self, tapes: Sequence[QuantumScript], config: ExecutionConfig) -> Any:
         """Tapes that have no derivative by QNDM, through PennyLane's own interface."""
         interface = config.gradient_keyword_arguments["interface"]
-        config = replace(config, interface=interface, convert_to_numpy=True)
+        config = self.device.setup_execution_config(replace(config, interface=interface), tapes[0])
         pipeline = self.device.preprocess_transforms(config)
-        pipeline.add_transform(qml.transforms.convert_to_numpy_parameters)
+        if config.convert_to_numpy:
+            pipeline.add_transform(qml.transforms.convert_to_numpy_parameters)
         return qml.workflow.run(tuple(map(released, tapes)), self, config, pipeline)
 
     def _backend(self, config: ExecutionConfig) -> Backend:
         options = config.gradient_keyword_arguments["options"]
         config = replace(config, gradient_method=None, gradient_keyword_arguments={})
         run_forward, run_detectors = (partial(f, self.device, config) for f in (forward, detectors))
-        return Backend(options, self.selection, self.site, run_forward, run_detectors)
+        return Backend(options, self.selection, self.device, self.site, run_forward, run_detectors)
 
     def backend_for(self, settings: Mapping[str, Any]) -> Backend:
         """For running outside ``qml.execute``, under a QNode's ``execute_kwargs``."""

@@ -19,29 +19,34 @@ Entry = tuple[int, ...]
 APPROXIMATIONS = (None, "block-diag", "diag")
 
 
-def selected(tape: QuantumScript, places: Sequence[int] | None, name: str = "argnum") -> list[int]:
+def selected(
+    trainable: Sequence[int], places: Sequence[int] | None, name: str = "argnum"
+) -> list[int]:
     """Indices into all of a tape's parameters, from places among its trainable ones."""
     if places is None:
-        return list(tape.trainable_params)
-    count = len(tape.trainable_params)
-    if any(place >= count for place in places):
+        return list(trainable)
+    if any(place >= len(trainable) for place in places):
         raise OptionError(
-            f"{name}={list(places)} is out of range: it counts the circuit's {count} trainable "
-            "parameters, from zero."
+            f"{name}={list(places)} is out of range: it counts the circuit's {len(trainable)} "
+            "trainable parameters, from zero."
         )
-    return [tape.trainable_params[place] for place in places]
+    return [trainable[place] for place in places]
 
 
 def of_order(tape: QuantumScript, order: int, options: Options) -> list[Entry]:
     """Every distinct derivative of one order."""
-    return list(combinations_with_replacement(sorted(set(selected(tape, options.argnum))), order))
+    return list(
+        combinations_with_replacement(
+            sorted(set(selected(tape.trainable_params, options.argnum))), order
+        )
+    )
 
 
 def mixed_partial(tape: QuantumScript, indices: Any, options: Options) -> Entry:
     places = parse_indices("indices", indices)
     if not places or options.argnum is not None:
         raise OptionError("Name at least one parameter in indices, and leave argnum out.")
-    return tuple(sorted(selected(tape, places, "indices")))
+    return tuple(sorted(selected(tape.trainable_params, places, "indices")))
 
 
 def hessian_pairs(tape: QuantumScript, argnum: Any) -> list[Entry]:
@@ -49,7 +54,7 @@ def hessian_pairs(tape: QuantumScript, argnum: Any) -> list[Entry]:
     count, mask = len(tape.trainable_params), np.asarray(argnum)
     if mask.dtype != bool:
         places = None if argnum is None else parse_indices("argnum", argnum)
-        mask = np.isin(tape.trainable_params, selected(tape, places))
+        mask = np.isin(tape.trainable_params, selected(tape.trainable_params, places))
     if mask.ndim == 1:
         mask = np.outer(mask, mask)
     if mask.shape != (count, count) or np.any(mask != mask.T):

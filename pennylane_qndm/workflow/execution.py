@@ -103,7 +103,7 @@ def _reads_detector(tape: QuantumScript) -> bool:
 def _widened(device: Device, tapes: Sequence[QuantumScript], outcomes: int) -> Device:
     """A twin of the simulator, with the wires that the circuits add to the user's."""
     if not device.wires:
-        return device
+        return compat.twin(device, None)
     wires = dict.fromkeys([*device.wires, *(w for tape in tapes for w in tape.wires)])
     labels = [w for w in wires if not isinstance(w, qml.allocation.DynamicWire)]
     # Deferred measurements take the integers above the highest that a circuit uses.

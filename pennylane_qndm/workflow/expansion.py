@@ -15,30 +15,30 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Channel, Operator, StatePrepBase
 from pennylane.tape import QuantumScript
 
+from ..errors import UnsupportedError
+from ..protocol.evolution import MAX_MATRIX_WIRES
 from ..protocol.gates import frequencies, innermost
 from . import rewrites
-from .outputs import is_differentiable
 
 IsActive = Callable[[Any], bool]
 
 # Their decompositions branch on the data, so autodiff through them is wrong.
 _OPAQUE = (
-    qml.QubitUnitary | qml.BasisRotation | qml.FABLE | qml.MottonenStatePreparation | StatePrepBase
+    qml.QubitUnitary
+    | qml.BasisRotation
+    | qml.FABLE
+    | qml.MottonenStatePreparation
+    | StatePrepBase
+    | qml.ops.Exp
 )
 
 
 def expand(tape: QuantumScript, is_active: IsActive) -> tuple[Sequence[QuantumScript], Callable]:
     """Tapes that give the same results, and the function that joins them."""
-    if not (is_differentiable(tape) and has_active_data(tape, is_active)):
-        return [tape], _only
     if has_trainable_batch(tape, is_active):
         tapes, join = qml.transforms.broadcast_expand(tape)
         return [expand_unbatched(part, is_active) for part in tapes], join
-    return [expand_unbatched(tape, is_active)], _only
-
-
-def _only(results: Sequence[Any]) -> Any:
-    return results[0]
+    return [expand_unbatched(tape, is_active)], lambda results: results[0]
 
 
 @qml.QueuingManager.stop_recording()
@@ -101,12 +101,25 @@ def _parts(op: Operator, is_active: IsActive, touched: set[Hashable]) -> list[Op
         return parts
     if isinstance(op, Channel) or not (_hides_data(op, is_active) or _lacks_rule(op, is_active)):
         return None
-    if isinstance(innermost(op), _OPAQUE) or not op.has_decomposition:
+    if isinstance(innermost(op), _OPAQUE):
         return None
-    parts = op.decomposition()
+    try:
+        parts = op.decomposition()
+    except Exception:  # there is none, or it cannot take traced data: either is refused later
+        return None
     # A decomposition that has lost the trainable data would give a silent zero.
     kept = any(is_active(x) for part in parts for x in rewrites.all_data(part))
     return parts if kept or not parts else None
+
+
+def check_exposed(tape: QuantumScript, is_active: IsActive) -> None:
+    """Refuse a gate that expansion left with trainable data out of autodiff's reach."""
+    for op in tape.operations:
+        if _hides_data(op, is_active) or (_is_evolution(op) and innermost(op).base.data):
+            raise UnsupportedError(
+                f"QNDM cannot differentiate this {op.name}. Build it from rotations, or as "
+                f"qml.evolve of a Hermitian sum of Pauli words on up to {MAX_MATRIX_WIRES} wires."
+            )
 
 
 def _hides_data(op: Operator, is_active: IsActive) -> bool:

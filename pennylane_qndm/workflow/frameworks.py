@@ -11,6 +11,7 @@ import autograd
 import numpy as np
 import pennylane as qml
 
+from ..compat import is_traced
 from ..errors import OptionError, UnsupportedError
 
 
@@ -64,6 +65,21 @@ def _torch_vjp(function: Callable, values: tuple[Any, ...], graph: bool) -> tupl
     return value, pullback
 
 
+def _trainable(value: Any, framework: str) -> Any:
+    if framework == "torch":
+        return value if value.requires_grad else value.detach().requires_grad_()
+    if framework == "jax" or is_traced(value):
+        return value
+    if isinstance(value, Mapping) or qml.math.get_deep_interface(value) in ("jax", "torch"):
+        raise UnsupportedError(
+            "This call cannot differentiate a dict or a list of tensors. Pass arrays, or use "
+            "diff_method='qndm'."
+        )
+    return qml.numpy.array(
+        value, dtype=np.result_type(np.asarray(value), float), requires_grad=True
+    )
+
+
 @dataclass(frozen=True)
 class Call:
     """The arguments of a call to a QNode, and which of them are differentiated."""
@@ -94,16 +110,11 @@ class Call:
             raise OptionError(
                 f"argnums={positions}, but the QNode was given {len(args)} arguments."
             )
-        if any(isinstance(args[i], Mapping) for i in positions):
-            raise UnsupportedError(
-                "This call cannot differentiate a dict. Pass arrays, or use diff_method='qndm'."
-            )
         name = next(
             (n for n in ("jax", "torch") if any(interfaces[i] == n for i in positions)), "autograd"
         )
         for i in positions:
-            if name == "autograd" and interfaces[i] == "numpy":
-                args[i] = qml.numpy.array(args[i], dtype=np.result_type(np.asarray(args[i]), float))
+            args[i] = _trainable(args[i], name)
         return cls(tuple(args), kwargs, tuple(positions), Framework(name))
 
     @property

@@ -15,13 +15,15 @@ from pennylane.transforms.core import CompilePipeline
 from ..compat import is_active, plain
 from ..errors import UnsupportedError
 from .expansion import expand, has_active_data
-from .outputs import check_measurements
+from .outputs import check_measurements, is_differentiable, with_named_wires
 
 _serials = itertools.count()
 
 
-def _expand(tape: QuantumScript, **_: Any) -> tuple[Sequence[QuantumScript], Callable]:
-    return expand(tape, is_active)
+def _expand(tape: QuantumScript, wires: Any, **_: Any) -> tuple[Sequence[QuantumScript], Callable]:
+    if not (is_differentiable(tape) and has_active_data(tape, is_active)):
+        return [tape], lambda results: results[0]
+    return expand(with_named_wires(tape, wires), is_active)
 
 
 @partial(qml.transform, expand_transform=_expand)

@@ -57,7 +57,7 @@ class Lowering:
     def __init__(
         self, tape: QuantumScript, wanted: Collection[int], options: Options, site: Site
     ) -> None:
-        self._tape, self._options, self._site = tape, options, site
+        self._tape, self._options = tape, options
         self._placement = Placement(tape, options, site)
         self._whole, self._demanded = read_gates(tape, wanted, self._placement.take_wire)
         self.postselects = bool(self._demanded)
@@ -155,7 +155,7 @@ class Lowering:
         if self._demanded or any(i >= self._starts[0] for i in entry):
             cause = "postselection" if self._demanded else "a trainable observable"
             raise UnsupportedError(
-                f"QNDM cannot differentiate {name} with {cause}. Use qml.expval."
+                f"QNDM cannot differentiate {name} with {cause}. Return the mean of an operator."
             )
         cones = self._circuit.cones
         reaches = [cones.future(self._flat.slots[i][0])[1] for i in entry]
@@ -167,8 +167,6 @@ class Lowering:
             m = _power(m, power)
         elif isinstance(m, qml.measurements.ShadowExpvalMP):
             spread = np.inf
-        elif not m.wires and self._site.wires:  # all the device's wires, but not a detector's
-            m = qml.probs(wires=self._site.wires)
         return self._shift_task(m, entry, spread, f"the detector cannot read {name}")
 
     def _shift_task(

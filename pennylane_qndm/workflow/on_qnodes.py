@@ -11,8 +11,7 @@ import autograd
 import numpy as np
 import pennylane as qml
 
-from ..compat import is_traced
-from ..options import Options
+from ..errors import UnsupportedError
 from . import entries
 from .autodiff import value_of
 from .characteristic import characteristic_job
@@ -31,13 +30,21 @@ def gradient(qnode: qml.QNode, call: Call, **options: Any) -> Any:
 
 
 def hessian(qnode: qml.QNode, call: Call, argnum: Any = None, **options: Any) -> Any:
-    return _derivative(
-        with_qndm(qnode, options, _hessian_selection(qnode, call, argnum)), call, order=2
-    )
+    # Torch cannot say whether a further derivative will follow, so its user does, by max_diff.
+    last = call.framework.name != "torch" or qnode.execute_kwargs["max_diff"] <= 2
+    selection = _hessian_selection(qnode, call, argnum, last)
+    result = _derivative(with_qndm(qnode, options, selection), call, order=2)
+    if last and call.framework.name == "torch":
+        _map_leaves(lambda block: block.requires_grad and block.register_hook(_refuse), result)
+    return result
 
 
-def _hessian_selection(qnode: qml.QNode, call: Call, argnum: Any) -> Selection:
-    """Only the circuits that the result needs."""
+def _refuse(_: Any) -> None:
+    raise UnsupportedError("To differentiate qndm_hessian in Torch, set max_diff=3 on the QNode.")
+
+
+def _hessian_selection(qnode: qml.QNode, call: Call, argnum: Any, last: bool) -> Selection:
+    """Only the circuits that the result needs. Its own derivative would need more."""
     lowest = 0 if qnode.compile_pipeline else 1
     if not call.positions:
         return Selection(lowest)
@@ -47,21 +54,15 @@ def _hessian_selection(qnode: qml.QNode, call: Call, argnum: Any) -> Selection:
         if argnum is None:
             return Selection(lowest)
         raise
-    pairs = frozenset(entries.hessian_pairs(traced.tape, argnum))
-    if not _is_differentiated(qnode, call, 2):
+    left_out = frozenset(entries.hessian_pairs(traced.tape, None))
+    left_out -= frozenset(entries.hessian_pairs(traced.tape, argnum))
+    if last and not traced.is_differentiated:
         if len(call.positions) > 1:
-            pairs &= traced.pairs_within(whole_arguments=True)
+            left_out |= traced.pairs_apart(whole_arguments=True)
         # The gradient enters the Hessian only through curved classical processing.
         if lowest and traced.is_linear():
             lowest = 2
-    return Selection(lowest, pairs)
-
-
-def _is_differentiated(qnode: qml.QNode, call: Call, order: int) -> bool:
-    """Whether the result may be differentiated further. Torch's user says so by ``max_diff``."""
-    if call.framework.name == "torch":
-        return qnode.execute_kwargs["max_diff"] > order
-    return any(map(is_traced, call.values))
+    return Selection(lowest, left_out)
 
 
 def _derivative(qnode: qml.QNode, call: Call, order: int) -> Any:
@@ -75,15 +76,14 @@ def _derivative(qnode: qml.QNode, call: Call, order: int) -> Any:
         outputs[:] = [qnode(*call.args_at(values), **call.kwargs)]
         return flat(list(_leaves(outputs[0])))
 
-    def first(values: tuple[Any, ...], graph: bool = True) -> Any:
-        blocks = call.framework.jacobian(vector, values, graph)
+    def first(values: tuple[Any, ...]) -> Any:
+        blocks = call.framework.jacobian(vector, values, graph=True)
         return flat([_side_by_side(blocks)])
 
-    keep = _is_differentiated(qnode, call, order)
     if order == 1:
-        table = first(call.values, keep)
+        table = first(call.values)
     else:
-        table = _side_by_side(call.framework.jacobian(first, call.values, keep))
+        table = _side_by_side(call.framework.jacobian(first, call.values, graph=True))
     sizes = [math.prod(shape) for shape in call.shapes]
     table = qml.math.reshape(table, (-1, *[sum(sizes)] * order))
     spans = [
@@ -164,19 +164,11 @@ def characteristic(
 ) -> Any:
     traced = Traced(with_qndm(qnode, options), call)
     tape = traced.plain_tape
-    estimation = {
-        k: v
-        for k, v in traced.qnode.device.options.items()
-        if k in options or k in _CIRCUIT_OPTIONS
-    }
-    parsed = Options.parse(estimation)
+    parsed = traced.options
     entry = entries.mixed_partial(tape, indices, parsed)
     job = characteristic_job(tape, entry, strengths, parsed, traced.backend.site)
     traced.backend.run(job)
     return job.nested(lambda look_up: look_up(entry))
-
-
-_CIRCUIT_OPTIONS = ("shift", "aux_wire", "synthesis")
 
 
 class TransformedQNode(qml.QNode):

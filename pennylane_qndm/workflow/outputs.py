@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 
+import pennylane as qml
 from pennylane.measurements import ExpectationMP, ProbabilityMP, ShadowExpvalMP, VarianceMP
 from pennylane.tape import QuantumScript
 
@@ -35,3 +36,20 @@ def output_shapes(tape: QuantumScript, device_wires: Sequence[Hashable] | None) 
     """The shape of each measurement's result, for one sample of a batch."""
     width = len(device_wires or tape.wires)
     return [tuple(m.shape(shots=None, num_device_wires=width)) for m in tape.measurements]
+
+
+@qml.QueuingManager.stop_recording()
+def with_named_wires(tape: QuantumScript, device_wires: Sequence[Hashable] | None) -> QuantumScript:
+    """Say which wires ``qml.probs()`` means, since other circuits of a derivative have others."""
+    unnamed = [isinstance(m, ProbabilityMP) and not m.wires for m in tape.measurements]
+    if not any(unnamed):
+        return tape
+    gates = [op for op in tape.operations if not isinstance(op, qml.Barrier | qml.Snapshot)]
+    wires = list(device_wires or QuantumScript(gates, tape.measurements).wires)
+    if not device_wires and set(wires) == set(range(len(wires))):  # as simulators order them
+        touched = QuantumScript(gates).wires
+        wires = list(range(len(wires))) if set(touched) == set(range(len(touched))) else wires
+    named = [
+        qml.probs(wires) if flag else m for m, flag in zip(tape.measurements, unnamed, strict=True)
+    ]
+    return QuantumScript(tape.operations, named, tape.shots, tape.trainable_params)

@@ -15,12 +15,14 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 
-from ..compat import is_active, plain
+from ..compat import is_active, plain, traced_key
 from ..errors import UnsupportedError
 from ..options import Options
 from .entries import Entry, check_scalars, selected, squeeze
+from .expansion import check_exposed
 from .jobs import Execute, Job, run_jobs
 from .lowering import Lowering
 from .metric import MetricLowering
@@ -33,12 +35,10 @@ class Selection:
     """Lets a transform skip what it does not need. Skipped results are zeros."""
 
     lowest_order: int = 0
-    pairs: frozenset[Entry] | None = None
-    """The second derivatives to run, if not all."""
+    left_out: frozenset[Entry] = frozenset()
 
     def skips(self, entry: Entry) -> bool:
-        unlisted = len(entry) == 2 and self.pairs is not None and entry not in self.pairs
-        return unlisted or len(entry) < self.lowest_order
+        return entry in self.left_out or len(entry) < self.lowest_order
 
 
 EVERYTHING = Selection()
@@ -50,6 +50,7 @@ class Backend:
 
     options: Options
     selection: Selection
+    device: Device
     site: Site
     run_forward: Execute
     run_detectors: Execute
@@ -65,6 +66,9 @@ class Batch:
         self, tapes: Sequence[QuantumScript], backend: Backend, metric: bool = False
     ) -> None:
         self.tapes, self.backend, self.metric = tapes, backend, metric
+        for tape in tapes:
+            check_exposed(tape, is_active)
+        self.key = traced_key(backend.device)
         found = [
             (number, index, value)
             for number, tape in enumerate(tapes)
@@ -98,6 +102,19 @@ class Batch:
             number: plain(self.tapes[number].bind_new_parameters(list(new.values()), list(new)))
             for number, new in changes.items()
         }
+
+    def allowed(self, live: Sequence[int]) -> set[tuple[int, int]] | None:
+        """The places that the option ``argnum`` selects, counted as parameter shift counts them."""
+        if (argnum := self.backend.options.argnum) is None:
+            return None
+        chosen = set()
+        for number, tape in enumerate(self.tapes):
+            values = tape.get_parameters(trainable_only=False)
+            trainable = sorted(qml.math.get_trainable_indices(values))
+            if qml.math.get_interface(*values) == "jax":  # where traced data are not all trainable
+                trainable = [self.places[k][1] for k in live if self.places[k][0] == number]
+            chosen |= {(number, index) for index in selected(trainable, argnum)}
+        return chosen
 
     def unpack(self, number: int, row: Any) -> Any:
         """One row of a tape, nested as its results are: by shot copy, then by measurement."""
@@ -150,8 +167,13 @@ class Jacobian:
 class Request:
     """Its value holds a row for each entry of each tape in turn, and then one zero."""
 
-    def __init__(self, batch: Batch, entries: Sequence[Sequence[Entry]]) -> None:
-        self.batch, self.entries = batch, entries
+    def __init__(
+        self,
+        batch: Batch,
+        entries: Sequence[Sequence[Entry]],
+        allowed: set[tuple[int, int]] | None = None,
+    ) -> None:
+        self.batch, self.entries, self._allowed = batch, entries, allowed
         sizes = (len(listed) * width for listed, width in zip(entries, batch.widths, strict=True))
         self.starts = list(accumulate(sizes, initial=0))
         self.size = self.starts[-1] + 1
@@ -168,20 +190,18 @@ class Request:
         return self._jacobians[live]
 
     def _differentiate(self, live: tuple[int, ...]) -> Jacobian:
-        batch, argnum = self.batch, self.batch.backend.options.argnum
-        allowed = [
-            set(selected(tape, argnum)) if argnum is not None else None for tape in batch.tapes
-        ]
+        batch = self.batch
+        allowed = batch.allowed(live) if self._allowed is None else self._allowed
         numbering: list[dict[Entry, int]] = [{} for _ in batch.tapes]
         links = []
         for column, parameter in enumerate(live):
             number, index = batch.places[parameter]
-            if (chosen := allowed[number]) is None or index in chosen:
+            if allowed is None or (number, index) in allowed:
                 check_scalars(batch.tapes[number], [index])
                 known = numbering[number]
                 longer = (tuple(sorted((*entry, index))) for entry in self.entries[number])
                 links.append((number, column, [known.setdefault(e, len(known)) for e in longer]))
-        request = Request(batch, [list(known) for known in numbering])
+        request = Request(batch, [list(known) for known in numbering], allowed)
         parts = [np.zeros((3, 0), dtype=int)]
         for number, column, targets in links:
             rows = np.arange(self.starts[number], self.starts[number + 1])

@@ -30,7 +30,7 @@ _FRAME_ANGLE = 0.6180339887
 
 def all_data(op: Operator) -> list[Any]:
     """A gate's data, with what it hides in the operators that it is made of, as ``evolve`` does."""
-    found = {id(x): x for x in op.data}
+    found = {id(x): x for x in (*op.data, *([op.z] if isinstance(op, qml.ops.Pow) else ()))}
     for setting in (*op.hyperparameters.values(), getattr(op, "operands", ())):
         for part in setting if isinstance(setting, tuple | list) else (setting,):
             if isinstance(part, Operator):
@@ -43,11 +43,9 @@ def rewrite(op: Operator, is_active: Callable[[Any], bool]) -> list[Operator] | 
     if isinstance(op, qml.ops.Evolution):
         return _evolution(op.base, op.data[0], is_active)
     if isinstance(op, qml.ops.Exp):
-        return (
-            _evolution(op.base, -math.imag(op.coeff), is_active)
-            if _is_imaginary(op.coeff)
-            else None
-        )
+        return _exponential(op, is_active)
+    if isinstance(op, qml.ops.Pow) and isinstance(op.base, qml.ops.Evolution):
+        return _evolution(op.base.base, op.base.data[0] * op.z, is_active)
     if isinstance(op, qml.SpecialUnitary):
         words = [
             PauliWord(dict(zip(op.wires, w, strict=True)))
@@ -63,6 +61,22 @@ def rewrite(op: Operator, is_active: Callable[[Any], bool]) -> list[Operator] | 
         if parts is not None:
             return [qml.ctrl(part, op.control_wires, op.control_values) for part in parts]
     return None
+
+
+def _exponential(op: Operator, is_active: Callable[[Any], bool]) -> list[Operator] | None:
+    """The factor i may sit in the coefficient, or in the terms of the base."""
+    if op.base.pauli_rep is None:
+        return (
+            _evolution(op.base, -math.imag(op.coeff), is_active)
+            if _is_imaginary(op.coeff)
+            else None
+        )
+    exponents = {word: op.coeff * c for word, c in op.base.pauli_rep.items()}
+    if not all(map(_is_imaginary, exponents.values())):
+        return None
+    if any(map(is_active, op.base.data)) or not _is_imaginary(op.coeff):
+        return _per_word({word: -math.imag(x) for word, x in exponents.items()}, op.wires)
+    return _evolution(op.base, -math.imag(op.coeff), is_active)
 
 
 def _is_imaginary(value: Any) -> bool:

@@ -12,14 +12,14 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from ..compat import is_active, is_traced, plain
+from ..compat import is_active, is_traced, plain, shares_trace
 from ..errors import UnsupportedError
 from ..options import Options, parse_indices
 from .device import QNDMDevice, names_qndm, qndm_device
 from .entries import Entry, check_scalars, squeeze
-from .expansion import expand_unbatched, has_trainable_batch
+from .expansion import check_exposed, expand_unbatched, has_active_data, has_trainable_batch
 from .frameworks import Call
-from .outputs import batch_shape, output_shapes
+from .outputs import batch_shape, output_shapes, with_named_wires
 from .requests import EVERYTHING, Backend, Selection
 
 
@@ -68,9 +68,10 @@ class Traced:
                 "several of this QNode. Remove the transform, or pass one sample at a time."
             )
         tape = tapes[0].copy(measurements=[]) if self._state_only else tapes[0]
-        self._traced = expand_unbatched(tape, is_active)
+        self._traced = expand_unbatched(with_named_wires(tape, self.qnode.device.wires), is_active)
+        check_exposed(self._traced, is_active)
         parameters = self._traced.get_parameters(trainable_only=False)
-        self.indices = [i for i, x in enumerate(parameters) if is_active(x)]
+        self.indices = [i for i, x in enumerate(parameters) if shares_trace(x, values[0])]
         check_scalars(self._traced, set(self.indices))
         zero = 0 * qml.math.real(qml.math.sum(values[0]))
         return qml.math.stack([*(qml.math.real(parameters[i]) + zero for i in self.indices), zero])
@@ -79,19 +80,28 @@ class Traced:
     @qml.QueuingManager.stop_recording()
     def tape(self) -> QuantumScript:
         """The circuit, at values that this tracing has not touched."""
-        value = self._value.detach() if self.call.framework.name == "torch" else self._value
         tape = self._traced.bind_new_parameters(
-            [value[k] for k in range(len(self.indices))], self.indices
+            [self._value[k] for k in range(len(self.indices))], self.indices
         )
         tape.trainable_params = self.indices
         return tape
 
     def in_framework(self, value: Any) -> Any:
-        return value if is_traced(value) else qml.math.convert_like(value, self._value)
+        return value if is_active(value) else qml.math.convert_like(value, self._value)
 
     @property
     def plain_tape(self) -> QuantumScript:
+        if self.is_differentiated:
+            raise UnsupportedError(
+                "This call gives plain numbers, so it cannot be differentiated or compiled. Make "
+                "it outside qml.grad, jax.grad and jax.jit."
+            )
         return plain(self.tape)
+
+    @property
+    def is_differentiated(self) -> bool:
+        """Whether autograd or JAX traces the call from outside."""
+        return is_traced(self._value) or has_active_data(self.tape, is_traced)
 
     @property
     def options(self) -> Options:
@@ -106,8 +116,8 @@ class Traced:
         """For each argument, an array of shape (parameters, *argument's shape)."""
         return [rows[:-1] for rows in self.call.framework.rows(self._value, self._pullback)]
 
-    def pairs_within(self, whole_arguments: bool) -> frozenset[Entry]:
-        """The pairs of parameters that depend on one same number, or on one same argument."""
+    def pairs_apart(self, whole_arguments: bool) -> frozenset[Entry]:
+        """The pairs of parameters that depend on no same number, or on no same argument."""
         shapes = [(len(self.indices), math.prod(shape)) for shape in self.call.shapes]
         blocks = [
             np.reshape(qml.math.to_numpy(j), s) != 0
@@ -117,7 +127,8 @@ class Traced:
             [b.any(axis=1, keepdims=True) if whole_arguments else b for b in blocks]
         )
         return frozenset(
-            (self.indices[i], self.indices[j]) for i, j in np.argwhere(np.triu(depends @ depends.T))
+            (self.indices[i], self.indices[j])
+            for i, j in np.argwhere(np.triu(~(depends @ depends.T)))
         )
 
     def check_post_processing(self) -> None:

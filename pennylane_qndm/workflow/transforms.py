@@ -19,6 +19,7 @@ from .jobs import Job
 from .metric import MetricLowering
 from .on_qnodes import TransformedQNode
 from .on_tapes import NO_DEVICE, Transformed, nothing_trainable, prepare, transformed
+from .tracing import with_qndm
 
 
 class _PublicTransform(Transform):
@@ -45,6 +46,11 @@ def _transform(on_qnode: Callable[..., Any], *own: str) -> Callable[[Callable], 
 
 
 def _append(transform: Transform, qnode: qml.QNode, args: Any, kwargs: Any) -> qml.QNode:
+    # The pipeline sees only tapes, so it is told the QNode's options here.
+    inherited = dict(with_qndm(qnode, {}).device.options)
+    if args:  # the Hessian's argnum may be among them
+        inherited.pop("argnum", None)
+    kwargs = {**inherited, **kwargs}
     return TransformedQNode.of(transform.default_qnode_transform(qnode, args, kwargs))
 
 
@@ -176,7 +182,7 @@ def characteristic_function(
         tape: A tape or a QNode that returns expectation values.
         indices: The derivative, as for ``qndm_derivative``.
         strengths: One λ, or an array of them.
-        **options: ``shift``, ``aux_wire`` and ``synthesis``.
+        **options: The options of QNDM. Those that choose an estimator play no part.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit", wires=1))

@@ -225,3 +225,21 @@ def test_new_coefficients_are_never_served_from_a_cache():
 def test_jitted_function_samples_afresh():
     gradient = jax.jit(jax.grad(qndm(small, shots=1000)))
     assert not np.array_equal(gradient(jax.numpy.array(X)), gradient(jax.numpy.array(X)))
+
+
+def test_torch_forward_mode():
+    jacobian = torch.autograd.functional.jacobian(
+        qndm(small), torch.tensor(X), vectorize=True, strategy="forward-mode"
+    )
+    close(jacobian, exact(small, X))
+
+
+def test_device_seeded_inside_jit():
+    def cost(x, key):
+        return qndm(small, 2, shots=40_000, seed=key)(x)
+
+    gradient, x = jax.jit(jax.grad(cost)), jax.numpy.array(X)
+    first, again, other = (gradient(x, jax.random.PRNGKey(seed)) for seed in (0, 0, 1))
+    close(first, exact(small, X), 4.5 * 1.3 * 1.3 / 200)
+    close(again, first, 0)
+    assert not np.array_equal(first, other)

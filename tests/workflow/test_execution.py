@@ -35,6 +35,7 @@ def prepared(x, a, b):
     [
         ("default.mixed", ["b", "a"], {}),
         ("default.tensor", [0, 1], {}),
+        ("default.tensor", [0, 1], {"cutoff": 1e-10, "max_bond_dim": 2}),
         ("braket.local.qubit", ["b", "a", "spare"], {}),
         ("qiskit.aer", ["b", "a", "spare"], {"backend": "statevector_simulator"}),
     ],

@@ -110,6 +110,14 @@ COMPOSITES = {
     "Select": lambda x: qml.Select([qml.RX(x[0], 1), qml.RY(x[1], 1)], [0]),
     "Reflection": lambda x: qml.Reflection(qml.RY(x[0], 0), x[1]),
     "QDrift": lambda x: qml.QDrift(SUM, x[0], n=3, seed=1),
+    "ctrl identity term": lambda x: qml.ctrl(
+        qml.ApproxTimeEvolution(qml.X(1) + qml.I(1), x[0], 1), 0
+    ),
+    "ctrl evolve identity": lambda x: qml.ctrl(
+        qml.evolve(qml.dot(x[:2], [qml.X(1), qml.I(1)]), 0.7), 0
+    ),
+    "exp of imaginary terms": lambda x: qml.exp(qml.dot(-1j * x[:2], [qml.X(0), qml.Z(0)])),
+    "exp of imaginary base": lambda x: qml.exp(1j * qml.X(0), x[0]),
     "markers": lambda x: (qml.RX(x[0], 0), qml.Barrier(WIRES), qml.Snapshot(), qml.RY(x[1], 0)),
 }
 
@@ -154,6 +162,11 @@ def test_composite_gate_at_second_order(name):
         (
             lambda x: qml.BasisRotation([0, 1], qml.math.real(qml.RY.compute_matrix(x[0]))),
             "array in BasisRotation",
+        ),
+        (lambda x: qml.pow(qml.X(0), x[0]), "this PauliX"),
+        (
+            lambda x: qml.evolve(qml.s_prod(x[0], qml.Hermitian(np.eye(2), 0)), 0.3),
+            "this Evolution",
         ),
         (lambda x: qml.exp(qml.X(0), x[0]), "Exp is not unitary"),
         (lambda x: (qml.RX(x[0], 0), qml.QubitUnitary(np.diag([1, 2]), 0)), "not unitary"),

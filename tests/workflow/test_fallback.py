@@ -110,3 +110,19 @@ def test_dynamically_allocated_wires():
 
     with pytest.warns(FallbackWarning, match="Allocate"):
         close(derivative(qndm(qfunc, 3), X), exact(qfunc, X))
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [lambda: qml.expval(qml.Z(2)), lambda: (qml.Barrier([0, 1, 2]), qml.expval(qml.Z(0)))[1]],
+    ids=["measured wire", "barrier"],
+)
+def test_probs_of_all_wires_on_a_device_that_names_none(rest, simulator):
+    def qfunc(x):
+        qml.RX(x[0], 1)
+        qml.CRY(x[1], [1, 0])
+        return rest(), qml.probs()
+
+    plain, circuit = qml.QNode(qfunc, qml.device(simulator)), qndm(qfunc, device=simulator)
+    with pytest.warns(FallbackWarning):
+        close(derivative(lambda x: circuit(x)[1], X), differences(lambda x: plain(x)[1], X))

@@ -222,3 +222,32 @@ def test_characteristic_function_has_its_closed_form():
 def test_characteristic_function_slope_is_the_derivative():
     value = characteristic_function(qndm(small), (0, 2), 1e-5)(trainable(X))
     close(value.imag / 1e-5, exact(small, X, 2)[0, 2])
+
+
+def test_drawing_shows_the_qnodes_options():
+    drawing = qml.draw(qndm_grad(qndm(small, aux_wire="det", coupling=0.2, argnum=0)))(trainable(X))
+    assert drawing.count("<Y>") == 1
+    assert "det: " in drawing
+    assert "Coupling(0.10)" in drawing
+
+
+def test_hessian_can_be_differentiated_by_another_argument_at_zero():
+    circuit = qndm(lambda x, y: product([x + y * x**2]))
+    result = jax.grad(lambda y: qndm_hessian(circuit)(jax.numpy.array(0.5), y))(0.0)
+    close(result, exact(lambda v: product([v[0] + v[1] * v[0] ** 2]), [0.5, 0], 3)[0, 0, 1], 1e-6)
+
+
+def test_torch_results_keep_their_graph_or_refuse():
+    circuit, x = qndm(product), trainable([0.5], "torch")
+    (circuit(x) + qndm_grad(circuit)(x)[0] + qndm_derivative(circuit, [0, 0])(x)).backward()
+    close(x.grad, [-np.cos(0.5)])
+    with pytest.raises(UnsupportedError, match="max_diff=3"):
+        qndm_hessian(circuit)(x).sum().backward()
+    x.grad = None
+    qndm_hessian(qndm(product, max_diff=3))(x).sum().backward()
+    close(x.grad, [np.sin(0.5)])
+
+
+def test_plain_results_refuse_to_be_differentiated():
+    with pytest.raises(UnsupportedError, match="plain numbers"):
+        derivative(characteristic_function(qndm(small), 0, 0.1), X)
