@@ -108,7 +108,7 @@ def sampled() -> list[Row]:
             "problem": name,
             "shots": shots,
             "gradients": seeds,
-            "equal": f"{advantage:.3g} ± {error:.1g}",
+            "equal": f"{advantage:.3g} ± {error:.2g}",
         }
 
     return [

@@ -22,7 +22,8 @@ def declared_frequencies(op: Operator) -> list[tuple[float, ...]] | None:
         if hasattr(qml.gradients, "parameter_frequencies"):  # from PennyLane 0.46
             return qml.gradients.parameter_frequencies(op)
         return op.parameter_frequencies
-    except ParameterFrequenciesUndefinedError:
+    # The TypeError comes from a controlled gate whose base has no fixed number of wires.
+    except (ParameterFrequenciesUndefinedError, TypeError):
         return None
 
 

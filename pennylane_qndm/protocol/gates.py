@@ -21,8 +21,8 @@ def frequencies(op: Operator, slot: int) -> Frequencies | None:
     if isinstance(op, qml.GlobalPhase):
         return Frequencies(())
     base = innermost(op)
-    if isinstance(op, qml.ops.Controlled) and _is_phase(base):  # PennyLane fails on these
-        return Frequencies((1.0 if isinstance(base, qml.GlobalPhase) else 0.5,))
+    if isinstance(op, qml.ops.Controlled) and isinstance(base, qml.PauliRot | qml.MultiRZ):
+        return Frequencies((0.5, 1.0))
     if isinstance(base, PauliEvolution):
         return base.frequencies(slot) if op is base else base.controlled_frequencies(slot)
     ruleless = Channel | qml.ops.SymbolicOp | qml.pulse.ParametrizedEvolution
@@ -39,11 +39,6 @@ def frequencies(op: Operator, slot: int) -> Frequencies | None:
     if declared is None:
         return None
     return Frequencies(tuple(sorted(float(f) for f in declared[slot] if f > 0)))
-
-
-def _is_phase(op: Operator) -> bool:
-    is_identity = isinstance(op, qml.PauliRot) and not op.hyperparameters["pauli_word"].strip("I")
-    return is_identity or isinstance(op, qml.GlobalPhase)
 
 
 def innermost(op: Operator) -> Operator:

@@ -118,6 +118,10 @@ COMPOSITES = {
     ),
     "exp of imaginary terms": lambda x: qml.exp(qml.dot(-1j * x[:2], [qml.X(0), qml.Z(0)])),
     "exp of imaginary base": lambda x: qml.exp(1j * qml.X(0), x[0]),
+    "ctrl of any width": lambda x: (
+        qml.ctrl(qml.MultiRZ(x[0], [0, 1]), 2),
+        qml.ctrl(qml.PCPhase(x[1], 3, [0, 1]), 2),
+    ),
     "markers": lambda x: (qml.RX(x[0], 0), qml.Barrier(WIRES), qml.Snapshot(), qml.RY(x[1], 0)),
 }
 
