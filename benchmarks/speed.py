@@ -22,18 +22,23 @@ Row = dict[str, Any]
 
 METHODS = ("qndm", "parameter-shift", "hadamard")
 MOLECULES = ("H4 layered", "H4 excitations", "LiH layered", "LiH excitations")
-# Lightning spends the others' shots on every term, so QNDM needs more to match their error.
-SHOTS = {"qndm": 30_000, "parameter-shift": 500, "hadamard": 500}
+# Lightning spends these on every term. QNDM takes the first of its budgets that is as accurate.
+SHOTS = 1000
+BUDGETS = (1_000, 3_000, 10_000, 30_000, 100_000, 300_000, 1_000_000)
 
 
 def _timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    gc.collect()  # or a full collection lands in some timings, and not in others
     start = time.perf_counter()
     result = function()
     return time.perf_counter() - start, result
 
 
-def _gradient(name: str, method: str, shots: int | None) -> tuple[float, np.ndarray]:
+def _gradient(
+    name: str, method: str, shots: int | None, **options: str
+) -> tuple[float, np.ndarray]:
     qnode, angles = qnode_of(problem(name), method, shots)
+    qnode = qnode.update(gradient_kwargs=options)
     seconds, gradient = _timed(lambda: qml.grad(qnode)(angles))
     return seconds, np.asarray(gradient) - exact_gradient(problem(name))
 
@@ -53,18 +58,26 @@ def exact_speed() -> list[Row]:
 
 
 def sampled_speed() -> list[Row]:
+    def run(name: str, method: str, shots: int, **options: str) -> tuple[float, float]:
+        seconds, errors = _gradient(name, method, shots, **options)
+        return seconds, float(np.sqrt(np.mean(errors**2)))
+
     def row(name: str) -> Row:
-        runs = {method: _gradient(name, method, SHOTS[method]) for method in METHODS}
+        runs = {method: run(name, method, SHOTS) for method in METHODS[1:]}
+        reference, target = runs["parameter-shift"]
+        for estimator in "auto", "single":
+            trials = (run(name, "qndm", m, estimator=estimator) for m in BUDGETS)
+            runs[estimator] = next(trial for trial in trials if trial[1] <= target)
         return {
             "problem": name,
-            **{
-                f"{method}: s / RMS error": f"{seconds:.3g} / {np.sqrt(np.mean(errors**2)):.2g}"
-                for method, (seconds, errors) in runs.items()
-            },
-            "speed-up": runs["parameter-shift"][0] / runs["qndm"][0],
+            **{f"{label}: s / error": f"{s:.3g} / {e:.2g}" for label, (s, e) in runs.items()},
+            "speed-up: auto / single": " / ".join(
+                f"{reference / runs[e][0]:.3g}" for e in ("auto", "single")
+            ),
         }
 
-    return [row(name) for name in MOLECULES]
+    # The other methods would take half an hour on LiH excitations.
+    return [row(name) for name in MOLECULES[:3]]
 
 
 def _build(tape: QuantumScript, synthesis: str = "rotations") -> list[QuantumScript]:

@@ -47,9 +47,14 @@ curve = characteristic_function(circuit, 0, strengths)(theta)
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 left.plot(strengths, curve.real, label="Re G")
 left.plot(strengths, curve.imag, label="Im G")
-left.plot(strengths, slope * strengths, "k:", label="λ × derivative")
-left.set(xlabel="strength λ", ylabel="G(λ)", ylim=(-1.1, 1.1))
-left.legend()
+left.plot(
+    strengths,
+    np.where(abs(slope * strengths) < 1.1, slope * strengths, np.nan),
+    "k:",
+    label="λ × derivative",
+)
+left.set(xlabel="strength λ", ylabel="G(λ)", ylim=(-1.1, 1.4))
+left.legend(loc="upper center", ncols=3)
 
 # %% [markdown]
 # With shots, the paper estimates the slope as Im G(λ) / λ. A small λ magnifies the noise, and a

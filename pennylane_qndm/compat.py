@@ -71,6 +71,15 @@ def _with_controls_of(old: Operator, new: Operator) -> Operator:
     return qml.ControlledQubitUnitary(new.data[0], old.wires, control_values=old.control_values)
 
 
+def at_angle(rotation: Operator, angle: float) -> Operator:
+    """A plain rotation at another angle, made ten times faster than by its constructor."""
+    if "data" not in vars(rotation):  # read-only from PennyLane 0.46
+        return qml.ops.functions.bind_new_parameters(rotation, [angle])
+    clone = object.__new__(type(rotation))
+    vars(clone).update(vars(rotation), data=(angle,))
+    return clone
+
+
 def untransformed(device: Device) -> Device:
     """The device beneath any device transforms, such as ``qml.add_noise``."""
     while "_original_device" in vars(device):

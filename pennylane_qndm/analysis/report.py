@@ -69,7 +69,8 @@ class Comparison:
                     label=label,
                 )
         ax.set(xlabel="total shots", ylabel="RMS error of a derivative")
-        ax.legend()
+        ax.set_ylim(top=5 * ax.get_ylim()[1])  # room for the legend
+        ax.legend(loc="upper right")
         return ax
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import pennylane as qml
 from pennylane.operation import Operator
 
+from ..compat import at_angle
 from .observables import BasisProjector, Observable, Word
 
 Terms = Iterable[tuple[Word, Any]]
@@ -77,8 +78,14 @@ class Synthesiser:
 
     def _rotations(self, terms: Terms, detector: Hashable) -> Iterator[Operator]:
         for word, angle in terms:
+            if self._made is not None and (word, detector) in self._made:
+                yield at_angle(self._made[word, detector], angle)
+                continue
             wires, letters = zip(*word, strict=True)
-            yield self._gate(qml.PauliRot, angle, "".join(letters) + "Z", on=(*wires, detector))
+            gate = qml.PauliRot(angle, "".join(letters) + "Z", [*wires, detector])
+            if self._made is not None:
+                self._made[word, detector] = gate
+            yield gate
 
     def _ancilla(self, terms: Terms, detector: Hashable, ancilla: Hashable) -> Iterator[Operator]:
         """Appendix C of the paper: a second extra qubit collects the parity of each word."""
