@@ -148,8 +148,7 @@ class SpectrumModel:
         The readings show how large Im G is, and a large one is given more cautious weights.
         """
         waves = np.sin(np.outer(strengths, self.frequencies))
-        # The share of its largest possible power that Im G is seen to have, without and with the
-        # noise.
+        # Im G's share of the largest power that it could have: less the noise, and as read.
         power, largest = shots @ readings**2, shots @ waves**2 @ spectrum.weights
         seen, possible = np.clip([(power - _NOISE_FLOOR) / largest, power / largest], 0, 1)
         assumed = max(seen, spectrum.asymmetry**2)
@@ -186,7 +185,7 @@ def _angle(reading: np.ndarray | float) -> np.ndarray:
 
 
 def _choices(rungs: int, circuits: int) -> np.ndarray:
-    """Sets of rungs worth trying: neither crowded nor more than four octaves apart."""
+    """Sets of rungs worth trying: neighbours are half an octave to two octaves apart."""
     sets = np.array(list(combinations(range(rungs), circuits)))
     gaps = np.diff(sets, axis=1)
     return sets[np.all((gaps >= 2) & (gaps <= 8), axis=1)]

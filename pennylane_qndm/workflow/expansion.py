@@ -1,7 +1,6 @@
 """Decomposes a tape until every trainable parameter is a number with a shift rule.
 
-It runs before the forward pass, so it never raises. What it cannot mend is refused later, and only
-if a derivative is asked for.
+It runs before the forward pass, so it leaves what it cannot mend as it is, to be refused later.
 """
 
 from __future__ import annotations
