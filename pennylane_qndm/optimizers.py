@@ -14,9 +14,9 @@ import pennylane as qml
 from scipy.optimize import brentq
 
 from .errors import OptionError, UnsupportedError
-from .workflow.frameworks import Call
+from .workflow.frameworks import Call, flat, side_by_side
 from .workflow.requests import Selection
-from .workflow.tracing import SeveralCircuitsError, Traced, flat, uses_qndm, with_qndm
+from .workflow.tracing import SeveralCircuitsError, Traced, uses_qndm, with_qndm
 
 # Curvatures below this share of the largest are taken for zero.
 _FLAT = 1e-6
@@ -181,8 +181,7 @@ def _expansion(objective: Callable, call: Call) -> tuple[Any, np.ndarray, np.nda
         return flat(call.framework.jacobian(cost, values))
 
     gradient, pullback = call.framework.vjp(gradient_of, call.values, graph=False)
-    rows = call.framework.rows(gradient, pullback)
-    hessian = np.hstack([np.reshape(block, (len(gradient), -1)) for block in rows])
+    hessian = side_by_side(call.framework.rows(gradient, pullback))
     if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
         raise UnsupportedError("The cost's derivatives hold NaN or infinity. Check its inputs.")
     return qml.numpy.array(qml.math.to_numpy(costs[0])), np.asarray(gradient), np.asarray(hessian)

@@ -37,6 +37,9 @@ def random_sum(rng, wires, terms):
     return qml.pauli.PauliSentence(words).operation()
 
 
+WIDE = random_sum(np.random.default_rng(0), [0, 1], 15)
+
+
 def generic_layer(wires, seed):
     """Constant gates that leave no symmetry for a wrong derivative to hide behind."""
     rng = np.random.default_rng(seed)

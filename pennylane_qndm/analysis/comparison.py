@@ -128,8 +128,7 @@ def _comparable(tape: QuantumScript) -> QuantumScript:
             "compare needs one unbatched circuit of unitary gates that returns one qml.expval. "
             "Compare one output and one sample at a time."
         )
-    count = sum(len(op.data) for op in tape.operations)
-    gates = [i for i in tape.trainable_params if i < count]
+    gates = entries.gate_parameters(tape)
     return QuantumScript(tape.operations, tape.measurements, trainable_params=gates)
 
 

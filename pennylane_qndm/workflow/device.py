@@ -13,14 +13,12 @@ from pennylane.math import Interface
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import CompilePipeline, Transform
 
-from ..compat import is_active, is_torch
+from ..compat import is_torch
 from ..errors import UnsupportedError
 from ..options import Options
 from .autodiff import value_of
 from .execution import detectors, forward
-from .expansion import has_active_data
-from .holding import HeldTape, by_request, preprocess_or_hold, released
-from .outputs import is_differentiable
+from .holding import HeldTape, by_request, goes_by_request, preprocess_or_hold, released
 from .requests import EVERYTHING, Backend, Batch, Request, Selection
 from .sites import Site
 
@@ -129,8 +127,7 @@ class QNDMDevice(Device):
         for number, tape in enumerate(circuits):
             route = self.device.execute
             if isinstance(tape, HeldTape):
-                differentiable = is_differentiable(tape) and has_active_data(tape, is_active)
-                route = self._by_request if differentiable else self._by_pennylane
+                route = self._by_request if goes_by_request(tape) else self._by_pennylane
             routes.setdefault(route, []).append(number)
         results: dict[int, Any] = {}
         for route, numbers in routes.items():

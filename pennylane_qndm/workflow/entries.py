@@ -33,6 +33,12 @@ def selected(
     return [trainable[place] for place in places]
 
 
+def gate_parameters(tape: QuantumScript) -> list[int]:
+    """The trainable parameters of the gates, without those of the observables."""
+    count = sum(len(op.data) for op in tape.operations)
+    return [index for index in tape.trainable_params if index < count]
+
+
 def of_order(tape: QuantumScript, order: int, options: Options) -> list[Entry]:
     """Every distinct derivative of one order."""
     return list(

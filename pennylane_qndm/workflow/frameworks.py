@@ -65,6 +65,16 @@ def _torch_vjp(function: Callable, values: tuple[Any, ...], graph: bool) -> tupl
     return value, pullback
 
 
+def flat(arrays: Sequence[Any]) -> Any:
+    return qml.math.concatenate([qml.math.reshape(x, (-1,)) for x in arrays])
+
+
+def side_by_side(blocks: Sequence[Any]) -> Any:
+    """The Jacobians of several arguments as one matrix."""
+    rows = qml.math.shape(blocks[0])[0]
+    return qml.math.concatenate([qml.math.reshape(block, (rows, -1)) for block in blocks], axis=1)
+
+
 def _trainable(value: Any, framework: str) -> Any:
     if framework == "torch":
         return value if value.requires_grad else value.detach().requires_grad_()

@@ -20,8 +20,13 @@ from .outputs import check_measurements, is_differentiable, with_named_wires
 _serials = itertools.count()
 
 
+def goes_by_request(tape: QuantumScript) -> bool:
+    """Whether QNDM may be asked for a derivative of the tape."""
+    return is_differentiable(tape) and has_active_data(tape, is_active)
+
+
 def _expand(tape: QuantumScript, wires: Any, **_: Any) -> tuple[Sequence[QuantumScript], Callable]:
-    if not (is_differentiable(tape) and has_active_data(tape, is_active)):
+    if not goes_by_request(tape):
         return [tape], lambda results: results[0]
     return expand(with_named_wires(tape, wires), is_active)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import autograd
@@ -16,11 +16,11 @@ from . import entries
 from .autodiff import value_of
 from .characteristic import characteristic_job
 from .entries import squeeze
-from .frameworks import Call
+from .frameworks import Call, flat, side_by_side
 from .on_tapes import warn_nothing_trainable
 from .outputs import check_measurements
 from .requests import Batch, Request, Selection
-from .tracing import SeveralCircuitsError, Traced, flat, with_qndm
+from .tracing import SeveralCircuitsError, Traced, with_qndm
 
 
 def gradient(qnode: qml.QNode, call: Call, **options: Any) -> Any:
@@ -74,16 +74,16 @@ def _derivative(qnode: qml.QNode, call: Call, order: int) -> Any:
 
     def vector(values: tuple[Any, ...]) -> Any:
         outputs[:] = [qnode(*call.args_at(values), **call.kwargs)]
-        return flat(list(_leaves(outputs[0])))
+        return flat(_leaves(outputs[0]))
 
     def first(values: tuple[Any, ...]) -> Any:
         blocks = call.framework.jacobian(vector, values, graph=True)
-        return flat([_side_by_side(blocks)])
+        return flat([side_by_side(blocks)])
 
     if order == 1:
         table = first(call.values)
     else:
-        table = _side_by_side(call.framework.jacobian(first, call.values, graph=True))
+        table = side_by_side(call.framework.jacobian(first, call.values, graph=True))
     sizes = [math.prod(shape) for shape in call.shapes]
     table = qml.math.reshape(table, (-1, *[sum(sizes)] * order))
     spans = [
@@ -107,15 +107,10 @@ def _derivative(qnode: qml.QNode, call: Call, order: int) -> Any:
     return _map_leaves(of_output, outputs[0])
 
 
-def _side_by_side(blocks: Sequence[Any]) -> Any:
-    rows = qml.math.shape(blocks[0])[0]
-    return qml.math.concatenate([qml.math.reshape(block, (rows, -1)) for block in blocks], axis=1)
-
-
-def _leaves(tree: Any) -> Iterator[Any]:
+def _leaves(tree: Any) -> list[Any]:
     leaves: list[Any] = []
     _map_leaves(leaves.append, tree)
-    return iter(leaves)
+    return leaves
 
 
 def _map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:

@@ -13,7 +13,7 @@ from pennylane.tape import QuantumScript
 
 from ..compat import is_traced, plain
 from ..errors import BiasWarning, QNDMWarning, UnsupportedError
-from .entries import check_scalars, squeeze
+from .entries import check_scalars, gate_parameters, squeeze
 from .expansion import expand_unbatched, has_active_data, has_trainable_batch, replace_evolutions
 from .jobs import Job, Nest, Rounds, warn_of_fallback, warn_of_readings
 from .sites import Site
@@ -34,8 +34,7 @@ def prepare(tape: QuantumScript) -> QuantumScript:
     tape = plain(replace_evolutions(tape))
     # The mark survives the arithmetic of a decomposition, as it does for PennyLane's transforms.
     marked = [qml.numpy.array(x, requires_grad=True) for x in tape.get_parameters()]
-    gates = [i for i in tape.trainable_params if tape.par_info[i]["op_idx"] < len(tape.operations)]
-    count = len(marked) if any(x.ndim for x in marked) else len(gates)
+    count = len(marked) if any(x.ndim for x in marked) else len(gate_parameters(tape))
     original = tape.bind_new_parameters(marked[:count], tape.trainable_params[:count])
     if has_trainable_batch(original, _is_marked):
         raise UnsupportedError(

@@ -18,7 +18,7 @@ from ..options import Options, parse_indices
 from .device import QNDMDevice, names_qndm, qndm_device
 from .entries import Entry, check_scalars, squeeze
 from .expansion import check_exposed, expand_unbatched, has_active_data, has_trainable_batch
-from .frameworks import Call
+from .frameworks import Call, flat
 from .outputs import batch_shape, output_shapes, with_named_wires
 from .requests import EVERYTHING, Backend, Selection
 
@@ -171,7 +171,3 @@ def tracer(
 
 class SeveralCircuitsError(UnsupportedError):
     """The QNode runs more than one circuit for a call."""
-
-
-def flat(arrays: Sequence[Any]) -> Any:
-    return qml.math.concatenate([qml.math.reshape(x, (-1,)) for x in arrays])

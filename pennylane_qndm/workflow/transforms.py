@@ -160,8 +160,7 @@ def qndm_metric_tensor(
         [[0.25  0.125]
          [0.125 0.125]]
     """
-    count = sum(len(op.data) for op in tape.operations)
-    gates = [i for i in tape.trainable_params if i < count]
+    gates = entries.gate_parameters(tape)
     tape = prepare(QuantumScript(tape.operations, shots=tape.shots, trainable_params=gates))
     parsed, indices = Options.parse(options), tape.trainable_params
     job = Job(tape, entries.metric_pairs(tape, approx, parsed), parsed, NO_DEVICE, MetricLowering)

@@ -6,14 +6,12 @@ import pytest
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from pennylane_qndm import UnsupportedError, estimate_gradient
-from tests.circuits import X, ansatz, random_sum, small
+from tests.circuits import WIDE, X, ansatz, small
 from tests.truth import close, derivative, exact
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::DeprecationWarning", "ignore::UserWarning:qiskit_ibm_runtime"
 )
-
-WIDE = random_sum(np.random.default_rng(0), [0, 1], 15)
 
 
 def mixed_outputs(x):

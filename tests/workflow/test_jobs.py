@@ -6,10 +6,8 @@ import pytest
 
 from benchmarks.problems import exact_gradient, problem, qnode_of
 from pennylane_qndm import estimate_gradient
-from tests.circuits import OBSERVABLE, X, ansatz, ladder, qndm, random_sum, small
+from tests.circuits import OBSERVABLE, WIDE, X, ansatz, ladder, qndm, small
 from tests.truth import close, derivative, exact, trainable
-
-WIDE = random_sum(np.random.default_rng(0), [0, 1], 15)
 
 
 def wide(x):
