@@ -11,7 +11,12 @@ from pennylane.tape import QuantumScript
 
 from .replay import Replay
 
-QUBITS, SHOTS = 12, 10**6
+QUBITS = 12
+RUNS = {
+    "auto, 10⁴": ("auto", 10**4),
+    "auto, 10⁶": ("auto", 10**6),
+    "bounded, 10⁶": ("bounded", 10**6),
+}
 WEIGHTS = np.linspace(0.5, 1.5, QUBITS)
 FIELD = qml.dot(WEIGHTS, [qml.Z(wire) for wire in range(QUBITS)])
 LADDER = [qml.CNOT([wire, wire + 1]) for wire in range(QUBITS - 1)]
@@ -66,10 +71,10 @@ def table() -> list[dict[str, Any]]:
         truth = float(finish(qml.execute(shifted, qml.device("lightning.qubit"))))
         replay = Replay(tape, [tuple(tape.trainable_params)], [truth])
         cells = {"state": name, "derivative": truth}
-        for estimator in "auto", "bounded":
-            result = replay.accuracy(SHOTS, estimator)
-            cells[f"{estimator}: RMS error / coverage"] = (
-                f"{np.sqrt(result.cost / SHOTS):.2g} / {result.coverage:.0%}"
+        for label, (estimator, shots) in RUNS.items():
+            result = replay.accuracy(shots, estimator)
+            cells[f"{label}: RMS error / coverage"] = (
+                f"{np.sqrt(result.cost / shots):.2g} / {result.coverage:.0%}"
             )
         return cells
 

@@ -76,8 +76,7 @@ def sampled_speed() -> list[Row]:
             ),
         }
 
-    # The other methods would take half an hour on LiH excitations.
-    return [row(name) for name in MOLECULES[:3]]
+    return [row(name) for name in MOLECULES]
 
 
 def _build(tape: QuantumScript, synthesis: str = "rotations") -> list[QuantumScript]:
