@@ -2,12 +2,14 @@
 
 import argparse
 
-from pennylane_qndm.analysis.tables import as_text
+from pennylane_qndm.analysis.tables import cells
 
-from . import adversaries, shots, speed
+from . import adversaries, shots, speed, trust
 
 TABLES = {
     "gradients": shots.gradients,
+    "trust": trust.gradients,
+    "trust-hessians": trust.hessians,
     "others": shots.others,
     "gates": shots.gates,
     "sampled": shots.sampled,
@@ -27,4 +29,8 @@ if unknown := set(names) - set(TABLES):
     parser.error(f"unknown tables: {sorted(unknown)}")
 for name in names:
     print(f"\n{name}", flush=True)
-    print(as_text(TABLES[name]()), flush=True)
+    for number, row in enumerate(TABLES[name]()):  # row by row, since some take minutes
+        head, line = cells([row])
+        if not number:
+            print(f"| {' | '.join(head)} |\n|---|{'---:|' * (len(head) - 1)}")
+        print(f"| {' | '.join(line)} |", flush=True)

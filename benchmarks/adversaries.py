@@ -43,6 +43,14 @@ def behind_a_core(probability: float) -> QuantumScript:
     return _tape([_branch(probability)], qml.RY(0.7, 0), [*LADDER[:2], *rare], FIELD)
 
 
+def wide_band(probability: float, qubits: int = 20) -> QuantumScript:
+    """As ``behind_a_core``, on so many terms that the rule no longer covers their whole band."""
+    field = qml.dot(np.linspace(0.5, 1.5, qubits), [qml.Z(wire) for wire in range(qubits)])
+    rare = [qml.Toffoli([qubits, 0, wire]) for wire in range(3, qubits)]
+    branch = qml.RY(2 * np.arcsin(np.sqrt(probability)), qubits)
+    return _tape([branch], qml.RY(0.7, 0), [*LADDER[:2], *rare], field)
+
+
 def coherent(weight: float, tilt: float) -> QuantumScript:
     """A GHZ state, whose gradient comes from one term, which the others turn quickly.
 
@@ -60,6 +68,7 @@ STATES = {
         f"core, and a branch of {p:.1%}": lambda p=p: behind_a_core(p)
         for p in (0.3, 0.09, 0.01, 0.001)
     },
+    "the same at 1.0%, on 20 qubits": lambda: wide_band(0.01),
     "GHZ": lambda: coherent(1.0, 0),
     **{f"tilted GHZ, weight {w}": lambda w=w: coherent(w, 0.01) for w in (1.0, 0.1)},
 }
@@ -72,9 +81,9 @@ def table() -> list[dict[str, Any]]:
         replay = Replay(tape, [tuple(tape.trainable_params)], [truth])
         cells = {"state": name, "derivative": truth}
         for label, (estimator, shots) in RUNS.items():
-            result = replay.accuracy(shots, estimator)
+            result = replay.accuracy(shots, 200, estimator=estimator)
             cells[f"{label}: RMS error / coverage"] = (
-                f"{np.sqrt(result.cost / shots):.2g} / {result.coverage:.0%}"
+                f"{np.sqrt(result.squared_error):.2g} / {result.coverage[0]:.0%}"
             )
         return cells
 

@@ -1,13 +1,15 @@
-"""Runs the package's estimators over many seeds, simulating each distinct circuit only once."""
+"""Runs the package's estimators many times, simulating each distinct circuit only once."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
+from scipy.special import ndtr
 
 from pennylane_qndm import qndm_device
 from pennylane_qndm.estimation.plans import plan
@@ -16,61 +18,105 @@ from pennylane_qndm.options import Options
 from pennylane_qndm.workflow.jobs import Job
 from pennylane_qndm.workflow.tasks import DetectorTask, reading
 
-# Estimates in each cell of a table, which fix its mean squared error to about 3%.
-SAMPLES = 3000
-
 
 @dataclass(frozen=True)
 class Accuracy:
-    cost: float
-    """Shots × mean squared error, summed over the derivatives."""
-    coverage: float
+    """Each array has a row for each repeat, and a column for each derivative."""
+
+    bias: np.ndarray
+    """The mean error, given the repeat's pilots."""
+    noise: np.ndarray
+    """The standard deviation, given the repeat's pilots."""
+    claimed: np.ndarray
+    """The standard error that the repeat reported."""
     circuits: int
-    """For one derivative."""
+    """The most that one gate parameter's derivative took."""
     warnings: int
+
+    @property
+    def squared_error(self) -> float:
+        """Summed over the derivatives."""
+        return float(np.mean(self.bias**2 + self.noise**2, axis=0).sum())
+
+    @property
+    def bias_over_noise(self) -> np.ndarray:
+        noise = np.sqrt(np.mean(self.noise**2, axis=0) + np.var(self.bias, axis=0))
+        return np.abs(self.bias.mean(axis=0)) / np.maximum(noise, 1e-9)
+
+    @property
+    def coverage(self) -> np.ndarray:
+        """How often each derivative's 95% interval holds the truth."""
+        half, noise = 1.96 * self.claimed + 1e-8, np.maximum(self.noise, 1e-10)
+        return np.mean(ndtr((half - self.bias) / noise) - ndtr((-half - self.bias) / noise), axis=0)
 
 
 class Replay:
-    """Real detector circuits give exact probabilities, from which the shots are drawn."""
+    """Real detector circuits give exact probabilities, from which the shots are drawn.
+
+    Each repeat is run a second time with the last batch's exact means, which separates its bias
+    from its noise. Several samples of a batch are averaged.
+    """
 
     def __init__(
-        self, tape: QuantumScript, entries: Sequence[tuple[int, ...]], truth: Sequence[float]
+        self,
+        tape: QuantumScript,
+        entries: Sequence[tuple[int, ...]],
+        truth: Sequence[float],
+        weights: np.ndarray | None = None,
     ) -> None:
+        """Each column of ``weights`` sums the entries into one derivative, whose truth is given."""
         self._backend = qndm_device(qml.device("lightning.qubit", len(tape.wires))).backend_for({})
         job = Job(tape, entries, Options(), self._backend.site)
-        formulas = (job.formulas[entry, 0][0] for entry in entries)
-        self._work = [(t, x) for f, x in zip(formulas, truth, strict=True) for t in f.tasks]
+        rows = np.eye(len(entries)) if weights is None else weights
+        work = [
+            (task, row / (tape.batch_size or 1))
+            for entry, row in zip(entries, rows, strict=True)
+            for formula in job.formulas[entry, 0]
+            for task in formula.tasks
+        ]
+        self._tasks, self._weights = [t for t, _ in work], np.array([row for _, row in work])
+        self._truth = np.array(truth)
         self._exact: dict[tuple[DetectorTask, Probe], float] = {}
 
-    def accuracy(self, shots: int, estimator: str = "auto") -> Accuracy:
-        rng, options = np.random.default_rng(shots), Options(estimator=estimator)
-        repeats = SAMPLES // len(self._work)
-        pairs = [
-            (self._estimate(t, shots, options, rng), x)
-            for t, x in self._work
-            for _ in range(repeats)
-        ]
-        errors = np.array([estimate.value - truth for estimate, truth in pairs])
-        return Accuracy(
-            cost=shots * np.sum(errors**2) / repeats,
-            coverage=np.mean(np.abs(errors) < [1.96 * e.standard_error for e, _ in pairs]),
-            circuits=max(len(estimate.probes) for estimate, _ in pairs),
-            warnings=sum(estimate.suspect for estimate, _ in pairs),
-        )
+    def accuracy(
+        self, shots: int, repeats: int = 8, adaptive: bool = True, **options: Any
+    ) -> Accuracy:
+        rng, parsed = np.random.default_rng(shots), Options.parse(options)
+        readout = replace(self._backend.site.readout, adaptive=adaptive)
 
-    def _estimate(
-        self, task: DetectorTask, shots: int, options: Options, rng: np.random.Generator
-    ) -> Estimate:
-        steps = plan(task.band, shots, options, self._backend.site.readout)
-        probes = next(steps)
-        while True:
-            counts = [rng.binomial(p.shots, (1 + self._mean(task, p)) / 2) for p in probes]
+        def estimate(task: DetectorTask, seed: int, sampled_batches: int) -> tuple[Estimate, int]:
+            steps, readings = plan(task.band, shots, parsed, readout), None
+            draws, batches = np.random.default_rng(seed), 0
             try:
-                probes = steps.send(
-                    [2 * k / p.shots - 1 for k, p in zip(counts, probes, strict=True)]
-                )
+                while True:
+                    probes = steps.send(readings)
+                    means = np.array([self._mean(task, probe) for probe in probes])
+                    if (batches := batches + 1) <= sampled_batches:
+                        counts = np.array([probe.shots for probe in probes])
+                        means = 2 * draws.binomial(counts, (1 + means) / 2) / counts - 1
+                    readings = means.tolist()
             except StopIteration as finished:
-                return finished.value
+                return finished.value, batches
+
+        sampled, means = [], []
+        for task in self._tasks * repeats:
+            result, batches = estimate(task, seed := int(rng.integers(2**32)), 2)
+            sampled.append(result)
+            means.append(estimate(task, seed, batches - 1)[0])
+
+        def table(estimates: list[Estimate], field: str) -> np.ndarray:
+            return np.reshape([getattr(e, field) for e in estimates], (repeats, -1))
+
+        def noise(estimates: list[Estimate]) -> np.ndarray:
+            return np.sqrt(table(estimates, "noise") ** 2 @ self._weights**2)
+
+        return Accuracy(
+            bias=table(means, "value") @ self._weights - self._truth,
+            noise=noise(means),
+            claimed=np.hypot(noise(sampled), table(sampled, "bias") @ np.abs(self._weights)),
+            circuits=max(len(e.probes) for e in sampled),
+            warnings=sum(e.suspect for e in sampled),
+        )
 
     def _mean(self, task: DetectorTask, probe: Probe) -> float:
         probe = replace(probe, shots=None)

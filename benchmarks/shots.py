@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cache
 from itertools import combinations_with_replacement
 from typing import Any
@@ -25,23 +26,24 @@ Row = dict[str, Any]
 BUDGETS = {"10⁴": 10**4, "10⁶": 10**6}
 HESSIANS = ("H4 layered", "H4 excitations", "LiH layered", "LiH excitations")
 HESSIAN_ENTRIES = 30
+DRAWS = range(5)
 
 
 @cache
-def _replay(name: str) -> Replay:
-    tape = problem(name)
+def _replay(name: str, seed: int) -> Replay:
+    tape = problem(name, seed)
     return Replay(tape, [(i,) for i in tape.trainable_params], exact_gradient(tape))
 
 
 @cache
-def _qndm(name: str, shots: int, estimator: str = "auto") -> Accuracy:
-    return _replay(name).accuracy(shots, estimator)
+def _qndm(name: str, shots: int, seed: int = 0, **options: Any) -> Accuracy:
+    return _replay(name, seed).accuracy(shots, **options)
 
 
 @cache
-def _baseline(name: str, hadamard: bool = False) -> Baseline:
+def _baseline(name: str, seed: int = 0, hadamard: bool = False) -> Baseline:
     """Summed over the parameters."""
-    tape, evaluate = without_constant(problem(name)), Baselines()
+    tape, evaluate = without_constant(problem(name, seed)), Baselines()
     rows = []
     for index in tape.trainable_params:
         one = tape.copy(trainable_params=[index])
@@ -54,32 +56,38 @@ def _baseline(name: str, hadamard: bool = False) -> Baseline:
     return Baseline.total(rows)
 
 
-def _advantages(shift: Baseline, accuracies: list[Accuracy]) -> Row:
-    return {
-        f"{label}: equal / best": f"{shift.equal / a.cost:.3g} / {shift.best / a.cost:.3g}"
-        for label, a in zip(BUDGETS, accuracies, strict=True)
-    }
+def _advantages(shifts: list[Baseline], accuracies: dict[int, list[Accuracy]]) -> Row:
+    """The means over the draws, against equal shots and against the best division of them."""
+
+    def cell(shots: int) -> str:
+        pairs = zip(shifts, accuracies[shots], strict=True)
+        ratios = [np.array([s.equal, s.best]) / (shots * a.squared_error) for s, a in pairs]
+        return "{:.3g} / {:.3g}".format(*np.mean(ratios, axis=0))
+
+    return {f"{label}: equal / best": cell(shots) for label, shots in BUDGETS.items()}
 
 
-def _gradient_row(name: str) -> Row:
-    shift, accuracies = _baseline(name), [_qndm(name, m) for m in BUDGETS.values()]
+def _gradient_row(name: str, draws: range) -> Row:
+    shifts = [_baseline(name, seed) for seed in draws]
+    accuracies = {m: [_qndm(name, m, seed) for seed in draws] for m in BUDGETS.values()}
+    results = [a for column in accuracies.values() for a in column]
     terms = sum(bool(word) for word in problem(name).observables[0].pauli_rep)
     return {
         "problem": name,
-        "terms / groups": f"{terms} / {shift.groups}",
-        **_advantages(shift, accuracies),
-        "limit": shift.equal / shift.limit,
-        "coverage": " / ".join(f"{a.coverage:.0%}" for a in accuracies),
-        "warnings": sum(a.warnings for a in accuracies),
+        "terms / groups": f"{terms} / {shifts[0].groups}",
+        **_advantages(shifts, accuracies),
+        "eigenbasis": np.mean([shift.equal / shift.limit for shift in shifts]),
+        "bias / noise": max(a.bias_over_noise.max() for a in results),
+        "coverage": f"{min(a.coverage.mean() for a in results):.0%}",
     }
 
 
-def gradients() -> list[Row]:
-    return [_gradient_row(name) for name in STANDARD]
+def gradients() -> Iterable[Row]:
+    return (_gradient_row(name, DRAWS) for name in STANDARD)
 
 
-def held_out() -> list[Row]:
-    return [_gradient_row(name) for name in HELD_OUT]
+def held_out() -> Iterable[Row]:
+    return (_gradient_row(name, DRAWS[:1]) for name in HELD_OUT)
 
 
 def others() -> list[Row]:
@@ -87,9 +95,10 @@ def others() -> list[Row]:
 
     def row(name: str) -> Row:
         equal = _baseline(name).equal
-        single = (f"{equal / _qndm(name, m, 'single').cost:.3g}" for m in BUDGETS.values())
+        costs = (m * _qndm(name, m, estimator="single").squared_error for m in BUDGETS.values())
+        single = " / ".join(f"{equal / cost:.3g}" for cost in costs)
         hadamard = equal / _baseline(name, hadamard=True).equal
-        return {"problem": name, "single: 10⁴ / 10⁶": " / ".join(single), "Hadamard": hadamard}
+        return {"problem": name, "single: 10⁴ / 10⁶": single, "Hadamard": hadamard}
 
     return [row(name) for name in STANDARD]
 
@@ -132,7 +141,7 @@ def gates() -> list[Row]:
             for c in circuits
         ]
         moving = Counter().count(bare).two_qubit_gates / len(bare)
-        advantage = _baseline(name).equal / _qndm(name, shots).cost
+        advantage = _baseline(name).equal / shots / _qndm(name, shots).squared_error
         # The gates that move between stops grow with the ansatz, and the couplings do not.
         margin = advantage - moving / ansatz
         return {
@@ -167,14 +176,14 @@ def hessians() -> list[Row]:
             rows.append(evaluate(tapes, pick))
             truth.append(pick(qml.execute(tapes, qml.device("lightning.qubit"))))
         shift, replay = Baseline.total(rows), Replay(tape, chosen, truth)
-        accuracies = [replay.accuracy(m) for m in BUDGETS.values()]
-        ours = len(Job(tape, entries, Options(), NO_DEVICE).sharers) * accuracies[0].circuits
+        accuracies = {m: [replay.accuracy(m)] for m in BUDGETS.values()}
+        ours = len(Job(tape, entries, Options(), NO_DEVICE).sharers) * accuracies[10**4][0].circuits
         points = len(set().union(*shift_points(tape, entries)))
         return {
             "problem": name,
             "entries": len(entries),
             "circuits at 10⁴: QNDM / shift": f"{ours:,} / {points * shift.groups:,}",
-            **_advantages(shift, accuracies),
+            **_advantages([shift], accuracies),
         }
 
     return [row(name) for name in HESSIANS]

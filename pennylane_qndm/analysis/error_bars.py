@@ -10,6 +10,7 @@ import numpy as np
 import pennylane as qml
 
 from ..workflow import entries
+from ..workflow.formulas import Formula
 from ..workflow.jobs import Job
 from ..workflow.tracing import tracer
 
@@ -19,11 +20,13 @@ class GradientEstimate:
     value: Any
     """The Jacobian, nested and shaped as ``qndm_grad`` has it, in NumPy arrays."""
     standard_error: Any
-    """In the same form. It covers the shot noise and, with pilots, the likely bias."""
+    """In the same form. It covers the shot noise and the likely bias."""
     strengths: tuple[tuple[float, ...], ...]
     """For each trainable gate parameter, the λ of every detector circuit that it took."""
     circuits: int
     shots: int
+    bias: Any = 0.0
+    """The part of ``standard_error`` that is bias. In a sum of results, add it linearly."""
 
 
 def estimate_gradient(
@@ -56,19 +59,32 @@ def estimate_gradient(
         backend.run(job)
         jacobians = [np.asarray(qml.math.to_numpy(jacobian)) for jacobian in traced.jacobians]
 
-        def chain_rule(look_up: Callable, power: int) -> Any:
+        def table(look_up: Callable, method: Callable) -> np.ndarray:
             zero = look_up(())  # never asked for, and so zeros of the output's shape
-            table = np.reshape([look_up((i,)) for i in traced.indices], (-1, *zero.shape))
-            sums = (np.tensordot(table**power, j**power, (0, 0)) for j in jacobians)
-            return entries.squeeze([x[()] ** (1 / power) if power > 1 else x[()] for x in sums])
+            rows = [look_up((i,), method=method) for i in traced.indices]
+            return np.reshape(rows, (-1, *zero.shape))
+
+        def value(look_up: Callable, jacobian: np.ndarray) -> Any:
+            return np.tensordot(table(look_up, Formula.value), jacobian, (0, 0))[()]
+
+        def bias(look_up: Callable, jacobian: np.ndarray) -> Any:
+            return np.tensordot(table(look_up, Formula.bias), np.abs(jacobian), (0, 0))[()]
+
+        def error(look_up: Callable, jacobian: np.ndarray) -> Any:
+            variance = np.tensordot(table(look_up, Formula.noise) ** 2, jacobian**2, (0, 0))
+            return np.sqrt(variance + bias(look_up, jacobian) ** 2)
+
+        def nested(part: Callable) -> Any:
+            return job.nested(lambda f: entries.squeeze([part(f, j) for j in jacobians]))
 
         probes = [probe for copy in job.estimates for e in copy.values() for probe in e.probes]
         return GradientEstimate(
-            value=job.nested(lambda look_up: chain_rule(look_up, 1)),
-            standard_error=job.nested(lambda look_up: chain_rule(look_up, 2), errors=True),
+            value=nested(value),
+            standard_error=nested(error),
             strengths=tuple(_strengths(job, index) for index in traced.indices),
             circuits=len(probes),
             shots=sum(probe.shots or 0 for probe in probes),
+            bias=nested(bias),
         )
 
     return estimate

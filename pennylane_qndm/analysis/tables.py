@@ -9,7 +9,9 @@ from typing import Any
 Rows = Sequence[Mapping[str, Any]]
 
 
-def _cells(rows: Rows) -> list[list[str]]:
+def cells(rows: Rows) -> list[list[str]]:
+    """The heading and the rows, as text."""
+
     def cell(value: Any) -> str:
         if isinstance(value, float):
             return f"{value:.3g}"
@@ -19,18 +21,18 @@ def _cells(rows: Rows) -> list[list[str]]:
 
 
 def as_text(rows: Rows) -> str:
-    cells = _cells(rows)
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = cells(rows)
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(
         "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
-        for line in cells
+        for line in lines
     )
 
 
 def as_html(rows: Rows) -> str:
-    head, *body = _cells(rows)
+    head, *body = cells(rows)
 
-    def line(cells: list[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+    def line(texts: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in texts) + "</tr>"
 
-    return "<table>" + line(head, "th") + "".join(line(cells, "td") for cells in body) + "</table>"
+    return "<table>" + line(head, "th") + "".join(line(row, "td") for row in body) + "</table>"

@@ -13,13 +13,8 @@ MIN_SHOTS_TO_SHARE = 50
 
 
 def pilot_shots(shots: int) -> int:
-    """The shots of one pilot: about 5% of 10⁴, and 2% of 10⁶."""
+    """The shots of the pilot: about 5% of 10⁴, and 2% of 10⁶."""
     return math.ceil(0.3 * shots**0.8)
-
-
-def main_circuits(shots: int) -> int:
-    """How many strengths follow the pilots. A further one pays only when noise is low."""
-    return 1 + (shots >= 300) + (shots >= 50_000)
 
 
 def split(weights: Sequence[float] | np.ndarray, shots: int) -> list[int]:

@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ..options import Options
 from . import budgets
-from .probes import Band, Plan, Readout, usable
-from .rules import Rule, band_rule, bounded_rule, exact_rule
+from .cautious_rule import LIKELY_SHARE, cautious_rule
+from .probes import Band, Plan, Readout
+from .rules import Rule, bounded_rule, exact_rule
 from .runs import Run
-from .spectrum import spectrum_model
 from .without_shots import plan_without_shots
 
-# Up to this ratio of limit to typical spread, covering the whole band costs no more than adapting.
-_NARROW_BAND = 1.9
-# Calibration leaves room for one pilot only, which cannot tell a jump from the core.
-_NARROW_BAND_CALIBRATED = 4.0
+# From this ratio of typical spread to limit on, the rule covers the whole band without a pilot.
+_NARROW_BAND = 0.45
+# Below π, so that no frequency in the band can hide from the pilot.
+_PILOT_STRENGTH = 2.6
+# A rule that no pilot has informed allows for a spread this much wider than the typical one.
+_BLIND_MARGIN = 1.6
 # The strength of the one-circuit estimator at one shot, in units of 1 / the typical spread.
 _SINGLE_STRENGTH = 1.6
-# An evident error of this many times the planned shot noise is reported.
-_SUSPECT = 8
+
+Slots = Sequence[int] | None
+"""The shots of each circuit, where the device fixes them."""
 
 
 def plan(band: Band, shots: int | None, options: Options, readout: Readout) -> Plan:
@@ -30,44 +33,68 @@ def plan(band: Band, shots: int | None, options: Options, readout: Readout) -> P
     if shots is None:
         return plan_without_shots(band, options, readout)
     run = Run(band, shots, options.calibrate, readout)
-    if needs_pilots(band, shots, options):
+    if needs_pilot(band, shots, options):
         return _piloted(run)
     if options.estimator == "single" or options.coupling != "auto":
         return _single(run, options.coupling)
-    if band.lines is not None and band.lines <= run.most_strengths:
-        return _fixed(run, exact_rule(band.lines), budgets.MAX_CIRCUITS)
+    if _has_exact_rule(band, shots, options):
+        return _fixed(run, lambda _: exact_rule(band.lines or 1), budgets.MAX_CIRCUITS)
     if options.estimator == "bounded":
         rule = bounded_rule(shots)
-        return _fixed(run, rule, 4 * len(rule.weights))
-    count = min(run.most_strengths, budgets.main_circuits(shots) + 2 * (shots >= 1000))
-    return _fixed(run, band_rule(shots, count), budgets.MAX_CIRCUITS)
+        return _fixed(run, lambda _: rule, 4 * len(rule.weights))
+    scale = band.typical / band.limit
+    scale *= 1 if scale >= _NARROW_BAND else _BLIND_MARGIN
+    return _fixed(run, lambda slots: _best_rule(run, scale, slots), budgets.MAX_CIRCUITS)
 
 
-def needs_pilots(band: Band, shots: int | None, options: Options) -> bool:
-    narrow = _NARROW_BAND_CALIBRATED if options.calibrate else _NARROW_BAND
+def _has_exact_rule(band: Band, shots: int, options: Options) -> bool:
+    calibrated = options.calibrate and shots >= budgets.MIN_SHOTS_TO_SHARE
+    room = min(shots, budgets.MAX_CIRCUITS - 2 * calibrated)
+    return band.lines is not None and band.lines <= room
+
+
+def needs_pilot(band: Band, shots: int | None, options: Options) -> bool:
     return (
         options.estimator == options.coupling == "auto"
         and (shots or 0) >= budgets.MIN_SHOTS_TO_SHARE
-        and band.limit > narrow * band.typical
+        and band.typical < _NARROW_BAND * band.limit
+        and not _has_exact_rule(band, shots or 0, options)
     )
 
 
-def _fixed(run: Run, rule: Rule, even_circuits: int) -> Plan:
+def _best_rule(run: Run, scale: float, slots: Slots) -> Rule:
+    """The cautious rule with as many strengths as pay: each must save 2% of the shots."""
+    room = (run.circuits_left if slots is None else len(slots)) - run.calibrate
+    # An argument's second derivative sums far more gate derivatives than its first does.
+    caution = 4 ** (run.band.order - 1)
+    rules = [cautious_rule(scale, caution * run.shots_left, n) for n in range(1, room + 1)]
+
+    def cost(rule: Rule) -> float:
+        error = run.variance(rule, slots) / caution + (rule.bias / LIKELY_SHARE) ** 2
+        return error * 1.02 ** len(rule.weights)
+
+    return min(rules, key=cost)
+
+
+def _fixed(run: Run, choose: Callable[[Slots], Rule], even_circuits: int) -> Plan:
     """Apply a rule known in advance: in ``even_circuits`` circuits, if shots must be even."""
     slots, first_batch = None, None
     if run.readout.beside_pilots:
-        rest = (run.budget - 2 * run.pilot_shots) // 3
-        slots, first_batch = [run.pilot_shots] * 2 + [rest] * 3, 2
+        first_batch = 1 + run.calibrate
+        later = budgets.MAX_CIRCUITS - first_batch
+        rest = (run.budget - first_batch * run.pilot_shots) // later
+        slots = [run.pilot_shots] * first_batch + [rest] * later
     elif run.readout.even_shots:
         count = min(even_circuits, run.budget)
         slots = [run.budget // count] * count
     if run.calibrate:
         run.queue_visibility(run.budget // 5 if slots is None else slots.pop(0))
+    rule = choose(slots)
     run.queue_rule(rule, slots)
     yield from run.send(first_batch)
     if first_batch:
         yield from run.send()
-    return run.estimate(rule, rule.weights)
+    return run.estimate(rule)
 
 
 def _single(run: Run, coupling: float | str) -> Plan:
@@ -77,37 +104,31 @@ def _single(run: Run, coupling: float | str) -> Plan:
     else:
         strength = float(coupling)
     rule = Rule(np.array([strength * run.band.limit]), np.array([1 / (strength * run.band.limit)]))
-    estimate = yield from _fixed(run, rule, 3 if run.calibrate else 1)
+    estimate = yield from _fixed(run, lambda _: rule, 3 if run.calibrate else 1)
     # Even the narrowest spectrum that can give this reading bends Im G by its cube over six.
     reading = min(abs(estimate.value * strength), 1)
-    return replace(estimate, suspect=reading**3 / 6 > 2 * estimate.standard_error * abs(strength))
+    return replace(estimate, suspect=reading**3 / 6 > 2 * estimate.noise * abs(strength))
 
 
 def _piloted(run: Run) -> Plan:
-    """Two readings of Re G, then the rule that suits the spectrum they point to."""
-    # Calibration repeats the main strength, and so must even shots, or its share is too small.
-    count = min(budgets.main_circuits(run.budget), 3 - (run.calibrate or run.readout.even_shots))
-    model = spectrum_model(run.band.typical / run.band.limit, count)
+    """One reading of Re G, then the rule for the spread that it shows.
+
+    The pilot can only make the rule more cautious: where the shifted gate nearly commutes with the
+    observable, Re G is flat although Im G oscillates quickly.
+    """
     if run.calibrate:
         run.queue_visibility(run.pilot_shots)
-    for strength in model.pilots[: 2 - run.calibrate]:
-        run.queue_real(strength, run.pilot_shots)
-    spectrum = model.unseen
+    run.queue_real(_PILOT_STRENGTH, run.pilot_shots)
+    scale = run.band.typical / run.band.limit
     if run.readout.adaptive:
         yield from run.send()
-        spectrum = model.infer(run.pilot_readings())
-
-    rule = model.design(spectrum, run.shots_left)
-    run.queue_rule(rule, [run.shots_left // 3] * 3 if run.readout.even_shots else None)
+        scale = max(scale, run.spread(doubt=1))
+    else:
+        scale *= _BLIND_MARGIN
+    even = [run.shots_left // run.circuits_left] * run.circuits_left
+    slots = even if run.readout.even_shots else None
+    rule = _best_rule(run, scale, slots)
+    run.queue_rule(rule, slots)
     yield from run.send()
-    if not run.readout.adaptive:
-        spectrum = model.infer(run.pilot_readings())
-
-    readings, shots = run.odd_readings(rule)
-    visibility = usable(run.visibility(rule))
-    fit = model.refit(spectrum, rule.strengths, readings / visibility, shots * visibility**2)
-    estimate = run.estimate(rule, fit.weights, fit.likely_bias)
-    # In one batch the strengths were fixed blind, and the readings may force far noisier weights.
-    planned = fit.weights if run.readout.adaptive else rule.weights
-    expected, noise = (math.sqrt(w**2 @ (1 / shots)) / visibility for w in (planned, fit.weights))
-    return replace(estimate, suspect=math.hypot(fit.evident_bias, noise) > _SUSPECT * expected)
+    too_wide = scale < _NARROW_BAND and run.spread(doubt=3) > _BLIND_MARGIN * scale
+    return replace(run.estimate(rule), suspect=too_wide)

@@ -20,21 +20,23 @@ class Band:
     """The scale of the spread in a generic state."""
     lines: int | None = None
     """If set, the only frequencies are this many equal steps up to the limit."""
+    order: int = 1
+    """How many different gate parameters are differentiated."""
 
     @classmethod
-    def of(cls, coefficients: Sequence[float], weights: Sequence[float]) -> Band:
+    def of(cls, coefficients: Sequence[float], weights: Sequence[float], order: int = 1) -> Band:
         """The band of Pauli words with these coefficients, along stops with these weights."""
         h, c = np.abs(coefficients), np.abs(weights)
         limit = float(h.sum() * c.sum())
         if h.size == c.size == 1:
-            return cls(limit, limit, 1)
+            return cls(limit, limit, 1, order)
         # Ratios are rounded so that the observable's units cannot tip a later choice.
         ratio = round(math.sqrt(2 * np.sum((h / h.sum()) ** 2) * np.sum((c / c.sum()) ** 2)), 9)
         # Each term at each stop adds 0 or ±hc to a frequency.
         steps = np.concatenate([h / h.min(), c / c.min()])
         on_lattice = np.allclose(steps, np.round(steps), rtol=0, atol=1e-11)
         lines = round(limit / (h.min() * c.min())) if on_lattice else None
-        return cls(limit, limit * min(ratio, 1.0), lines)
+        return cls(limit, limit * min(ratio, 1.0), lines, order)
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Readout:
     even_shots: bool = False
     """Whether only circuits with equal shots can share a batch."""
     beside_pilots: bool = False
-    """Whether some derivative in the batch runs pilots, whose shots the others must then match."""
+    """Whether some derivative in the batch runs a pilot, whose shots the others must then match."""
     precision: float = float(np.finfo(float).eps)
     """The rounding error of an exact simulator."""
     noisy: bool = False
@@ -67,12 +69,19 @@ class Probe:
 @dataclass(frozen=True)
 class Estimate:
     value: Any
-    standard_error: float = 0.0
+    noise: float = 0.0
+    """The standard deviation that the shots cause."""
     probes: tuple[Probe, ...] = ()
+    bias: float = 0.0
+    """The likely size of the bias."""
     suspect: bool = False
     """Whether the readings point to a bias well above the noise."""
     visibility: float = 1.0
     """The share of the detector's signal that calibration found, and divided out."""
+
+    @property
+    def standard_error(self) -> float:
+        return math.hypot(self.noise, self.bias)
 
 
 Plan = Generator[list[Probe], list[float], Estimate]

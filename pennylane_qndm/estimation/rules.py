@@ -13,6 +13,8 @@ import numpy as np
 class Rule:
     strengths: np.ndarray
     weights: np.ndarray
+    bias: float = 0.0
+    """The size that its bias is likely to have."""
 
     @property
     def noise(self) -> float:
@@ -24,54 +26,11 @@ class Rule:
         return self.weights @ np.sin(np.outer(self.strengths, frequencies)) - frequencies
 
 
-def effective_shots(shots: float) -> float:
-    """The budget that a rule is designed for.
-
-    With a handful of shots the least squared error comes from shrinking the slope to zero, which
-    would stall an optimiser. With too many, the equations for the weights lose their precision.
-    """
-    return min(shots + 1000, 1e13)
-
-
 def exact_rule(lines: int) -> Rule:
     """No bias at equally spaced frequencies, and no more noise than any unbiased rule."""
     angles = (np.arange(lines) + 0.5) * math.pi
     signs = (-1.0) ** np.arange(lines)
     return Rule(angles, signs / (2 * lines**2 * np.sin(angles / (2 * lines)) ** 2))
-
-
-def best_rule(
-    strengths: np.ndarray,
-    choices: np.ndarray,
-    frequencies: np.ndarray,
-    power: np.ndarray,
-    shots: float,
-) -> Rule:
-    """The rule of least squared error, among rows of indices into ``strengths``.
-
-    ``power`` is the expected squared amplitude of Im G at each frequency.
-    """
-    shots = effective_shots(shots)
-    waves = np.sin(np.outer(strengths, frequencies))
-    gram = ((waves * power) @ waves.T)[choices[:, :, None], choices[:, None, :]]
-    overlap = (waves @ (power * frequencies))[choices]
-    # Good weights alternate in sign, which makes the variance (Σ|w|)²/m a quadratic form.
-    signs = (-1.0) ** np.arange(choices.shape[1])
-    system = gram + (np.outer(signs, signs) + 1e-3 * np.eye(len(signs))) / shots
-    weights = np.linalg.solve(system, overlap[..., None])[..., 0]
-    bias = np.einsum("ci,cij,cj->c", weights, gram, weights) - 2 * (weights * overlap).sum(axis=1)
-    best = np.argmin(bias + np.abs(weights).sum(axis=1) ** 2 / shots)
-    return Rule(strengths[choices[best]], weights[best])
-
-
-@lru_cache(maxsize=256)
-def band_rule(shots: float, circuits: int) -> Rule:
-    """A rule that is close to exact on the whole band, so it needs no pilot."""
-    stretches = 2 ** np.linspace(0, -3, 49)
-    strengths = np.outer(stretches, (np.arange(circuits) + 0.5) * math.pi)
-    choices = np.arange(strengths.size).reshape(strengths.shape)
-    frequencies = np.linspace(0, 1, 33)[1:]
-    return best_rule(strengths.ravel(), choices, frequencies, np.full(32, 1 / 8), shots)
 
 
 @lru_cache(maxsize=256)

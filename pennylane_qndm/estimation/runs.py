@@ -1,4 +1,4 @@
-"""Spends one derivative's shots on pilots and rules, and combines the readings."""
+"""Spends one derivative's shots on a pilot and a rule, and combines the readings."""
 
 from __future__ import annotations
 
@@ -32,13 +32,12 @@ class Run:
         return self.budget - sum(probe.shots or 0 for probe in self._probes)
 
     @property
-    def most_strengths(self) -> int:
-        """The room for a rule without pilots. Calibration takes two circuits."""
-        return min(self.budget, budgets.MAX_CIRCUITS - 2 * self.calibrate)
+    def circuits_left(self) -> int:
+        return min(self.shots_left, budgets.MAX_CIRCUITS - len(self._probes))
 
     @property
     def pilot_shots(self) -> int:
-        """The shots of each of the two circuits in a first batch."""
+        """The shots of each circuit in a first batch."""
         return self.budget // 8 if self.calibrate else budgets.pilot_shots(self.budget)
 
     def queue_real(self, strength: float, shots: int) -> None:
@@ -46,17 +45,29 @@ class Run:
 
     def queue_visibility(self, shots: int) -> None:
         """Always the first probe."""
-        self.queue_real(_VISIBILITY_STRENGTH, shots)
+        # G falls by up to half the square of the strength, which must stay far below the noise.
+        small = math.inf if self.readout.rounds_angles else self.budget**-0.25 / 2
+        self.queue_real(min(_VISIBILITY_STRENGTH, small), shots)
+
+    def _circuits_for(self, rule: Rule, slots: Sequence[int] | None) -> tuple[list[int], list[int]]:
+        """Which of the rule's strengths each circuit reads, and with how many shots."""
+        if slots is not None:
+            return budgets.assign(rule.weights, slots), list(slots)
+        owners = [
+            *range(len(rule.weights)),
+            *[int(np.argmax(np.abs(rule.weights)))] * self.calibrate,
+        ]
+        shares = [rule.weights[owner] / owners.count(owner) for owner in owners]
+        return owners, budgets.split(shares, self.shots_left)
+
+    def variance(self, rule: Rule, slots: Sequence[int] | None) -> float:
+        """What the rule's variance would be, at most."""
+        return float(rule.weights**2 @ (1 / np.bincount(*self._circuits_for(rule, slots))))
 
     def queue_rule(self, rule: Rule, slots: Sequence[int] | None) -> None:
         """Spend what is left on a rule: in circuits of the given shots, or split by weight."""
         main = int(np.argmax(np.abs(rule.weights)))
-        if slots is None:
-            owners = [*range(len(rule.weights)), *[main] * self.calibrate]
-            shares = [rule.weights[owner] / owners.count(owner) for owner in owners]
-            slots = budgets.split(shares, self.shots_left)
-        else:
-            owners = budgets.assign(rule.weights, slots)
+        owners, slots = self._circuits_for(rule, slots)
         sign = 1
         for owner, shots in zip(owners, slots, strict=True):
             strength = float(rule.strengths[owner]) / self.band.limit
@@ -69,17 +80,20 @@ class Run:
         """Run the queued probes, or the first few of them."""
         self._readings += yield self._probes[len(self._readings) :][:count]
 
-    def pilot_readings(self) -> list[tuple[float, float]]:
-        """Re G at each pilot, without the device's damping, and the shots that it is worth."""
-        real = [
-            (r, p.shots or 0) for r, p in zip(self._readings, self._probes, strict=False) if p.real
-        ]
-        if not self.calibrate:
-            return list(real)
-        (visibility, shots), (reading, _) = real
-        ratio = min(max(reading / usable(visibility), -1), 1)
-        blur = math.sqrt(2 * reading_variance(visibility, shots)) / usable(visibility)
-        return [(ratio, 1 / (1 / shots + blur**2 / (1 - ratio**2 + blur)))]
+    def spread(self, doubt: float) -> float:
+        """The spread that the pilot shows, less ``doubt`` standard errors.
+
+        A wave of frequency ω gives Re G = cos(ωλ). On the scale of the arc cosine, a mean of n
+        outcomes ±1 has the variance 1/n whatever its value.
+        """
+        pilot = self._probes[self.calibrate]
+        reading, shots = self._readings[self.calibrate], pilot.shots or 0
+        if self.calibrate:  # damping is not spread
+            visibility = usable(self._readings[0])
+            blur = math.sqrt(2 * reading_variance(visibility, shots))
+            reading = (reading + doubt * blur) / visibility
+        angle = math.acos(min(max(reading, -1), 1)) - doubt / math.sqrt(shots)
+        return angle / (pilot.strength * self.band.limit)
 
     def odd_readings(self, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
         """Im G at each strength of the rule, as the device damps it, and the shots behind it."""
@@ -112,15 +126,14 @@ class Run:
         # Im G is minus ⟨Y⟩, so the readout's offset enters it with the opposite sign to Re G's.
         return self._readings[0] + self._offset(rule) if self.calibrate else 1.0
 
-    def estimate(self, rule: Rule, weights: np.ndarray, bias: float = 0.0) -> Estimate:
-        """The slope under these weights. The standard error includes the likely ``bias``."""
+    def estimate(self, rule: Rule) -> Estimate:
         readings, shots = self.odd_readings(rule)
         visibility = self.visibility(rule)
-        slope = float(weights @ readings) / usable(visibility)
-        variance = weights**2 @ list(map(reading_variance, readings, shots))
+        slope = float(rule.weights @ readings) / usable(visibility)
+        variance = rule.weights**2 @ list(map(reading_variance, readings, shots))
         if self.calibrate:
             doubt = reading_variance(self._readings[0], self._probes[0].shots) + 1 / shots.max()
             variance += slope**2 * doubt
-        error = math.hypot(math.sqrt(variance) / usable(visibility), bias)
-        scale = self.band.limit
-        return Estimate(slope * scale, error * scale, tuple(self._probes), visibility=visibility)
+        noise, scale = math.sqrt(variance) / usable(visibility), self.band.limit
+        probes = tuple(self._probes)
+        return Estimate(slope * scale, noise * scale, probes, rule.bias * scale, False, visibility)

@@ -104,6 +104,7 @@ class DetectorCircuit:
     def __init__(self, circuit: Circuit, path: Path, observable: Observable, wires: int) -> None:
         self.observable = observable
         self.stops = path.stops()
+        self.order = len(path.slots)
         self._circuit = circuit
         self._path = path
         self._kept = circuit.cones.past(wires)

@@ -31,15 +31,23 @@ class Formula:
     def value(self, estimates: Mapping[Task, Estimate]) -> Any:
         return self._function(lambda task: estimates[task].value)
 
-    def standard_error(self, estimates: Mapping[Task, Estimate]) -> Any:
-        """The tasks' independent errors, propagated to first order."""
+    def noise(self, estimates: Mapping[Task, Estimate]) -> Any:
+        """The tasks' noises are independent, so their squares add."""
+        return np.sqrt(sum(change**2 for change in self._changes(estimates, "noise")))
+
+    def bias(self, estimates: Mapping[Task, Estimate]) -> Any:
+        """Their biases may all point one way."""
+        return sum(map(abs, self._changes(estimates, "bias")))
+
+    def _changes(self, estimates: Mapping[Task, Estimate], error: str) -> Iterator[Any]:
+        """How far each task's error moves the value, to first order."""
 
         def moved(chosen: Task) -> Any:
-            step = 1e-3 * estimates[chosen].standard_error
+            step = 1e-3 * getattr(estimates[chosen], error)
             return self._function(lambda task: estimates[task].value + step * (task is chosen))
 
         value = self.value(estimates)
-        return 1e3 * np.sqrt(sum((moved(task) - value) ** 2 for task in self.tasks))
+        return (1e3 * (moved(task) - value) for task in self.tasks)
 
 
 def splits(entry: Entry) -> Iterator[tuple[Entry, Entry]]:

@@ -13,7 +13,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from ..errors import BiasWarning, FallbackWarning, UnsupportedError, VisibilityWarning
-from ..estimation.plans import needs_pilots
+from ..estimation.plans import needs_pilot
 from ..estimation.probes import Estimate
 from ..options import Options
 from .entries import Entry, squeeze
@@ -70,19 +70,15 @@ class Job:
                 "to choose its strengths. Set shots on the QNode."
             )
 
-    def value(self, entry: Entry, output: int, copy: int) -> np.ndarray:
-        """One derivative, for one copy of the shot vector, in the shape of the output."""
-        return self._gather(Formula.value, entry, output, copy)
-
     def row(self, entry: Entry) -> np.ndarray:
         """One derivative of every output, for each copy of the shot vector in turn."""
         copies, outputs = range(len(self.budgets)), range(len(self.shapes))
         return np.concatenate([self.value(entry, m, c).ravel() for c in copies for m in outputs])
 
-    def standard_error(self, entry: Entry, output: int, copy: int) -> np.ndarray:
-        return self._gather(Formula.standard_error, entry, output, copy)
-
-    def _gather(self, method: Callable, entry: Entry, output: int, copy: int) -> np.ndarray:
+    def value(
+        self, entry: Entry, output: int, copy: int, method: Callable = Formula.value
+    ) -> np.ndarray:
+        """One derivative, for one copy of the shot vector, in the shape of the output."""
         formulas = self.formulas.get((tuple(sorted(entry)), output))
         if formulas is None:
             return np.zeros(self._batch + self.shapes[output])
@@ -90,12 +86,14 @@ class Job:
         values = [x if np.ndim(x) else np.full(self.shapes[output], x + 0.0) for x in values]
         return np.stack(values) if self._batch else values[0]
 
-    def nested(self, nest: Nest, errors: bool = False) -> Any:
+    def nested(self, nest: Nest) -> Any:
         """By shot copy, then by output, then as ``nest`` has it. What was not asked is zero."""
-        look_up = self.standard_error if errors else self.value
         outputs, copies = range(len(self.shapes)), range(len(self.budgets))
         return squeeze(
-            [squeeze([nest(partial(look_up, output=m, copy=c)) for m in outputs]) for c in copies]
+            [
+                squeeze([nest(partial(self.value, output=m, copy=c)) for m in outputs])
+                for c in copies
+            ]
         )
 
 
@@ -113,7 +111,7 @@ class Rounds:
             shots
             for task, shots, _ in work
             if site.readout.even_shots and site.readout.adaptive and isinstance(task, DetectorTask)
-            if needs_pilots(task.band, shots, task.options)
+            if needs_pilot(task.band, shots, task.options)
         }
         self._pending: list[tuple[Steps, list[QuantumScript], Task, dict[Task, Estimate]]] = []
         for task, shots, estimates in work:

@@ -36,8 +36,8 @@ class DetectorTask:
         weights = [stop.weight for stop in self.circuit.stops]
         # A projector is half the identity, which cancels along a path, plus half a reflection.
         if isinstance(self.circuit.observable, BasisProjector) and len(weights) > 1:
-            return Band.of([0.5], weights)
-        return Band.of(self.circuit.observable.coefficients, weights)
+            return Band.of([0.5], weights, self.circuit.order)
+        return Band.of(self.circuit.observable.coefficients, weights, self.circuit.order)
 
     @qml.QueuingManager.stop_recording()
     def tape(self, probe: Probe) -> QuantumScript:

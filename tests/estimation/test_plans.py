@@ -79,12 +79,50 @@ def test_intervals_cover_the_truth(shots):
     assert not any(e.suspect for e in estimates)
 
 
-@pytest.mark.parametrize("share", [0.03, 0.1, 0.3, 0.9])
-@pytest.mark.parametrize("place", [4, 2 * np.pi / 1.5, 7, 10])
-def test_a_far_jump_does_not_fool_the_pilots(share, place):
-    curve, truth = with_jump(share, place)
-    estimate, _ = run(curve, WIDE, 10**6)
-    assert abs(estimate.value - truth) < max(5 * estimate.standard_error, 0.03 * truth)
+def bias_and_noise(curve, slope, band, shots, readout=None, **options):
+    """From the exact means, with no sampling."""
+    steps, readings = plan(band, shots, Options.parse(options), readout or Readout()), None
+    try:
+        while True:
+            probes = steps.send(readings)
+            readings = [getattr(curve(p.strength), "real" if p.real else "imag") for p in probes]
+    except StopIteration as finished:
+        return abs(finished.value.value - slope), finished.value.noise
+
+
+@pytest.mark.parametrize("shots", [10**3, 10**4, 10**6])
+@pytest.mark.parametrize(
+    "settings", [{}, {"calibrate": True}, {"readout": Readout(adaptive=False)}]
+)
+@pytest.mark.parametrize("frequency", [0.3, 0.7, 1.0, 1.3])
+def test_bias_stays_below_the_noise_of_thirty_derivatives(frequency, settings, shots):
+    def curve(strength):  # a flat Re G, which must not embolden the rule
+        return 0.9999 + 0.3j * np.sin(frequency * strength)
+
+    bias, noise = bias_and_noise(curve, 0.3 * frequency, WIDE, shots, **settings)
+    assert 30 * bias < 1.3 * np.sqrt(30) * noise
+
+
+@pytest.mark.parametrize("shots", [1, 2, 5, 20, 49, 50])
+@pytest.mark.parametrize("frequency", [0.3, 1.0, 2.0])
+def test_few_shots_keep_the_slope(frequency, shots):
+    def curve(strength):
+        return np.exp(1j * frequency * strength)
+
+    assert bias_and_noise(curve, frequency, WIDE, shots)[0] < 0.2 * frequency
+
+
+@pytest.mark.parametrize("share", [0.003, 0.03, 0.3, 0.9])
+@pytest.mark.parametrize("place", [1.5, 2.2, 3])
+def test_no_jump_in_a_narrow_band_fools_it(share, place):
+    bias, noise = bias_and_noise(*with_jump(share, place), Band(3.0, 1.0), 10**6)
+    assert bias < noise
+
+
+@pytest.mark.parametrize("place", [2, 4, 2 * np.pi / 1.5, 7, 10])
+def test_pilot_widens_the_rule_for_a_wide_state(place):
+    bias, noise = bias_and_noise(*with_jump(0.9, place), WIDE, 10**6)
+    assert bias < noise
 
 
 @pytest.mark.parametrize("share", [1e-3, 1e-2, 0.3])
@@ -94,18 +132,7 @@ def test_bounded_is_right_for_any_jump(share):
     assert abs(estimate.value - truth) < 4.5 * estimate.standard_error
 
 
-def test_fast_curve_of_small_spread_is_not_taken_for_a_slow_one():
-    """Terms that commute with the gate turn a small gradient operator quickly."""
-
-    def curve(strength):
-        turn = np.exp(5j * strength)
-        return 1 + 0.01 * (turn.real - 1) + 0.08j * turn.imag
-
-    estimate, _ = run(curve, WIDE, 10**6)
-    assert abs(estimate.value - 0.4) < 5 * estimate.standard_error < 0.2
-
-
-def test_pilots_that_fit_no_spectrum_lead_to_the_whole_band():
+def test_term_turned_by_the_others_is_read_in_a_narrow_band():
     def curve(strength):  # one term, turned by others that come before it in the coupling
         size = 0.8 * strength * np.cos(5 * strength)
         return np.sqrt(1 - min(size**2, 1)) + 0.6j * np.clip(size, -1, 1)

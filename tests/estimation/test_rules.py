@@ -1,8 +1,11 @@
+import itertools
+
 import numpy as np
 import pytest
 
 from pennylane_qndm.estimation import budgets
-from pennylane_qndm.estimation.rules import band_rule, bounded_rule, exact_rule
+from pennylane_qndm.estimation.cautious_rule import cautious_rule
+from pennylane_qndm.estimation.rules import bounded_rule, exact_rule
 
 BAND = np.linspace(0, 1, 401)
 
@@ -29,8 +32,15 @@ def test_bounded_rule_keeps_its_bound(shots):
 
 
 @pytest.mark.parametrize("shots", [10**3, 10**6, 10**9])
-def test_band_rule_stays_below_its_noise(shots):
-    rule = band_rule(shots, 5)
+def test_cautious_rule_never_shrinks_a_slow_wave(shots):
+    for scale, count in itertools.product([0.03, 0.2, 1], range(1, 6)):
+        rule = cautious_rule(scale, shots, count)
+        assert rule.weights @ rule.strengths == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize("shots", [10**3, 10**6, 10**9])
+def test_rule_for_the_whole_band_stays_below_its_noise(shots):
+    rule = cautious_rule(1, shots, 5)
     assert np.abs(rule.errors(BAND)).max() < rule.noise / np.sqrt(shots) / 2
 
 

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 
 def mixed_outputs(x):
-    """One output needs pilots, and the other has an exact rule."""
+    """One output needs a pilot, and the other has an exact rule."""
     ansatz(x)
     return qml.expval(WIDE), qml.expval(qml.Z(0))
 
