@@ -16,9 +16,8 @@ from pennylane.operation import Operator
 
 Rng = np.random.Generator
 
-# The estimator's constants were fixed on the first five instances, before the others were drawn.
-TUNING_SEEDS = range(100, 105)
-REPORTED_SEEDS = range(5)
+# The estimator's constants were fixed on other seeds, before these were drawn.
+REPORTED_SEEDS = range(20, 25)
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,9 @@
 """The default estimator's rule, in units where the band's limit is 1.
 
-Im G is a sum of waves a·sin(ωλ), and a rule errs on each wave by an amount that is known in advance.
-The rule minimises the shot noise plus that error, for waves whose frequencies follow a bell curve of
-a given *scale*. Their amplitude is taken to be far larger than any state can give. The bias then
-stays below the noise even in a sum of some thirty derivatives, where noise averages away and bias
-adds up.
+Im G is a sum of waves a·sin(ωλ), and a rule errs on each wave by an amount known in advance. The
+rule minimises the shot noise plus that error, for waves whose frequencies follow a bell curve. The
+curve is a third wider than that of a generic state, whose bias therefore stays far below the noise.
+That margin is needed: in a sum of derivatives the noise averages away, and the bias adds up.
 """
 
 from __future__ import annotations
@@ -16,39 +15,40 @@ import numpy as np
 
 from .rules import Rule
 
-# The bell curve's standard deviation, over the scale.
-WIDTH = 0.7
+# The bell curve's standard deviation, over the scale. Independent terms would give 1/√2.
+WIDTH = 0.94
 # The root of the summed squares of its amplitudes.
-AMPLITUDE = 2.0
-# A narrow band is cheap to cover whole. So waves are also spread evenly up to the limit, with the
-# amplitude FLOOR · exp(-(FLOOR_FADE / scale)²), which is negligible below a scale of 1/6.
-FLOOR, FLOOR_FADE = 40.0, 0.65
-# Error bars hold the bias of waves this much weaker, which is about as strong as real ones get.
-LIKELY_SHARE = 1 / 3
-
-# Scales are rounded to this many steps an octave, so that few rules are ever designed.
-_STEPS = 8
-# Below this range the bias would be a large part of the slope. Above it the equations are singular.
-_DESIGN_SHOTS = (300, 1e13)
+AMPLITUDE = 0.33
+# A narrow band is cheap to cover whole. So waves are also spread all the way to the limit, with the
+# amplitude FLOOR · exp(-(FLOOR_FADE / spread)²), which is negligible below a spread of 1/6.
+FLOOR, FLOOR_FADE = 25.0, 0.65
+# Error bars hold this share of the bias that all these waves would cause.
+LIKELY_SHARE = 0.5
+# Rules are designed for this many more shots. With few, the bias would be much of the slope.
+EXTRA_SHOTS = 1000
 
 
-def cautious_rule(scale: float, shots: float, count: int) -> Rule:
-    """The best rule with ``count`` strengths λ, 3λ, 5λ, …, for a scale of at most 1."""
-    rung = min(round(_STEPS * math.log2(scale)), 0)
-    return _design(2 ** (rung / _STEPS), float(np.clip(shots, *_DESIGN_SHOTS)), count)
+def cautious_rule(scale: float, spread: float, shots: float, count: int) -> Rule:
+    """The best rule with ``count`` strengths λ, 3λ, 5λ, …"""
+    # Rounded, so that few rules are ever designed.
+    scale, spread = (min(2 ** (round(8 * math.log2(x)) / 8), 1) for x in (scale, spread))
+    # With still more shots the equations become singular.
+    return _design(scale, spread, min(shots + EXTRA_SHOTS, 1e10), count)
 
 
-def _waves(scale: float) -> tuple[np.ndarray, np.ndarray]:
+def _waves(scale: float, spread: float) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies, and the squared amplitude at each."""
-    frequencies = min(1, 7 * scale) * (np.arange(48) + 0.5) / 48
-    bell = np.exp(-0.5 * (frequencies / (WIDTH * scale)) ** 2)
-    floor = FLOOR * math.exp(-((FLOOR_FADE / scale) ** 2))
+    # They crowd at the limit, where a rule errs most and where a basis state often puts a wave.
+    angles = np.linspace(0, math.pi / 2, 49)[1:]
+    frequencies = min(1, 7 * spread) * np.sin(angles)
+    bell = np.cos(angles) * np.exp(-0.5 * (frequencies / (WIDTH * scale)) ** 2)
+    floor = FLOOR * math.exp(-((FLOOR_FADE / spread) ** 2))
     return frequencies, AMPLITUDE**2 * bell / bell.sum() + floor**2 / len(bell)
 
 
 @lru_cache(maxsize=4096)
-def _design(scale: float, shots: float, count: int) -> Rule:
-    frequencies, power = _waves(scale)
+def _design(scale: float, spread: float, shots: float, count: int) -> Rule:
+    frequencies, power = _waves(scale, spread)
     firsts = math.pi / 2 * 2 ** np.arange(-12, 0.1 - math.log2(scale), 1 / 16)
     strengths = np.outer(firsts, 2 * np.arange(count) + 1)
     waves = np.sin(strengths[:, :, None] * frequencies)

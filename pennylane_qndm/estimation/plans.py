@@ -42,9 +42,9 @@ def plan(band: Band, shots: int | None, options: Options, readout: Readout) -> P
     if options.estimator == "bounded":
         rule = bounded_rule(shots)
         return _fixed(run, lambda _: rule, 4 * len(rule.weights))
-    scale = band.typical / band.limit
-    scale *= 1 if scale >= _NARROW_BAND else _BLIND_MARGIN
-    return _fixed(run, lambda slots: _best_rule(run, scale, slots), budgets.MAX_CIRCUITS)
+    spread = band.typical / band.limit
+    spread *= 1 if spread >= _NARROW_BAND else _BLIND_MARGIN
+    return _fixed(run, lambda slots: _best_rule(run, spread, slots), budgets.MAX_CIRCUITS)
 
 
 def _has_exact_rule(band: Band, shots: int, options: Options) -> bool:
@@ -62,18 +62,25 @@ def needs_pilot(band: Band, shots: int | None, options: Options) -> bool:
     )
 
 
-def _best_rule(run: Run, scale: float, slots: Slots) -> Rule:
-    """The cautious rule with as many strengths as pay: each must save 2% of the shots."""
+def _best_rule(run: Run, spread: float, slots: Slots, seen: float = 0) -> Rule:
+    """The cautious rule for the expected spread, or for a wider one that a pilot has ``seen``.
+
+    Each strength must save 2% of the shots. Their number ignores the pilot, so that the bill is
+    known in advance.
+    """
     room = (run.circuits_left if slots is None else len(slots)) - run.calibrate
     # An argument's second derivative sums far more gate derivatives than its first does.
-    caution = 4 ** (run.band.order - 1)
-    rules = [cautious_rule(scale, caution * run.shots_left, n) for n in range(1, room + 1)]
+    caution = 4 ** max(run.band.order - 1, 0)
 
-    def cost(rule: Rule) -> float:
+    def design(spread: float, count: int) -> Rule:
+        return cautious_rule(run.band.tail * spread, spread, caution * run.shots_left, count)
+
+    def cost(count: int) -> float:
+        rule = design(spread, count)
         error = run.variance(rule, slots) / caution + (rule.bias / LIKELY_SHARE) ** 2
-        return error * 1.02 ** len(rule.weights)
+        return error * 1.02**count
 
-    return min(rules, key=cost)
+    return design(max(spread, seen), min(range(1, room + 1), key=cost))
 
 
 def _fixed(run: Run, choose: Callable[[Slots], Rule], even_circuits: int) -> Plan:
@@ -119,16 +126,17 @@ def _piloted(run: Run) -> Plan:
     if run.calibrate:
         run.queue_visibility(run.pilot_shots)
     run.queue_real(_PILOT_STRENGTH, run.pilot_shots)
-    scale = run.band.typical / run.band.limit
+    spread, seen = run.band.typical / run.band.limit, 0.0
     if run.readout.adaptive:
         yield from run.send()
-        scale = max(scale, run.spread(doubt=1))
+        seen = run.spread(doubt=1)
     else:
-        scale *= _BLIND_MARGIN
+        spread *= _BLIND_MARGIN
     even = [run.shots_left // run.circuits_left] * run.circuits_left
     slots = even if run.readout.even_shots else None
-    rule = _best_rule(run, scale, slots)
+    rule = _best_rule(run, spread, slots, seen)
     run.queue_rule(rule, slots)
     yield from run.send()
-    too_wide = scale < _NARROW_BAND and run.spread(doubt=3) > _BLIND_MARGIN * scale
+    spread = max(spread, seen)
+    too_wide = spread < _NARROW_BAND and run.spread(doubt=3) > _BLIND_MARGIN * spread
     return replace(run.estimate(rule), suspect=too_wide)

@@ -22,6 +22,8 @@ class Band:
     """If set, the only frequencies are this many equal steps up to the limit."""
     order: int = 1
     """How many different gate parameters are differentiated."""
+    tail: float = 1.0
+    """How far the frequencies of a generic state reach, over those of a normal distribution."""
 
     @classmethod
     def of(cls, coefficients: Sequence[float], weights: Sequence[float], order: int = 1) -> Band:
@@ -36,7 +38,18 @@ class Band:
         steps = np.concatenate([h / h.min(), c / c.min()])
         on_lattice = np.allclose(steps, np.round(steps), rtol=0, atol=1e-11)
         lines = round(limit / (h.min() * c.min())) if on_lattice else None
-        return cls(limit, limit * min(ratio, 1.0), lines, order)
+        return cls(limit, limit * min(ratio, 1.0), lines, order, _tail(h / h.max(), c))
+
+
+def _tail(coefficients: np.ndarray, weights: np.ndarray, sigmas: float = 3.5) -> float:
+    """Chernoff's bound on a sum of ±hc with random signs. A few heavy terms shorten its tail."""
+    sizes, counts = np.unique(weights, return_counts=True)
+    steps = np.outer(sizes, coefficients) / np.linalg.norm(weights) / np.linalg.norm(coefficients)
+    bounds = (
+        (counts @ np.log(np.cosh(t * steps)).sum(axis=1) + sigmas**2 / 2) / t
+        for t in sigmas * np.array([1, 1.2, 1.5, 2])
+    )
+    return round(min(bounds) / sigmas, 9)
 
 
 @dataclass(frozen=True)

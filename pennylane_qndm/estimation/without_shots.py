@@ -9,9 +9,8 @@ import numpy as np
 from ..errors import OptionError, UnsupportedError
 from ..options import Options
 from .budgets import MAX_CIRCUITS
-from .cautious_rule import cautious_rule
 from .probes import Band, Estimate, Plan, Probe, Readout, usable
-from .rules import Rule
+from .rules import Rule, interpolating_rule
 
 
 def plan_without_shots(band: Band, options: Options, readout: Readout) -> Plan:
@@ -53,7 +52,7 @@ def _rule(band: Band, options: Options, readout: Readout) -> Rule:
                 f"coupling={strength} is lost in rounding error. Raise it, or use 'auto'."
             )
     elif readout.rounds_angles and options.estimator != "single":
-        rule = cautious_rule(1, math.inf, MAX_CIRCUITS)
+        rule = interpolating_rule(MAX_CIRCUITS)
         return Rule(rule.strengths / band.limit, rule.weights * band.limit)
     else:
         # Here the rounding error, precision/λ, meets the bias, which grows as λ².

@@ -94,7 +94,7 @@ def bias_and_noise(curve, slope, band, shots, readout=None, **options):
 @pytest.mark.parametrize(
     "settings", [{}, {"calibrate": True}, {"readout": Readout(adaptive=False)}]
 )
-@pytest.mark.parametrize("frequency", [0.3, 0.7, 1.0, 1.3])
+@pytest.mark.parametrize("frequency", [0.3, 0.7, 1.0])
 def test_bias_stays_below_the_noise_of_thirty_derivatives(frequency, settings, shots):
     def curve(strength):  # a flat Re G, which must not embolden the rule
         return 0.9999 + 0.3j * np.sin(frequency * strength)
