@@ -59,7 +59,7 @@ left.legend(loc="upper center", ncols=3)
 # %% [markdown]
 # With shots, the paper estimates the slope as Im G(λ) / λ. A small λ magnifies the noise, and a
 # large one bends the curve. The best λ depends on the state and the shots. The default estimator
-# finds its own strengths from pilot readings of Re G, and cancels most of the bend.
+# finds its own strengths from a pilot reading of Re G, and cancels most of the bend.
 
 # %%
 sampled = qml.set_shots(circuit, [SHOTS] * REPEATS)
