@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,11 +12,10 @@ from pennylane.tape import QuantumScript
 from scipy.special import ndtr
 
 from pennylane_qndm import qndm_device
-from pennylane_qndm.estimation.plans import plan
-from pennylane_qndm.estimation.probes import Estimate, Probe
+from pennylane_qndm.estimation.probes import Estimate
 from pennylane_qndm.options import Options
-from pennylane_qndm.workflow.jobs import Job
-from pennylane_qndm.workflow.tasks import DetectorTask, reading
+from pennylane_qndm.planning.plans import Plan
+from pennylane_qndm.protocols.tasks import Task, drive
 
 
 @dataclass(frozen=True)
@@ -51,76 +50,79 @@ class Accuracy:
 
 
 class Replay:
-    """Real detector circuits give exact probabilities, from which the shots are drawn.
+    """Real circuits give exact probabilities, from which the shots are drawn.
 
     Each repeat is run a second time with the last batch's exact means, which separates its bias
-    from its noise. Several samples of a batch are averaged.
+    from its noise. The samples of a broadcast batch are averaged.
     """
 
     def __init__(
         self,
         tape: QuantumScript,
-        entries: Sequence[tuple[int, ...]],
+        derivatives: Sequence[tuple[int, ...]],
         truth: Sequence[float],
         weights: np.ndarray | None = None,
     ) -> None:
-        """Each column of ``weights`` sums the entries into one derivative, whose truth is given."""
+        """Each column of ``weights`` sums the derivatives into one, whose truth is given."""
         self._backend = qndm_device(qml.device("lightning.qubit", len(tape.wires))).backend_for({})
-        job = Job(tape, entries, Options(), self._backend.site)
-        rows = np.eye(len(entries)) if weights is None else weights
-        work = [
-            (task, row / (tape.batch_size or 1))
-            for entry, row in zip(entries, rows, strict=True)
-            for formula in job.formulas[entry, 0]
-            for task in formula.tasks
-        ]
-        self._tasks, self._weights = [t for t, _ in work], np.array([row for _, row in work])
-        self._truth = np.array(truth)
-        self._exact: dict[tuple[DetectorTask, Probe], float] = {}
+        self._tape, self._truth = tape, np.array(truth)
+        rows = np.eye(len(derivatives)) if weights is None else weights
+        self._weights = dict(zip(derivatives, rows, strict=True))
+        self._exact: dict[Hashable, float] = {}
 
     def accuracy(
         self, shots: int, repeats: int = 8, adaptive: bool = True, **options: Any
     ) -> Accuracy:
-        rng, parsed = np.random.default_rng(shots), Options.parse(options)
-        readout = replace(self._backend.site.readout, adaptive=adaptive)
-
-        def estimate(task: DetectorTask, seed: int, sampled_batches: int) -> tuple[Estimate, int]:
-            steps, readings = plan(task.band, shots, parsed, readout), None
-            draws, batches = np.random.default_rng(seed), 0
-            try:
-                while True:
-                    probes = steps.send(readings)
-                    means = np.array([self._mean(task, probe) for probe in probes])
-                    if (batches := batches + 1) <= sampled_batches:
-                        counts = np.array([probe.shots for probe in probes])
-                        means = 2 * draws.binomial(counts, (1 + means) / 2) / counts - 1
-                    readings = means.tolist()
-            except StopIteration as finished:
-                return finished.value, batches
-
-        sampled, means = [], []
-        for task in self._tasks * repeats:
-            result, batches = estimate(task, seed := int(rng.integers(2**32)), 2)
-            sampled.append(result)
-            means.append(estimate(task, seed, batches - 1)[0])
-
-        def table(estimates: list[Estimate], field: str) -> np.ndarray:
-            return np.reshape([getattr(e, field) for e in estimates], (repeats, -1))
-
-        def noise(estimates: list[Estimate]) -> np.ndarray:
-            return np.sqrt(table(estimates, "noise") ** 2 @ self._weights**2)
-
+        tape = self._tape.copy(shots=shots, trainable_params=[])
+        device = replace(self._backend.info, adaptive=adaptive)
+        plan = Plan(tape, self._weights, Options.parse(options), device)
+        seeds = np.random.default_rng(shots).integers(2**32, size=(repeats, len(plan.tasks)))
+        runs = [
+            {
+                task: self._twice(plan, number, task, seed[number])
+                for number, task in enumerate(plan.tasks)
+            }
+            for seed in seeds
+        ]
+        sampled, exact = (
+            np.array(
+                [self._totals(plan, {task: pair[k] for task, pair in run.items()}) for run in runs]
+            )
+            for k in (0, 1)
+        )
+        estimates = [estimate for run in runs for estimate, _ in run.values()]
         return Accuracy(
-            bias=table(means, "value") @ self._weights - self._truth,
-            noise=noise(means),
-            claimed=np.hypot(noise(sampled), table(sampled, "bias") @ np.abs(self._weights)),
-            circuits=max(len(e.probes) for e in sampled),
-            warnings=sum(e.suspect for e in sampled),
+            bias=exact[:, 0] - self._truth,
+            noise=exact[:, 1],
+            claimed=np.hypot(sampled[:, 1], sampled[:, 2]),
+            circuits=max(len(estimate.probes) for estimate in estimates),
+            warnings=sum(estimate.suspect for estimate in estimates),
         )
 
-    def _mean(self, task: DetectorTask, probe: Probe) -> float:
-        probe = replace(probe, shots=None)
-        if (task, probe) not in self._exact:
-            (result,) = self._backend.run_detectors([task.tape(probe)])
-            self._exact[task, probe] = float(np.clip(reading(probe, result), -1, 1))
-        return self._exact[task, probe]
+    def _totals(self, plan: Plan, estimates: dict[Task, Estimate]) -> list[np.ndarray]:
+        """The value, noise and likely bias of each sum."""
+        plan.record(0, estimates)
+        value = sum(row * np.mean(plan.value(d, 0, 0)) for d, row in self._weights.items())
+        noise, bias = map(np.atleast_2d, plan.errors(self._weights, 0, 0))
+        return [value, np.linalg.norm(noise, axis=0) / len(noise), bias.mean(axis=0)]
+
+    def _twice(self, plan: Plan, number: int, task: Task, seed: int) -> tuple[Estimate, Estimate]:
+        batches = []
+
+        def sample(circuits: list[QuantumScript]) -> list[float]:
+            means = np.array([self._mean(number, circuit) for circuit in circuits])
+            counts = np.array([circuit.shots.total_shots for circuit in circuits])
+            batches.append((2 * rng.binomial(counts, (1 + means) / 2) / counts - 1, means))
+            return batches[-1][0]
+
+        rng, shots = np.random.default_rng(seed), plan.shots(task, 0)
+        sampled = drive(task.run(shots, False), sample)
+        again = iter([*(drawn for drawn, _ in batches[:-1]), batches[-1][1]])
+        return sampled, drive(task.run(shots, False), lambda _: next(again))
+
+    def _mean(self, number: int, circuit: QuantumScript) -> float:
+        key = number, circuit.operations[-1].data, circuit.observables[0].name
+        if key not in self._exact:
+            (result,) = self._backend.run_detectors([circuit.copy(shots=None)])
+            self._exact[key] = float(np.clip(result, -1, 1))
+        return self._exact[key]

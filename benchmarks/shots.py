@@ -13,9 +13,9 @@ import pennylane as qml
 from pennylane_qndm import estimate_gradient, estimate_resources, qndm_grad
 from pennylane_qndm.analysis.baselines import shift_points, without_constant
 from pennylane_qndm.analysis.counting import Counter
+from pennylane_qndm.devices.description import NO_DEVICE
 from pennylane_qndm.options import Options
-from pennylane_qndm.workflow.jobs import Job
-from pennylane_qndm.workflow.on_tapes import NO_DEVICE
+from pennylane_qndm.planning.plans import Plan
 
 from .baselines import Baseline, Baselines
 from .problems import HELD_OUT, STANDARD, exact_gradient, problem, qnode_of
@@ -177,7 +177,7 @@ def hessians() -> list[Row]:
             truth.append(pick(qml.execute(tapes, qml.device("lightning.qubit"))))
         shift, replay = Baseline.total(rows), Replay(tape, chosen, truth)
         accuracies = {m: [replay.accuracy(m)] for m in BUDGETS.values()}
-        ours = len(Job(tape, entries, Options(), NO_DEVICE).sharers) * accuracies[10**4][0].circuits
+        ours = len(Plan(tape, entries, Options(), NO_DEVICE).tasks) * accuracies[10**4][0].circuits
         points = len(set().union(*shift_points(tape, entries)))
         return {
             "problem": name,

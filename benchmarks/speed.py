@@ -14,7 +14,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pennylane_qndm import qndm_grad
-from pennylane_qndm.workflow.execution import GateLists
+from pennylane_qndm.devices.execution import GateLists
 
 from .problems import exact_gradient, layered, problem, qnode_of, random_observable, tape_of
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pennylane_qndm.workflow import entries
-from pennylane_qndm.workflow.tracing import tracer
+from pennylane_qndm.tapes.parameters import of_order
+from pennylane_qndm.transforms.tracing import tracer
 
 from .everyday import FAMILY, HESSIAN_FAMILY, REPORTED_SEEDS, Instance, draw
 from .replay import Accuracy, Replay
@@ -40,7 +40,7 @@ def replay(instance: Instance, order: int = 1) -> Replay:
     traced = tracer(instance.qnode(), None, {})((instance.x,), {})
     tape = traced.plain_tape
     rows = dict(zip(traced.indices, qml.math.to_numpy(traced.jacobians[0]), strict=True))
-    wanted = entries.of_order(tape, order, traced.options)
+    wanted = of_order(tape, order, traced.options)
 
     def weights(first: int, second: int | None = None) -> np.ndarray:
         if second is None:

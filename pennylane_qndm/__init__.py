@@ -6,6 +6,9 @@ Importing the package registers ``diff_method="qndm"``. The names below are its 
 from .analysis.comparison import compare
 from .analysis.error_bars import estimate_gradient
 from .analysis.resources import estimate_resources
+from .autodiff.device import qndm_device
+from .autodiff.registration import register as _register
+from .circuits.coupling import DetectorCoupling
 from .errors import (
     BiasWarning,
     FallbackWarning,
@@ -16,11 +19,8 @@ from .errors import (
     UnsupportedError,
     VisibilityWarning,
 )
-from .optimizers import NewtonOptimizer
-from .protocol.coupling import DetectorCoupling
-from .workflow.device import qndm_device
-from .workflow.registration import register as _register
-from .workflow.transforms import (
+from .optimizers.newton import NewtonOptimizer
+from .transforms.public import (
     characteristic_function,
     qndm_derivative,
     qndm_grad,

@@ -4,7 +4,7 @@ import pennylane as qml
 import pytest
 
 from pennylane_qndm import OptionError, qndm_derivative, qndm_device, qndm_grad, qndm_hessian
-from tests.circuits import X, qndm, small
+from tests.examples import X, qndm, small
 from tests.truth import close, derivative, exact
 
 

@@ -10,12 +10,12 @@ import pennylane as qml
 from pennylane.measurements import ExpectationMP
 from pennylane.tape import QuantumScript
 
-from ..protocol import gates
-from ..protocol.circuits import Circuit
-from ..protocol.observables import PauliSum, Word, parse_observable, pauli_sentence, pauli_sum
-from ..protocol.paths import Slot
-from ..workflow.entries import Entry
-from ..workflow.fallback import shift_path
+from ..circuits import gates
+from ..circuits.detector_circuits import Circuit
+from ..circuits.observables import PauliSum, Word, parse_observable, pauli_sentence, pauli_sum
+from ..circuits.paths import Slot
+from ..protocols.parameter_shift import shift_path
+from ..tapes.parameters import Derivative
 
 Point = tuple[tuple[Slot, float], ...]
 """The parameters that are shifted, and by how much."""
@@ -25,7 +25,7 @@ Point = tuple[tuple[Slot, float], ...]
 class Baseline:
     tapes: list[QuantumScript]
     terms: list[list[tuple[int, float]]]
-    """For each entry, the tapes that it sums, with their weights."""
+    """For each derivative, the tapes that it sums, with their weights."""
 
     def combine(self, means: Sequence[float]) -> np.ndarray:
         return np.array(
@@ -33,16 +33,18 @@ class Baseline:
         )
 
 
-def shift_points(tape: QuantumScript, entries: Sequence[Entry]) -> list[dict[Point, float]]:
-    """The points that parameter shift measures for each entry, with their weights.
+def shift_points(
+    tape: QuantumScript, derivatives: Sequence[Derivative]
+) -> list[dict[Point, float]]:
+    """The points that parameter shift measures for each derivative, with their weights.
 
     As in PennyLane, a parameter that no gate links to a measured wire is skipped.
     """
     circuit = Circuit(tape.operations, np.pi / 2)
     measured = circuit.cones.mask(w for m in tape.measurements for w in m.wires or tape.wires)
     tables = []
-    for entry in entries:
-        places = [(tape.par_info[i]["op_idx"], tape.par_info[i]["p_idx"]) for i in entry]
+    for derivative in derivatives:
+        places = [(tape.par_info[i]["op_idx"], tape.par_info[i]["p_idx"]) for i in derivative]
         slots = [slot for slot in places if slot[0] < len(tape.operations)]
         table: dict[Point, float] = {}
         if all(circuit.cones.future(position)[1] & measured for position, _ in slots):
@@ -56,11 +58,11 @@ def shift_points(tape: QuantumScript, entries: Sequence[Entry]) -> list[dict[Poi
 
 
 @qml.QueuingManager.stop_recording()
-def parameter_shift(tape: QuantumScript, entries: Sequence[Entry]) -> Baseline:
+def parameter_shift(tape: QuantumScript, derivatives: Sequence[Derivative]) -> Baseline:
     numbers: dict[Point, int] = {}
     terms = [
         [(numbers.setdefault(point, len(numbers)), weight) for point, weight in table.items()]
-        for table in shift_points(tape, entries)
+        for table in shift_points(tape, derivatives)
     ]
     tapes = []
     for point in numbers:
@@ -72,18 +74,20 @@ def parameter_shift(tape: QuantumScript, entries: Sequence[Entry]) -> Baseline:
 
 
 @qml.QueuingManager.stop_recording()
-def hadamard(tape: QuantumScript, entries: Sequence[Entry]) -> Baseline | None:
+def hadamard(tape: QuantumScript, derivatives: Sequence[Derivative]) -> Baseline | None:
     """PennyLane's Hadamard test, once for each order. None if some gate has no generator."""
-    if not all(tape.par_info[i]["op"].has_generator for entry in entries for i in entry):
+    if not all(
+        tape.par_info[i]["op"].has_generator for derivative in derivatives for i in derivative
+    ):
         return None
     spare = [wire for wire in range(len(tape.wires) + 2) if wire not in tape.wires]
     tape = without_constant(tape)
     tapes: list[QuantumScript] = []
     terms = []
-    for entry in entries:
+    for derivative in derivatives:
         weighted = [(tape, 1.0)]
         # Last gate first, so that the gates put in for one parameter cannot renumber the next.
-        for index, wire in zip(sorted(entry, reverse=True), spare, strict=False):
+        for index, wire in zip(sorted(derivative, reverse=True), spare, strict=False):
             weighted = [
                 (t, w * v) for old, w in weighted for t, v in _hadamard_step(old, index, wire)
             ]

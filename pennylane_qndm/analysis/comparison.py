@@ -15,18 +15,18 @@ from pennylane.devices import Device
 from pennylane.measurements import ExpectationMP
 from pennylane.tape import QuantumScript
 
+from ..autodiff.device import qndm_device
+from ..circuits.gates import can_undo
+from ..devices.plug_ins import describe
 from ..errors import OptionError, UnsupportedError
 from ..options import Options, parse_choice, parse_indices
-from ..protocol.gates import can_undo
-from ..workflow import entries
-from ..workflow.device import qndm_device
-from ..workflow.entries import Entry
-from ..workflow.jobs import Job
-from ..workflow.tracing import tracer
+from ..planning.plans import Plan
+from ..tapes.parameters import Derivative, gate_parameters, of_order
+from ..transforms.tracing import tracer
 from . import baselines
 from .counting import Counter
 from .report import HADAMARD, QNDM, SHIFT, Comparison
-from .resources import job_resources
+from .resources import plan_resources
 from .sampling import GroupedSampler
 
 # Progress is shown once a comparison has taken this long.
@@ -92,7 +92,7 @@ def compare(
     def run(*args: Any, **kwargs: Any) -> Comparison:
         traced = trace(args, kwargs)
         tape = _comparable(traced.plain_tape)
-        wanted = entries.of_order(tape, order, traced.options)
+        wanted = of_order(tape, order, traced.options)
         shift = baselines.parameter_shift(tape, wanted)
 
         def device_for(seed: int) -> Device:
@@ -128,24 +128,24 @@ def _comparable(tape: QuantumScript) -> QuantumScript:
             "compare needs one unbatched circuit of unitary gates that returns one qml.expval. "
             "Compare one output and one sample at a time."
         )
-    gates = entries.gate_parameters(tape)
+    gates = gate_parameters(tape)
     return QuantumScript(tape.operations, tape.measurements, trainable_params=gates)
 
 
 def _qndm(
-    tape: QuantumScript, wanted: list[Entry], options: Options, budget: int, example: Device
+    tape: QuantumScript, wanted: list[Derivative], options: Options, budget: int, example: Device
 ) -> _Contender:
     tape = QuantumScript(tape.operations, tape.measurements, shots=budget)
 
     def run(device: Device) -> np.ndarray:
         backend = qndm_device(device).backend_for({})
-        job = Job(tape, wanted, options, backend.site)
-        backend.run(job)
-        return np.array([job.value(entry, 0, 0) for entry in wanted])
+        plan = Plan(tape, wanted, options, backend.info)
+        backend.run(plan)
+        return np.array([plan.value(entry, 0, 0) for entry in wanted])
 
-    site = qndm_device(example).site
+    device = describe(example)
     on_hardware = replace(options, synthesis="compact") if options.synthesis == "auto" else options
-    bill = job_resources(Job(tape, wanted, on_hardware, site), site)
+    bill = plan_resources(Plan(tape, wanted, on_hardware, device))
     return _Contender(QNDM, budget, bill.circuits, bill.shots, bill.two_qubit_gates_run, run)
 
 

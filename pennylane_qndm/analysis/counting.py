@@ -10,8 +10,8 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from ..protocol.coupling import DetectorCoupling
-from ..workflow.execution import GateLists
+from ..circuits.coupling import DetectorCoupling
+from ..devices.execution import GateLists
 
 
 @dataclass(frozen=True)

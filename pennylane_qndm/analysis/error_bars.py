@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
-from ..workflow import entries
-from ..workflow.formulas import Formula
-from ..workflow.jobs import Job
-from ..workflow.tracing import tracer
+from ..planning.plans import Plan
+from ..tapes.parameters import Derivative, of_order, squeeze
+from ..transforms.tracing import tracer
 
 
 @dataclass(frozen=True)
@@ -54,43 +55,45 @@ def estimate_gradient(
     def estimate(*args: Any, **kwargs: Any) -> GradientEstimate:
         traced = trace(args, kwargs)
         tape, backend = traced.plain_tape, traced.backend
-        job = Job(tape, entries.of_order(tape, 1, traced.options), traced.options, backend.site)
+        wanted = dict.fromkeys(of_order(tape, 1, traced.options))
+        plan = Plan(tape, wanted, traced.options, backend.info)
         traced.check_post_processing()
-        backend.run(job)
+        backend.run(plan)
         jacobians = [np.asarray(qml.math.to_numpy(jacobian)) for jacobian in traced.jacobians]
 
-        def table(look_up: Callable, method: Callable) -> np.ndarray:
-            zero = look_up(())  # never asked for, and so zeros of the output's shape
-            rows = [look_up((i,), method=method) for i in traced.indices]
-            return np.reshape(rows, (-1, *zero.shape))
+        def chained(jacobian: np.ndarray, output: int, copy: int) -> np.ndarray:
+            """The value, standard error and bias of the derivatives by one argument."""
+            rows = jacobian.reshape(len(jacobian), math.prod(jacobian.shape[1:]))
+            weights = {
+                (i,): row for i, row in zip(traced.indices, rows, strict=True) if (i,) in wanted
+            }
+            value = np.multiply.outer(plan.value((), output, copy), np.zeros(rows.shape[1]))
+            for derivative, row in weights.items():
+                value += np.multiply.outer(plan.value(derivative, output, copy), row)
+            noise, bias = plan.errors(weights, output, copy) if weights else (0 * value, 0 * value)
+            parts = np.stack([value, np.hypot(noise, bias), bias])
+            return parts.reshape(parts.shape[:-1] + jacobian.shape[1:])
 
-        def value(look_up: Callable, jacobian: np.ndarray) -> Any:
-            return np.tensordot(table(look_up, Formula.value), jacobian, (0, 0))[()]
+        results = cache(lambda output, copy: [chained(j, output, copy) for j in jacobians])
 
-        def bias(look_up: Callable, jacobian: np.ndarray) -> Any:
-            return np.tensordot(table(look_up, Formula.bias), np.abs(jacobian), (0, 0))[()]
+        def nested(part: int) -> Any:
+            return plan.nested(lambda *at: squeeze([x[part] for x in results(*at)]))
 
-        def error(look_up: Callable, jacobian: np.ndarray) -> Any:
-            variance = np.tensordot(table(look_up, Formula.noise) ** 2, jacobian**2, (0, 0))
-            return np.sqrt(variance + bias(look_up, jacobian) ** 2)
-
-        def nested(part: Callable) -> Any:
-            return job.nested(lambda f: entries.squeeze([part(f, j) for j in jacobians]))
-
-        probes = [probe for copy in job.estimates for e in copy.values() for probe in e.probes]
+        probes = [probe for copy in plan.estimates for e in copy.values() for probe in e.probes]
         return GradientEstimate(
-            value=nested(value),
-            standard_error=nested(error),
-            strengths=tuple(_strengths(job, index) for index in traced.indices),
+            value=nested(0),
+            standard_error=nested(1),
+            strengths=tuple(
+                _strengths(plan, (i,)) if (i,) in wanted else () for i in traced.indices
+            ),
             circuits=len(probes),
             shots=sum(probe.shots or 0 for probe in probes),
-            bias=nested(bias),
+            bias=nested(2),
         )
 
     return estimate
 
 
-def _strengths(job: Job, index: int) -> tuple[float, ...]:
-    formulas = (f for m in range(len(job.shapes)) for f in job.formulas.get(((index,), m), ()))
-    estimates = [copy[task] for f in formulas for task in f.tasks for copy in job.estimates]
+def _strengths(plan: Plan, derivative: Derivative) -> tuple[float, ...]:
+    estimates = [copy[task] for task in plan.tasks_for(derivative) for copy in plan.estimates]
     return tuple(probe.strength for e in estimates for probe in e.probes if probe.strength)

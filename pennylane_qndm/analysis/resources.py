@@ -10,12 +10,13 @@ from typing import Any
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from ..devices.plug_ins import describe
 from ..errors import OptionError, SizeLimitError
 from ..options import parse_indices
-from ..workflow import entries
-from ..workflow.jobs import Job, Rounds
-from ..workflow.sites import Site
-from ..workflow.tracing import tracer
+from ..planning.plans import Plan, batches
+from ..protocols.tasks import drive
+from ..tapes.parameters import of_order, selected
+from ..transforms.tracing import tracer
 from . import baselines, tables
 from .counting import Counter, Resources
 
@@ -96,9 +97,9 @@ def estimate_resources(
 
     def estimate(*args: Any, **kwargs: Any) -> ResourceEstimate:
         traced = trace(args, kwargs)
-        tape, site = traced.plain_tape, traced.qnode.device.site
+        tape, device = traced.plain_tape, describe(traced.qnode.device.device)
         count = comb(
-            len(set(entries.selected(tape.trainable_params, traced.options.argnum))) + order - 1,
+            len(set(selected(tape.trainable_params, traced.options.argnum))) + order - 1,
             order,
         )
         if count > MAX_ENTRIES:
@@ -106,8 +107,8 @@ def estimate_resources(
                 f"There are {count:,} distinct derivatives of order {order}; the limit is "
                 f"{MAX_ENTRIES:,}. Select fewer parameters with argnum."
             )
-        wanted = entries.of_order(tape, order, traced.options)
-        qndm = job_resources(Job(tape, wanted, traced.options, site), site)
+        wanted = of_order(tape, order, traced.options)
+        qndm = plan_resources(Plan(tape, wanted, traced.options, device))
 
         samples = qml.transforms.broadcast_expand(tape)[0] if tape.batch_size else [tape]
         one = Counter().count(samples[:1])
@@ -121,14 +122,16 @@ def estimate_resources(
     return estimate
 
 
-def job_resources(job: Job, site: Site) -> Resources:
+def plan_resources(plan: Plan) -> Resources:
     """Readings move strengths and shots between circuits, but never change these totals."""
-    counter, total = Counter(), Resources()
-    rounds = Rounds([job], site)
-    while circuits := rounds.circuits:
-        total += counter.count(circuits)
-        rounds.advance([0.0] * len(circuits))
-    return total
+    counter, totals = Counter(), []
+
+    def count(circuits: list[QuantumScript]) -> list[float]:
+        totals.append(counter.count(circuits))
+        return [0.0] * len(circuits)
+
+    drive(batches([plan]), count)
+    return sum(totals, Resources())
 
 
 def _paper(

@@ -53,24 +53,6 @@ def _tail(coefficients: np.ndarray, weights: np.ndarray, sigmas: float = 3.5) ->
 
 
 @dataclass(frozen=True)
-class Readout:
-    """What an estimator must know of the place where its circuits run."""
-
-    adaptive: bool = True
-    """Whether a second batch may depend on the first."""
-    even_shots: bool = False
-    """Whether only circuits with equal shots can share a batch."""
-    beside_pilots: bool = False
-    """Whether some derivative in the batch runs a pilot, whose shots the others must then match."""
-    precision: float = float(np.finfo(float).eps)
-    """The rounding error of an exact simulator."""
-    noisy: bool = False
-    """Whether readings without shots may carry an offset."""
-    rounds_angles: bool = False
-    """Whether a compiler drops rotations by tiny angles."""
-
-
-@dataclass(frozen=True)
 class Probe:
     """One circuit: it reads Re G, or Im G, at one strength."""
 
@@ -81,31 +63,34 @@ class Probe:
 
 @dataclass(frozen=True)
 class Estimate:
-    value: Any
-    noise: float = 0.0
+    """Its arrays have the shape of a reading: one row for each derivative that is served."""
+
+    value: np.ndarray
+    noise: Any = 0.0
     """The standard deviation that the shots cause."""
     probes: tuple[Probe, ...] = ()
-    bias: float = 0.0
+    bias: Any = 0.0
     """The likely size of the bias."""
     suspect: bool = False
     """Whether the readings point to a bias well above the noise."""
     visibility: float = 1.0
     """The share of the detector's signal that calibration found, and divided out."""
 
-    @property
-    def standard_error(self) -> float:
-        return math.hypot(self.noise, self.bias)
+    def errors_of_sums(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The variance and the bias of sums of the rows, one for each column of weights."""
+        noise, bias = (np.broadcast_to(x, self.value.shape) for x in (self.noise, self.bias))
+        return np.tensordot(noise**2, weights**2, (0, 0)), np.tensordot(bias, abs(weights), (0, 0))
 
 
-Plan = Generator[list[Probe], list[float], Estimate]
+Estimator = Generator[list[Probe], list[np.ndarray], Estimate]
 """Yields a batch of probes, is sent their readings, and in the end returns the estimate."""
 
 
-def reading_variance(reading: float, shots: int | None) -> float:
+def reading_variance(reading: Any, shots: Any) -> Any:
     """The variance of a mean of ±1 outcomes, kept above zero when a few shots all agree."""
-    return 0.0 if shots is None else (1 - (reading * shots / (shots + 2)) ** 2) / shots
+    return (1 - (np.clip(reading, -1, 1) * shots / (shots + 2)) ** 2) / shots
 
 
-def usable(visibility: float) -> float:
+def usable(visibility: Any) -> Any:
     """A visibility that is safe to divide by. One this low is reported in any case."""
-    return max(visibility, 0.02)
+    return np.maximum(visibility, 0.02)

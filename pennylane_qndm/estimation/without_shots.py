@@ -6,57 +6,58 @@ import math
 
 import numpy as np
 
+from ..devices.description import DeviceInfo
 from ..errors import OptionError, UnsupportedError
 from ..options import Options
-from .budgets import MAX_CIRCUITS
-from .probes import Band, Estimate, Plan, Probe, Readout, usable
+from .probes import Band, Estimate, Estimator, Probe, usable
 from .rules import Rule, interpolating_rule
+from .shot_splits import MAX_CIRCUITS
 
 
-def plan_without_shots(band: Band, options: Options, readout: Readout) -> Plan:
+def without_shots(band: Band, options: Options, device: DeviceInfo) -> Estimator:
     """One circuit at a tiny strength. Under noise its mirror image cancels any offset."""
-    rule = _rule(band, options, readout)
+    rule = _rule(band, options, device)
     count, first = len(rule.strengths), abs(float(rule.strengths[0]))
     probes = [Probe(float(strength), None) for strength in rule.strengths]
     mirrors = [Probe(-probe.strength, None) for probe in probes]
-    if readout.noisy or options.calibrate:
+    if device.noisy or options.calibrate:
         probes += mirrors
     if options.calibrate:
         probes.append(Probe(min(first, 1e-2 / band.limit), None, real=True))
     readings = list((yield probes))
 
     # By Bernstein's inequality no state gives a larger Im G.
-    largest = 1.01 * first * band.limit + 1e3 * readout.precision
-    if len(probes) == count and abs(readings[0]) > largest and readout.adaptive:
+    largest = 1.01 * first * band.limit + 1e3 * device.precision
+    if len(probes) == count and np.max(abs(readings[0])) > largest and device.adaptive:
         readings += yield mirrors
         probes = probes + mirrors
-    odd, offset = np.array(readings[:count]), 0.0
+    odd, offset = np.array(readings[:count]), np.zeros(())
     if len(probes) > count:
         offset = (readings[0] + readings[count]) / 2
         odd = (odd - readings[count : 2 * count]) / 2
-    if abs(odd[0]) > largest:
+    if np.max(abs(odd[0])) > largest:
         raise UnsupportedError(
             "Without shots the detector is read at a tiny strength, but these readings are not "
             "exact: the device samples or is noisy. Give the circuit a number of shots."
         )
     visibility = readings[-1] + offset if options.calibrate else 1.0
-    value = float(rule.weights @ odd) / usable(visibility)
-    return Estimate(value, probes=tuple(probes), visibility=visibility)
+    value = np.tensordot(rule.weights, odd, 1) / usable(visibility)
+    return Estimate(value, probes=tuple(probes), visibility=float(np.min(visibility)))
 
 
-def _rule(band: Band, options: Options, readout: Readout) -> Rule:
+def _rule(band: Band, options: Options, device: DeviceInfo) -> Rule:
     if options.coupling != "auto":
         strength = float(options.coupling)
-        if abs(strength) * band.limit < 1e3 * readout.precision:
+        if abs(strength) * band.limit < 1e3 * device.precision:
             raise OptionError(
                 f"coupling={strength} is lost in rounding error. Raise it, or use 'auto'."
             )
-    elif readout.rounds_angles and options.estimator != "single":
+    elif device.rounds_angles and options.estimator != "single":
         rule = interpolating_rule(MAX_CIRCUITS)
         return Rule(rule.strengths / band.limit, rule.weights * band.limit)
     else:
         # Here the rounding error, precision/λ, meets the bias, which grows as λ².
-        best = 3 * readout.precision ** (1 / 3) / math.sqrt(band.limit * band.typical)
+        best = 3 * device.precision ** (1 / 3) / math.sqrt(band.limit * band.typical)
         # Circuits of equal strength share their gates.
         strength = 0.7 * 2.0 ** round(math.log2(best / 0.7))
     return Rule(np.array([strength]), np.array([1 / strength]))

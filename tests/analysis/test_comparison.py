@@ -6,7 +6,7 @@ import pennylane as qml
 import pytest
 
 from pennylane_qndm import OptionError, UnsupportedError, compare
-from tests.circuits import X, generic_layer, qndm, small
+from tests.examples import X, generic_layer, qndm, small
 
 
 class Remote(qml.devices.Device):

@@ -3,7 +3,7 @@ import pennylane as qml
 import pytest
 
 from pennylane_qndm import SizeLimitError, estimate_resources, qndm_hessian
-from tests.circuits import X, ansatz, qndm, random_sum
+from tests.examples import X, ansatz, qndm, random_sum
 from tests.truth import trainable
 
 WIDE = random_sum(np.random.default_rng(0), [0, 1], 12)

@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
-from pennylane_qndm.estimation import budgets
+from pennylane_qndm.estimation import shot_splits
 from pennylane_qndm.estimation.cautious_rule import cautious_rule
 from pennylane_qndm.estimation.rules import bounded_rule, exact_rule, interpolating_rule
 
@@ -55,11 +55,11 @@ def test_cautious_rule_survives_any_budget():
 
 @pytest.mark.parametrize("shots", [3, 4, 1001])
 def test_split_spends_the_budget_and_starves_no_circuit(shots):
-    shares = budgets.split([0.9, -0.0999, 0.0001], shots)
+    shares = shot_splits.split([0.9, -0.0999, 0.0001], shots)
     assert sum(shares) == shots
     assert min(shares) == 1
     assert shares[0] >= 0.9 * (shots - 3)
 
 
 def test_fixed_slots_go_to_the_heavy_weight():
-    assert sorted(budgets.assign(np.array([0.85, -0.15]), [20] * 5)) == [0, 0, 0, 0, 1]
+    assert sorted(shot_splits.assign(np.array([0.85, -0.15]), [20] * 5)) == [0, 0, 0, 0, 1]

@@ -1,0 +1,1 @@
+"""Makes "qndm" a differentiation method in autograd, JAX and Torch."""

@@ -1,0 +1,213 @@
+"""The device transform: a wrapper that answers requests by running circuits on the device."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import pennylane as qml
+from pennylane.devices import Device, ExecutionConfig, MCMConfig
+from pennylane.math import Interface
+from pennylane.tape import QuantumScript
+from pennylane.transforms.core import CompilePipeline, Transform
+
+from ..devices.execution import detectors, forward
+from ..devices.plug_ins import describe
+from ..errors import UnsupportedError
+from ..frameworks import is_torch
+from ..internals import DeviceWrapper
+from ..options import Options
+from .custom_derivatives import value_of
+from .preprocessing import HeldTape, by_request, goes_by_request, preprocess_or_hold, released
+from .requests import EVERYTHING, Backend, OpenTapes, Request, Selection
+
+NAME = "qndm"
+
+
+def names_qndm(diff_method: Any) -> bool:
+    """Whether a ``diff_method`` is the string, or the transform ``qndm_grad``."""
+    return getattr(diff_method, "diff_method", diff_method) == NAME
+
+
+def _delegated(name: str) -> Callable[..., Any]:
+    return lambda self, *args, **kwargs: getattr(self.device, name)(*args, **kwargs)
+
+
+class QNDMDevice(DeviceWrapper):
+    """Behaves as the device that it wraps, except that it can differentiate by QNDM."""
+
+    def __init__(
+        self,
+        device: Device,
+        options: dict[str, Any] | None = None,
+        selection: Selection = EVERYTHING,
+    ) -> None:
+        self.device = device
+        self.options = options or {}
+        self.selection = selection
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "device" or name.startswith("_"):
+            raise AttributeError(name)
+        if name == "qjit_capabilities":  # the first thing that Catalyst asks of a device
+            raise UnsupportedError("QNDM does not work under qjit. Use jax.jit.")
+        return getattr(self.device, name)
+
+    def __repr__(self) -> str:
+        return f"qndm_device({self.device!r})"
+
+    name = property(lambda self: self.device.name)
+    wires = property(lambda self: self.device.wires)
+    shots = property(lambda self: self.device.shots)
+    capabilities = property(lambda self: self.device.capabilities)
+    tracker = property(
+        lambda self: self.device.tracker, lambda self, value: setattr(self.device, "tracker", value)
+    )
+
+    compute_derivatives = _delegated("compute_derivatives")
+    execute_and_compute_derivatives = _delegated("execute_and_compute_derivatives")
+    compute_jvp = _delegated("compute_jvp")
+    execute_and_compute_jvp = _delegated("execute_and_compute_jvp")
+    supports_jvp = _delegated("supports_jvp")
+    compute_vjp = _delegated("compute_vjp")
+    execute_and_compute_vjp = _delegated("execute_and_compute_vjp")
+    supports_vjp = _delegated("supports_vjp")
+
+    def supports_derivatives(
+        self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
+    ) -> bool:
+        if execution_config is None or _claims(execution_config):
+            return True
+        return self.device.supports_derivatives(execution_config, circuit)
+
+    def setup_execution_config(
+        self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
+    ) -> ExecutionConfig:
+        if config is not None and _claims(config):
+            if config.interface in (Interface.TF, Interface.TF_AUTOGRAPH):
+                raise UnsupportedError(
+                    "QNDM does not support TensorFlow. Use autograd, JAX or Torch."
+                )
+            options = Options.parse({**self.options, **config.gradient_keyword_arguments})
+            # Told that the data are NumPy's, PennyLane leaves autodiff to ``execute``.
+            config = replace(
+                config,
+                gradient_method=by_request,
+                gradient_keyword_arguments={
+                    "options": options,
+                    "interface": config.interface,
+                    "wires": self.wires,
+                },
+                interface=Interface.NUMPY,
+                derivative_order=1,
+            )
+        return self.device.setup_execution_config(config, circuit)
+
+    def preprocess_transforms(
+        self, execution_config: ExecutionConfig | None = None
+    ) -> CompilePipeline:
+        pipeline = self.device.preprocess_transforms(execution_config)
+        if execution_config is None or execution_config.gradient_method is not by_request:
+            return pipeline
+        outer = CompilePipeline()
+        interface = execution_config.gradient_keyword_arguments["interface"]
+        outer.add_transform(preprocess_or_hold, pipeline=pipeline, interface=interface)
+        return outer
+
+    def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
+        config = execution_config or ExecutionConfig()
+        if isinstance(circuits, QuantumScript) or config.gradient_method is not by_request:
+            return self.device.execute(circuits, config)
+        routes: dict[Callable, list[int]] = {}
+        for number, tape in enumerate(circuits):
+            route = self.device.execute
+            if isinstance(tape, HeldTape):
+                route = self._by_request if goes_by_request(tape) else self._by_pennylane
+            routes.setdefault(route, []).append(number)
+        results: dict[int, Any] = {}
+        for route, numbers in routes.items():
+            results.update(
+                zip(numbers, route(tuple(circuits[i] for i in numbers), config), strict=True)
+            )
+        return tuple(results[number] for number in range(len(circuits)))
+
+    def _by_request(self, tapes: Sequence[QuantumScript], config: ExecutionConfig) -> list[Any]:
+        opened = OpenTapes([released(tape) for tape in tapes], self._backend(config))
+        request = Request(opened, [[()]] * len(tapes))
+        value = value_of(request)
+        # Lightning's results have always come to Torch in single precision. Double must stay
+        # double.
+        if (
+            is_torch(value)
+            and opened.gave_python_floats
+            and all(x.element_size() < 8 for x in opened.parameters)
+        ):
+            value = value.float()
+        return request.results(value)
+
+    def _by_pennylane(self, tapes: Sequence[QuantumScript], config: ExecutionConfig) -> Any:
+        """Tapes that have no derivative by QNDM, through PennyLane's own interface."""
+        interface = config.gradient_keyword_arguments["interface"]
+        config = self.device.setup_execution_config(replace(config, interface=interface), tapes[0])
+        pipeline = self.device.preprocess_transforms(config)
+        if config.convert_to_numpy:
+            pipeline.add_transform(qml.transforms.convert_to_numpy_parameters)
+        return qml.workflow.run(tuple(map(released, tapes)), self, config, pipeline)
+
+    def _backend(self, config: ExecutionConfig) -> Backend:
+        options = config.gradient_keyword_arguments["options"]
+        config = replace(config, gradient_method=None, gradient_keyword_arguments={})
+        info = describe(self.device)
+        run_forward = partial(forward, self.device, config)
+        run_detectors = partial(detectors, self.device, info, config)
+        return Backend(options, self.selection, self.device, info, run_forward, run_detectors)
+
+    def backend_for(self, settings: Mapping[str, Any]) -> Backend:
+        """For running outside ``qml.execute``, under a QNode's ``execute_kwargs``."""
+        config = ExecutionConfig(
+            gradient_method=NAME,
+            mcm_config=MCMConfig(settings.get("mcm_method"), settings.get("postselect_mode")),
+            executor_backend=settings.get("executor_backend"),
+        )
+        return self._backend(self.setup_execution_config(config))
+
+
+def _claims(config: ExecutionConfig) -> bool:
+    return config.gradient_method == "best" or names_qndm(config.gradient_method)
+
+
+def qndm_device(device: Any, **options: Any) -> QNDMDevice:
+    """Wrap a device so that ``diff_method="qndm"`` needs no patch, and ``"best"`` means QNDM.
+
+    Other differentiation methods, and calls that are not differentiated, work as on the device.
+
+    Args:
+        device: Any PennyLane qubit device. It is not changed.
+        **options: Defaults for the options of QNDM, which ``gradient_kwargs`` can override.
+
+    Example:
+        >>> @qml.qnode(qndm_device(qml.device("default.qubit", wires=1)))
+        ... def circuit(x):
+        ...     qml.RX(x, 0)
+        ...     return qml.expval(qml.Z(0))
+        >>> print(f"{qml.grad(circuit)(qml.numpy.array(0.5)):.6f}")
+        -0.479426
+    """
+    Options.parse(options)
+    if isinstance(device, QNDMDevice):
+        return QNDMDevice(device.device, {**device.options, **options})
+    if isinstance(device, qml.devices.LegacyDevice) and not isinstance(device, Device):
+        device = qml.devices.LegacyDeviceFacade(device)
+    if not isinstance(device, Device):
+        raise UnsupportedError(f"qndm_device takes the result of qml.device(...), not {device!r}.")
+    return QNDMDevice(device, options)
+
+
+@Transform.generic_register
+def _transform_inside(
+    obj: QNDMDevice, transform: Transform, *args: Any, **kwargs: Any
+) -> QNDMDevice:
+    """A transform of the wrapper, such as ``qml.add_noise``, belongs to the device beneath it."""
+    return QNDMDevice(transform(obj.device, *args, **kwargs), obj.options, obj.selection)

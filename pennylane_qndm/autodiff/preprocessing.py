@@ -1,0 +1,62 @@
+"""The steps that PennyLane runs before the device: expansion, and holding traced tapes back."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import pennylane as qml
+from pennylane.math import Interface
+from pennylane.tape import QuantumScript
+from pennylane.transforms.core import CompilePipeline
+
+from ..errors import UnsupportedError
+from ..frameworks import is_active
+from ..tapes.expansion import expand, has_active_data
+from ..tapes.measurements import check_measurements, is_differentiable, with_named_wires
+from ..tapes.parameters import plain
+
+_serials = itertools.count()
+
+
+def goes_by_request(tape: QuantumScript) -> bool:
+    """Whether QNDM may be asked for a derivative of the tape."""
+    return is_differentiable(tape) and has_active_data(tape, is_active)
+
+
+def _expand(tape: QuantumScript, wires: Any, **_: Any) -> tuple[Sequence[QuantumScript], Callable]:
+    if not goes_by_request(tape):
+        return [tape], lambda results: results[0]
+    return expand(with_named_wires(tape, wires), is_active)
+
+
+@partial(qml.transform, expand_transform=_expand)
+def by_request(tape: QuantumScript, **_: Any) -> tuple[Sequence[QuantumScript], Callable]:
+    """The gradient method in a configuration. PennyLane calls it only for a tape without one."""
+    check_measurements(tape)
+    raise UnsupportedError("This circuit can be differentiated only by a device from qndm_device.")
+
+
+class HeldTape(QuantumScript):
+    """A tape that the device preprocesses later, beneath autodiff."""
+
+    @cached_property
+    def hash(self) -> int:  # a result that autodiff has traced must never come from a cache
+        return hash(("held", next(_serials)))
+
+
+def released(tape: QuantumScript) -> QuantumScript:
+    return QuantumScript(tape.operations, tape.measurements, tape.shots, tape.trainable_params)
+
+
+@qml.transform
+def preprocess_or_hold(
+    tape: QuantumScript, pipeline: CompilePipeline, interface: Interface
+) -> tuple[Sequence[QuantumScript], Callable]:
+    if interface not in (Interface.NUMPY, Interface.AUTOGRAD) or has_active_data(tape, is_active):
+        held = HeldTape(tape.operations, tape.measurements, tape.shots, tape.trainable_params)
+        return [held], lambda results: results[0]
+    tapes, finish = pipeline((tape,))
+    return [plain(part) for part in tapes], lambda results: finish(results)[0]

@@ -1,0 +1,60 @@
+"""Makes PennyLane accept ``diff_method="qndm"`` on a bare device.
+
+PennyLane has no registry of methods, so four of its private functions are wrapped. For QNDM each
+is given the device inside ``qndm_device``; for any other method it gets its arguments untouched.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import pennylane as qml
+
+from ..errors import QNDMWarning
+from ..internals import METHOD_HOOKS
+from .device import QNDMDevice, names_qndm
+from .preprocessing import by_request
+
+
+def register() -> None:
+    """Patch all four functions or none. Calling it again replaces the earlier patch."""
+    originals = []
+    for module, name, argument in METHOD_HOOKS:
+        function = getattr(sys.modules.get(module), name, None)
+        function = getattr(function, "qndm_original", function)
+        if function is None or not {"device", argument} <= set(
+            inspect.signature(function).parameters
+        ):
+            warnings.warn(
+                f"diff_method='qndm' cannot be registered: {module}.{name} has moved or changed in "
+                f"PennyLane {qml.__version__}. Use qndm_device(device), which needs no patch.",
+                QNDMWarning,
+                stacklevel=2,
+            )
+            return
+        originals.append(function)
+    for (module, name, argument), function in zip(METHOD_HOOKS, originals, strict=True):
+        setattr(sys.modules[module], name, _with_qndm_device(function, argument))
+
+
+def _with_qndm_device(function: Callable[..., Any], argument: str) -> Callable[..., Any]:
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def patched(*args: Any, **kwargs: Any) -> Any:
+        call = signature.bind(*args, **kwargs).arguments
+        method = getattr(call[argument], "gradient_method", call[argument])
+        if isinstance(call["device"], QNDMDevice) or not (
+            method is by_request or names_qndm(method)
+        ):
+            return function(*args, **kwargs)
+        call["device"] = QNDMDevice(call["device"])
+        return function(**call)
+
+    patched.qndm_original = function  # type: ignore[attr-defined]
+    return patched

@@ -1,0 +1,280 @@
+"""Requests: "these derivatives of these tapes", as one vector-valued function of their parameters.
+
+The derivative of a request is a request of the next order. Autodiff sees only requests, and never
+a detector circuit, in which each angle occurs up to three times.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.devices import Device
+from pennylane.tape import QuantumScript
+
+from ..devices.description import DeviceInfo
+from ..errors import UnsupportedError
+from ..frameworks import is_active, is_traced
+from ..internals import jax_key
+from ..options import Options
+from ..planning.metric import Metric
+from ..planning.outputs import Outputs
+from ..planning.plans import Execute, Plan, run
+from ..tapes.expansion import check_exposed
+from ..tapes.measurements import batch_shape, output_shapes
+from ..tapes.parameters import Derivative, check_scalars, plain, selected, squeeze
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Lets a transform skip what it does not need. Skipped results are zeros."""
+
+    lowest_order: int = 0
+    left_out: frozenset[Derivative] = frozenset()
+
+    def skips(self, derivative: Derivative) -> bool:
+        return derivative in self.left_out or len(derivative) < self.lowest_order
+
+
+EVERYTHING = Selection()
+
+
+@dataclass(frozen=True)
+class Backend:
+    """How requests are answered."""
+
+    options: Options
+    selection: Selection
+    device: Device
+    info: DeviceInfo
+    run_forward: Execute
+    run_detectors: Execute
+
+    def run(self, *plans: Plan) -> None:
+        run(plans, self.run_detectors)
+
+
+class OpenTapes:
+    """Tapes whose active parameters are left open, and the answers at their present values."""
+
+    def __init__(
+        self, tapes: Sequence[QuantumScript], backend: Backend, metric: bool = False
+    ) -> None:
+        self.tapes, self.backend, self.metric = tapes, backend, metric
+        for tape in tapes:
+            check_exposed(tape, is_active)
+        # A simulator that was made inside a traced function holds only the tracer of its key.
+        self.key = key if is_traced(key := jax_key(backend.device)) else None
+        found = [
+            (number, index, value)
+            for number, tape in enumerate(tapes)
+            for index, value in enumerate(tape.get_parameters(trainable_only=False))
+            if is_active(value)
+        ]
+        self.places = [(number, index) for number, index, _ in found]
+        self.parameters = [value for _, _, value in found]
+        self.shapes = [
+            [
+                batch_shape(tape) + shape
+                for shape in ([()] if metric else output_shapes(tape, backend.info.wires))
+            ]
+            for tape in tapes
+        ]
+        self.widths = [
+            (tape.shots.num_copies or 1) * sum(map(math.prod, shapes))
+            for tape, shapes in zip(tapes, self.shapes, strict=True)
+        ]
+        self.answers: dict[tuple[int, Derivative], np.ndarray] = {}
+        self.gave_python_floats = False
+
+    @qml.QueuingManager.stop_recording()
+    def bind(self, values: Sequence[Any], numbers: Sequence[int]) -> dict[int, QuantumScript]:
+        """Some of the tapes, on plain numbers."""
+        changes: dict[int, dict[int, Any]] = {number: {} for number in numbers}
+        for (number, index), value in zip(self.places, values, strict=True):
+            if number in changes:
+                changes[number][index] = np.asarray(value)[()]
+        return {
+            number: plain(self.tapes[number].bind_new_parameters(list(new.values()), list(new)))
+            for number, new in changes.items()
+        }
+
+    def allowed(self, live: Sequence[int]) -> set[tuple[int, int]] | None:
+        """The places that the option ``argnum`` selects, counted as parameter shift counts them."""
+        if (argnum := self.backend.options.argnum) is None:
+            return None
+        chosen = set()
+        for number, tape in enumerate(self.tapes):
+            values = tape.get_parameters(trainable_only=False)
+            trainable = sorted(qml.math.get_trainable_indices(values))
+            if qml.math.get_interface(*values) == "jax":  # where traced data are not all trainable
+                trainable = [self.places[k][1] for k in live if self.places[k][0] == number]
+            chosen |= {(number, index) for index in selected(trainable, argnum)}
+        return chosen
+
+    def unpack(self, number: int, row: Any) -> Any:
+        """One row of a tape, nested as its results are: by shot copy, then by measurement."""
+        copies, start = [], 0
+        for _ in range(self.tapes[number].shots.num_copies or 1):
+            outputs = []
+            for shape in self.shapes[number]:
+                size = math.prod(shape)
+                outputs.append(
+                    qml.math.reshape(row[start : start + size], shape) if shape else row[start]
+                )
+                start += size
+            copies.append(squeeze(outputs))
+        return squeeze(copies)
+
+
+@dataclass(frozen=True)
+class Jacobian:
+    """∂ request[rows] / ∂ live[columns] = next request[sources]. Everything else is zero."""
+
+    request: Request
+    rows: np.ndarray
+    columns: np.ndarray
+    sources: np.ndarray
+    shape: tuple[int, int]
+
+    @cached_property
+    def by_row(self) -> tuple[np.ndarray, np.ndarray]:
+        """The forward product is ``(tangent[columns] * next[sources]).sum(1)``."""
+        return self._tables(self.rows, self.columns, self.shape[0])
+
+    @cached_property
+    def by_column(self) -> tuple[np.ndarray, np.ndarray]:
+        """The reverse product is ``(cotangent[rows] * next[sources]).sum(1)``."""
+        return self._tables(self.columns, self.rows, self.shape[1])
+
+    def _tables(
+        self, keys: np.ndarray, others: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        order = np.argsort(keys, kind="stable")
+        sizes = np.bincount(keys, minlength=count)
+        places = keys[order], np.arange(len(keys)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        # Short lines are padded with the zero that ends every request.
+        factors = np.zeros((count, sizes.max(initial=0)), dtype=int)
+        sources = np.full(factors.shape, self.request.size - 1)
+        factors[places], sources[places] = others[order], self.sources[order]
+        return factors, sources
+
+
+class Request:
+    """Its value holds a row for each derivative of each tape in turn, and then one zero."""
+
+    def __init__(
+        self,
+        opened: OpenTapes,
+        derivatives: Sequence[Sequence[Derivative]],
+        allowed: set[tuple[int, int]] | None = None,
+    ) -> None:
+        self.opened, self.derivatives, self._allowed = opened, derivatives, allowed
+        sizes = (
+            len(listed) * width for listed, width in zip(derivatives, opened.widths, strict=True)
+        )
+        self.starts = list(accumulate(sizes, initial=0))
+        self.size = self.starts[-1] + 1
+        self._jacobians: dict[tuple[int, ...], Jacobian] = {}
+
+    def jacobian(self, live: tuple[int, ...]) -> Jacobian:
+        """The derivative with respect to some of the batch's parameters. It runs nothing."""
+        if self.opened.metric:
+            raise UnsupportedError(
+                "qndm_metric_tensor cannot be differentiated. Detach its result."
+            )
+        if live not in self._jacobians:
+            self._jacobians[live] = self._differentiate(live)
+        return self._jacobians[live]
+
+    def _differentiate(self, live: tuple[int, ...]) -> Jacobian:
+        opened = self.opened
+        allowed = opened.allowed(live) if self._allowed is None else self._allowed
+        numbering: list[dict[Derivative, int]] = [{} for _ in opened.tapes]
+        links = []
+        for column, parameter in enumerate(live):
+            number, index = opened.places[parameter]
+            if allowed is None or (number, index) in allowed:
+                check_scalars(opened.tapes[number], [index])
+                known = numbering[number]
+                longer = (
+                    tuple(sorted((*derivative, index))) for derivative in self.derivatives[number]
+                )
+                links.append((number, column, [known.setdefault(e, len(known)) for e in longer]))
+        request = Request(opened, [list(known) for known in numbering], allowed)
+        parts = [np.zeros((3, 0), dtype=int)]
+        for number, column, targets in links:
+            rows = np.arange(self.starts[number], self.starts[number + 1])
+            width = opened.widths[number]
+            sources = request.starts[number] + np.add.outer(
+                width * np.array(targets, int), np.arange(width)
+            )
+            parts.append(np.stack([rows, np.full_like(rows, column), sources.ravel()]))
+        rows, columns, sources = np.concatenate(parts, axis=1)
+        return Jacobian(request, rows, columns, sources, (self.size, len(live)))
+
+    def evaluate(self, values: Sequence[Any], remember: bool = True) -> np.ndarray:
+        """Run what is not yet known. Without ``remember``, the values may differ at each call."""
+        opened, skips = self.opened, self.opened.backend.selection.skips
+        answers = opened.answers if remember else {}
+        asked = [
+            (number, derivative)
+            for number, listed in enumerate(self.derivatives)
+            for derivative in listed
+        ]
+        missing: dict[int, list[Derivative]] = {}
+        for number, derivative in asked:
+            if (number, derivative) not in answers and not skips(derivative):
+                missing.setdefault(number, []).append(derivative)
+        if missing:
+            tapes = opened.bind(values, list(missing))
+            run = self._run_forward if asked[0][1] == () else self._run_derivatives
+            answers.update(run(tapes, missing))
+        rows = [
+            answers[key] if key in answers else np.zeros(opened.widths[key[0]]) for key in asked
+        ]
+        return np.concatenate([*rows, [0.0]])
+
+    def _run_forward(
+        self, tapes: dict[int, QuantumScript], _: Any
+    ) -> dict[tuple[int, Derivative], np.ndarray]:
+        results = self.opened.backend.run_forward(list(tapes.values()))
+        leaves = [qml.pytrees.flatten(result)[0] for result in results]
+        self.opened.gave_python_floats = all(type(x) is float for result in leaves for x in result)
+        return {
+            (number, ()): _real_row(result) for number, result in zip(tapes, leaves, strict=True)
+        }
+
+    def _run_derivatives(
+        self, tapes: dict[int, QuantumScript], missing: dict[int, list[Derivative]]
+    ) -> dict[tuple[int, Derivative], np.ndarray]:
+        backend = self.opened.backend
+        kind = Metric if self.opened.metric else Outputs
+        plans = {n: Plan(tapes[n], missing[n], backend.options, backend.info, kind) for n in tapes}
+        backend.run(*plans.values())
+        return {
+            (n, derivative): plan.row(derivative)
+            for n, plan in plans.items()
+            for derivative in missing[n]
+        }
+
+    def results(self, value: Any) -> list[Any]:
+        """The request's value as each tape's result, if it has one derivative for each."""
+        rows = (value[a:b] for a, b in zip(self.starts, self.starts[1:], strict=False))
+        return [self.opened.unpack(number, row) for number, row in enumerate(rows)]
+
+
+def _real_row(leaves: Sequence[Any]) -> np.ndarray:
+    row = np.concatenate([np.ravel(leaf) for leaf in leaves])
+    if np.any(np.abs(row.imag) > 1e-5 * np.maximum(np.abs(row.real), 1)):
+        raise UnsupportedError(
+            "An expectation value came out complex, so its observable is not Hermitian. Measure "
+            "the Hermitian part, (M + M†)/2."
+        )
+    return row.real.astype(float)

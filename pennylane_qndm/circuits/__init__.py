@@ -1,0 +1,1 @@
+"""Gates, observables, light cones and couplings: what detector circuits are built from."""

@@ -1,0 +1,164 @@
+"""Detector circuits: the gates between the stops of a path, and a coupling at each stop."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import pennylane as qml
+from pennylane.operation import Operator
+
+from ..errors import SizeLimitError, UnsupportedError
+from . import gates
+from .commutation import Bits, Commutation
+from .coupling import DetectorCoupling
+from .light_cones import LightCones
+from .observables import Observable
+from .paths import Path, Slot, orders
+from .shift_rules import Frequencies, ShiftRule, shift_rule
+from .terms import Terms
+
+MAX_GATES = 5_000_000
+
+
+class Circuit:
+    """The gates of a user's circuit, with what the derivatives of one request can share."""
+
+    def __init__(self, operations: Sequence[Operator], shift: float) -> None:
+        self.operations = operations
+        self.shift = shift
+        self.cones = LightCones(operations)
+        self._frequencies: dict[Slot, Frequencies | None] = {}
+        self._inverses: dict[int, Operator] = {}
+        self._commutation = Commutation(operations, self.cones.mask)
+        self._influences: dict[int, tuple[int, frozenset[Bits] | None]] = {}
+        self._terms: dict[int, Terms] = {}
+
+    def inverse(self, position: int) -> Operator:
+        if position not in self._inverses:
+            self._inverses[position] = gates.inverse(self.operations[position])
+        return self._inverses[position]
+
+    def rule(self, slot: Slot, order: int) -> ShiftRule:
+        if slot not in self._frequencies:
+            self._frequencies[slot] = gates.frequencies(self.operations[slot[0]], slot[1])
+        frequencies = self._frequencies[slot]
+        if frequencies is None:
+            raise UnsupportedError(
+                f"The trainable parameter of {self.operations[slot[0]].name} has no shift rule. "
+                "Build the gate from rotations, or make its parameter constant."
+            )
+        return shift_rule(frequencies, order, self.shift)
+
+    def path(self, slots: Sequence[Slot]) -> Path:
+        """The path of a mixed partial derivative; a slot may repeat."""
+        counts = orders(slots)
+        return Path(tuple(counts), tuple(self.rule(*count) for count in counts.items()))
+
+    def visible_terms(
+        self, observable: Observable, slots: Sequence[Slot]
+    ) -> tuple[Observable | None, int]:
+        """The terms that every one of the slots can change (None if none), and their wires."""
+        if id(observable) not in self._terms:
+            self._terms[id(observable)] = Terms(observable, self.cones)
+        terms = self._terms[id(observable)]
+        influences = [self._influence(position) for position, _ in slots]
+        seen = terms.everything.intersection(*(terms.reached(reach) for reach, _ in influences))
+        changed = seen.intersection(*(terms.changed(w) for _, w in influences if w is not None))
+        # Wires alone decide whether a circuit runs, as they do for parameter shift.
+        return terms.select(changed or seen) if seen else (None, 0)
+
+    def _influence(self, position: int) -> tuple[int, frozenset[Bits] | None]:
+        if position not in self._influences:
+            cone, reach = self.cones.future(position)
+            self._influences[position] = reach, self._commutation.changes(position, cone)
+        return self._influences[position]
+
+    def obstacle(self, slots: Sequence[Slot], wires: int) -> Operator | None:
+        """An operation that a path over the slots would have to undo, and cannot."""
+        if not self._irreversible:
+            return None
+        kept = self._irreversible.intersection(self.cones.past(wires))
+        undone = (i for position, _ in slots for i in (position, *self.cones.future(position)[0]))
+        return next((self.operations[i] for i in undone if i in kept), None)
+
+    @cached_property
+    def _irreversible(self) -> set[int]:
+        return {i for i, op in enumerate(self.operations) if not gates.can_undo(op)}
+
+
+@dataclass(frozen=True)
+class Detector:
+    """Where the detector sits, and how it is coupled."""
+
+    wire: Hashable
+    synthesis: str
+    ancilla: Hashable | None = None
+
+
+class DetectorCircuit:
+    """The circuit that reads one derivative of one observable, at any strength."""
+
+    def __init__(self, circuit: Circuit, path: Path, observable: Observable, wires: int) -> None:
+        self.observable = observable
+        self.stops = path.stops()
+        self._circuit = circuit
+        self._path = path
+        self._kept = circuit.cones.past(wires)
+        kept = set(self._kept)
+        self._undone = [
+            [i for i in circuit.cones.future(position)[0] if i in kept]
+            for position, _ in path.slots
+        ]
+        moving = zip(path.moves(), self._undone, strict=True)
+        size = len(kept) + sum(count * (2 * len(cone) + 1) for count, cone in moving)
+        size += len(path) * len(observable.coefficients)
+        if size > MAX_GATES:
+            raise SizeLimitError(
+                f"This derivative needs a circuit of {size:,} gates and coupled terms; the limit "
+                f"is {MAX_GATES:,}. Lower the order, or split the observable."
+            )
+
+    @cached_property
+    def _legs(self) -> list[list[Operator]]:
+        """The gates that lead to each stop: first the circuit, then undo, replace and redo."""
+        circuit, path = self._circuit, self._path
+        original = circuit.operations
+        here = {
+            position: gates.shifted(original[position], shifts)
+            for position, shifts in path.shifts_by_gate(self.stops[0]).items()
+        }
+        legs = [[here[i] if i in here else original[i] for i in self._kept]]
+        for old, new in pairwise(self.stops):
+            moved = next(k for k, shift in enumerate(new.shifts) if shift != old.shifts[k])
+            position, cone = path.slots[moved][0], self._undone[moved]
+            gate = gates.shifted(original[position], path.shifts_by_gate(new)[position])
+            leg = [gates.inverse(here[i]) if i in here else circuit.inverse(i) for i in cone[::-1]]
+            leg += gates.replacement(here[position], gate)
+            leg += [here[i] if i in here else original[i] for i in cone]
+            legs.append(leg)
+            here[position] = gate
+        return legs
+
+    @qml.QueuingManager.stop_recording()
+    def operations(self, strength: float, detector: Detector) -> list[Operator]:
+        """The gates after which the detector has ⟨X⟩ = Re G(strength), ⟨Y⟩ = -Im G(strength)."""
+        operations: list[Operator] = []
+        for index, (leg, stop) in enumerate(zip(self._legs, self.stops, strict=True)):
+            operations += leg
+            if index == 0:  # late, so that a state preparation stays first
+                operations.append(qml.Hadamard([detector.wire]))
+            # With the terms in alternating order, neighbouring couplings undo each other wherever
+            # the shift has no effect, which keeps G(λ) straight for longer.
+            coupling = DetectorCoupling(
+                self.observable,
+                strength * stop.weight,
+                detector.wire,
+                synthesis=detector.synthesis,
+                ancilla=detector.ancilla,
+                reverse=bool(index % 2),
+            )
+            operations.append(coupling)
+        return operations

@@ -1,0 +1,138 @@
+"""What the protocol needs of a single gate: its frequencies, a shifted copy, and its inverse."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pennylane as qml
+from pennylane.exceptions import ParameterFrequenciesUndefinedError
+from pennylane.operation import Channel, Operation, Operator, StatePrepBase
+
+from ..errors import UnsupportedError
+from .evolution import MAX_MATRIX_WIRES, PauliEvolution
+from .shift_rules import Frequencies
+
+
+def frequencies(op: Operator, slot: int) -> Frequencies | None:
+    """The frequencies of one parameter of a gate, or None if it has no shift rule."""
+    if isinstance(op, qml.ops.Conditional | qml.ops.Adjoint):
+        return frequencies(op.base, slot)
+    if isinstance(op, qml.GlobalPhase):
+        return Frequencies(())
+    base = innermost(op)
+    if isinstance(op, qml.ops.Controlled) and isinstance(base, qml.PauliRot | qml.MultiRZ):
+        return Frequencies((0.5, 1.0))
+    if isinstance(base, PauliEvolution):
+        return base.frequencies(slot) if op is base else base.controlled_frequencies(slot)
+    ruleless = Channel | qml.ops.SymbolicOp | qml.pulse.ParametrizedEvolution
+    if isinstance(base, ruleless) or not isinstance(base, Operation):
+        return None
+    if base.grad_method is None or any(base.ndim_params):
+        return None
+    declared = _declared_frequencies(op)
+    # Frequencies that PennyLane computes are rounded to 8 decimals, which only quarters survive.
+    exact = declared is not None and all(4 * f % 1 == 0 for f in declared[slot])
+    if not exact and len(op.data) == 1 and op.has_generator and len(op.wires) <= MAX_MATRIX_WIRES:
+        with qml.QueuingManager.stop_recording():
+            return Frequencies.of(qml.matrix(qml.generator(op, format="observable")))
+    if declared is None:
+        return None
+    return Frequencies(tuple(sorted(float(f) for f in declared[slot] if f > 0)))
+
+
+def _declared_frequencies(op: Operator) -> list[tuple[float, ...]] | None:
+    """The frequencies that PennyLane knows for each parameter of a gate."""
+    try:
+        if hasattr(qml.gradients, "parameter_frequencies"):  # from PennyLane 0.46
+            return qml.gradients.parameter_frequencies(op)
+        return op.parameter_frequencies
+    # The TypeError comes from a controlled gate whose base has no fixed number of wires.
+    except (ParameterFrequenciesUndefinedError, TypeError):
+        return None
+
+
+def at_angle(rotation: Operator, angle: float) -> Operator:
+    """A plain rotation at another angle, made ten times faster than by its constructor."""
+    if "data" not in vars(rotation):  # read-only from PennyLane 0.46
+        return qml.ops.functions.bind_new_parameters(rotation, [angle])
+    clone = object.__new__(type(rotation))
+    vars(clone).update(vars(rotation), data=(angle,))
+    return clone
+
+
+def innermost(op: Operator) -> Operator:
+    """The gate beneath any conditions, adjoints and controls."""
+    while isinstance(op, qml.ops.Conditional | qml.ops.Adjoint | qml.ops.Controlled):
+        op = op.base
+    return op
+
+
+def shifted(op: Operator, shifts: Mapping[int, float]) -> Operator:
+    """A copy of the gate with some parameters moved."""
+    return with_data(op, [x + shifts[i] if i in shifts else x for i, x in enumerate(op.data)])
+
+
+def with_data(op: Operator, data: list[object]) -> Operator:
+    if isinstance(op, qml.ops.Conditional):  # rebinding would copy the measurement it depends on
+        return qml.ops.Conditional(op.meas_val, with_data(op.base, data))
+    return qml.ops.functions.bind_new_parameters(op, data)
+
+
+def replacement(old: Operator, new: Operator) -> list[Operator]:
+    """Gates that turn ``old``, just applied, into ``new``: the same gate at other parameters."""
+    base = innermost(old)
+    if len(old.data) == 1 and (base.has_generator or isinstance(base, PauliEvolution)):
+        return [with_data(old, [new.data[0] - old.data[0]])]
+    return [inverse(old), new]
+
+
+def can_undo(op: Operator) -> bool:
+    """Whether the operation is a unitary, possibly conditioned on an earlier measurement."""
+    if isinstance(op, qml.ops.Conditional):
+        return can_undo(op.base)
+    irreversible = Channel | StatePrepBase | qml.QubitDensityMatrix | qml.allocation.Allocate
+    return not isinstance(op, irreversible | qml.ops.MidMeasure | qml.ops.PauliMeasure)
+
+
+def inverse(op: Operator) -> Operator:
+    if isinstance(op, qml.ops.Conditional):
+        return qml.ops.Conditional(op.meas_val, inverse(op.base))
+    if isinstance(op, qml.ops.Evolution):
+        return qml.ops.Evolution(op.base, -op.data[0])
+    return op.adjoint() if op.has_adjoint else qml.adjoint(op)
+
+
+def flatten(op: Operator) -> Iterator[Operator]:
+    """Expand a constant template, once, so that light cones see through it.
+
+    A random decomposition such as QDrift's is then also undone by its own inverse.
+    """
+    is_template = type(innermost(op)).__module__.startswith("pennylane.templates")
+    composite = is_template or isinstance(op, qml.ops.Prod) or not op.has_matrix
+    if composite and op.has_decomposition and not isinstance(op, qml.ops.Conditional):
+        for part in op.decomposition():
+            yield from flatten(part)
+    else:
+        yield op
+
+
+def check_physical(op: Operator) -> None:
+    """Refuse operators that simulators apply although they are not unitary, and NaN angles."""
+    if any(isinstance(x, float) and not np.isfinite(x) for x in op.data):
+        raise UnsupportedError(f"{op.name} has a NaN or infinite parameter. Check the inputs.")
+    base = innermost(op)
+    if isinstance(base, qml.ops.Evolution):
+        unitary = qml.is_hermitian(base.base)
+    elif isinstance(base, qml.QubitUnitary | qml.ops.Exp) or not isinstance(base, Operation):
+        if not (can_undo(base) and base.has_matrix and len(base.wires) <= MAX_MATRIX_WIRES):
+            return
+        matrix = np.asarray(base.matrix())
+        unitary = np.allclose(matrix @ matrix.conj().T, np.eye(len(matrix)), atol=1e-5)
+    else:
+        return
+    if not unitary:
+        raise UnsupportedError(
+            f"The operation {op.name} is not unitary, so no quantum device can run it. Remove it, "
+            "or use diff_method='backprop'."
+        )

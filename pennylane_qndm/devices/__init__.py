@@ -1,0 +1,1 @@
+"""What each device can do, and running circuits on it."""

@@ -1,0 +1,35 @@
+"""All that the package knows about a device."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class DeviceInfo:
+    name: str = "the device"
+    wires: tuple[Hashable, ...] | None = None
+    own_simulator: bool = False
+    """Whether PennyLane ships it, so that it can be given more wires."""
+    skips_preprocessing: bool = False
+    """Whether gates in its capabilities can be sent to it as they are."""
+    widest_rotation: float = 0
+    """The longest Pauli word that it rotates faster whole than gate by gate."""
+    adaptive: bool = True
+    """Whether a second batch may depend on the first."""
+    even_shots: bool = False
+    """Whether only circuits with equal shots can share a batch."""
+    always_samples: bool = False
+    """Whether it takes shots of its own when given none."""
+    precision: float = sys.float_info.epsilon
+    """Its rounding error without shots."""
+    noisy: bool = False
+    """Whether it is known to add noise, even without shots."""
+    rounds_angles: bool = False
+    """Whether its compiler drops rotations by tiny angles."""
+
+
+NO_DEVICE = DeviceInfo(adaptive=False)
+"""For a transform on a tape, which knows no device and gets one batch."""

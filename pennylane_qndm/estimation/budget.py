@@ -1,0 +1,142 @@
+"""Spends one task's shots on a pilot and a rule, and combines the readings."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..devices.description import DeviceInfo
+from . import shot_splits
+from .probes import Band, Estimate, Probe, reading_variance, usable
+from .rules import Rule
+
+# Where G has hardly begun to fall, and yet no compiler drops the couplings.
+_VISIBILITY_STRENGTH = 0.06
+
+
+class Budget:
+    """Probes are queued, then sent in a batch. Strengths are in units of 1 / the band's limit."""
+
+    def __init__(
+        self, band: Band, shots: int, calibrate: bool, device: DeviceInfo, beside_pilots: bool
+    ) -> None:
+        self.band = band
+        self.device = device
+        self.beside_pilots = beside_pilots
+        self.calibrate = calibrate and shots >= shot_splits.MIN_SHOTS_TO_SHARE
+        self.shots = shots
+        self._probes: list[Probe] = []
+        self._readings: list[np.ndarray] = []
+        self._serves: dict[int, int] = {}  # from a probe of Im G to its place in the rule
+
+    @property
+    def shots_left(self) -> int:
+        return self.shots - sum(probe.shots or 0 for probe in self._probes)
+
+    @property
+    def circuits_left(self) -> int:
+        return min(self.shots_left, shot_splits.MAX_CIRCUITS - len(self._probes))
+
+    @property
+    def pilot_shots(self) -> int:
+        """The shots of each circuit in a first batch."""
+        return self.shots // 8 if self.calibrate else shot_splits.pilot_shots(self.shots)
+
+    def queue_real(self, strength: float, shots: int) -> None:
+        self._probes.append(Probe(strength / self.band.limit, shots, real=True))
+
+    def queue_visibility(self, shots: int) -> None:
+        """Always the first probe."""
+        # G falls by up to half the square of the strength, which must stay far below the noise.
+        small = math.inf if self.device.rounds_angles else self.shots**-0.25 / 2
+        self.queue_real(min(_VISIBILITY_STRENGTH, small), shots)
+
+    def _circuits_for(self, rule: Rule, fixed: Sequence[int] | None) -> tuple[list[int], list[int]]:
+        """Which of the rule's strengths each circuit reads, and with how many shots."""
+        if fixed is not None:
+            return shot_splits.assign(rule.weights, fixed), list(fixed)
+        owners = [
+            *range(len(rule.weights)),
+            *[int(np.argmax(np.abs(rule.weights)))] * self.calibrate,
+        ]
+        shares = [rule.weights[owner] / owners.count(owner) for owner in owners]
+        return owners, shot_splits.split(shares, self.shots_left)
+
+    def variance(self, rule: Rule, fixed: Sequence[int] | None) -> float:
+        """What the rule's variance would be, at most."""
+        return float(rule.weights**2 @ (1 / np.bincount(*self._circuits_for(rule, fixed))))
+
+    def queue_rule(self, rule: Rule, fixed: Sequence[int] | None) -> None:
+        """Spend what is left on a rule: in circuits of the given shots, or split by weight."""
+        main = int(np.argmax(np.abs(rule.weights)))
+        owners, fixed = self._circuits_for(rule, fixed)
+        sign = 1
+        for owner, shots in zip(owners, fixed, strict=True):
+            strength = float(rule.strengths[owner]) / self.band.limit
+            if self.calibrate and owner == main:  # Im G is odd, and a readout's offset is even
+                strength, sign = sign * strength, -sign
+            self._serves[len(self._probes)] = owner
+            self._probes.append(Probe(strength, shots))
+
+    def send(self, count: int | None = None) -> Generator[list[Probe], list[np.ndarray], None]:
+        """Run the queued probes, or the first few of them."""
+        self._readings += yield self._probes[len(self._readings) :][:count]
+
+    def spread(self, doubt: float) -> float:
+        """The spread that the pilot shows, less ``doubt`` standard errors.
+
+        A wave of frequency ω gives Re G = cos(ωλ). On the scale of the arc cosine, a mean of n
+        outcomes ±1 has the variance 1/n whatever its value.
+        """
+        pilot = self._probes[self.calibrate]
+        reading, shots = self._readings[self.calibrate], pilot.shots or 0
+        if self.calibrate:  # damping is not spread
+            visibility = usable(self._readings[0])
+            reading = (
+                reading + doubt * np.sqrt(2 * reading_variance(visibility, shots))
+            ) / visibility
+        angle = np.max(np.arccos(np.clip(reading, -1, 1))) - doubt / math.sqrt(shots)
+        return angle / (pilot.strength * self.band.limit)
+
+    def _mean(self, indices: Sequence[int]) -> Any:
+        shots = [self._probes[i].shots or 0 for i in indices]
+        return sum(n * self._readings[i] for n, i in zip(shots, indices, strict=True)) / sum(shots)
+
+    def _offset(self, rule: Rule) -> Any:
+        """The even part of the readings at the main strength, if it ran with both signs."""
+        main = int(np.argmax(np.abs(rule.weights)))
+        sides: dict[bool, list[int]] = {}
+        for index in (index for index, owner in self._serves.items() if owner == main):
+            sides.setdefault(self._probes[index].strength > 0, []).append(index)
+        return sum(map(self._mean, sides.values())) / 2 if len(sides) == 2 else 0.0
+
+    def estimate(self, rule: Rule) -> Estimate:
+        offset = self._offset(rule)
+        shots = np.bincount(
+            list(self._serves.values()), [self._probes[i].shots or 0 for i in self._serves]
+        )
+        slope: Any = 0.0
+        variance: Any = 0.0
+        for index, owner in self._serves.items():
+            probe, reading = self._probes[index], self._readings[index]
+            sign = math.copysign(1, probe.strength * rule.strengths[owner])
+            weight = sign * rule.weights[owner] * (probe.shots or 0) / shots[owner]
+            slope = slope + weight * (reading - offset)
+            variance = variance + weight**2 * reading_variance(reading, probe.shots)
+        visibility: Any = 1.0
+        if self.calibrate:
+            # Im G is minus ⟨Y⟩, so the readout's offset enters it with the opposite sign to Re G's.
+            visibility = self._readings[0] + offset
+            doubt = reading_variance(self._readings[0], self._probes[0].shots) + 1 / shots.max()
+            variance = variance + (slope / usable(visibility)) ** 2 * doubt
+        scale = self.band.limit / usable(visibility)
+        return Estimate(
+            value=slope * scale,
+            noise=np.sqrt(variance) * scale,
+            probes=tuple(self._probes),
+            bias=rule.bias * self.band.limit,
+            visibility=float(np.min(visibility)),
+        )

@@ -1,0 +1,37 @@
+"""Tells what autograd, JAX or Torch is doing with a value, without importing the last two."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+from autograd.tracer import isbox
+
+from .internals import same_trace
+
+
+def is_traced(value: Any) -> bool:
+    """Whether autograd or JAX is recording what happens to a value."""
+    return isbox(value) or (
+        "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)
+    )
+
+
+def is_torch(value: Any) -> bool:
+    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
+
+
+def is_active(value: Any) -> bool:
+    """Whether a derivative may be taken through a value, in any framework."""
+    if is_torch(value):
+        torch = sys.modules["torch"]
+        is_dual = torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+        return is_dual or (value.requires_grad and torch.is_grad_enabled())
+    return is_traced(value)
+
+
+def shares_trace(value: Any, reference: Any) -> bool:
+    """Whether a value is traced by the reference's differentiation, and not an outer one."""
+    if is_torch(reference):
+        return is_active(value)
+    return is_traced(value) and same_trace(value, reference)

@@ -1,0 +1,90 @@
+"""Every use of another library's private names. Each has a test that fails when it moves."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+from pennylane.devices import Device
+from pennylane.operation import Operation
+from pennylane.wires import Wires
+
+# Where PennyLane resolves a method: module, function, and the argument that holds the method.
+METHOD_HOOKS = (
+    ("pennylane.workflow.qnode", "_validate_diff_method", "diff_method"),
+    ("pennylane.workflow.resolution", "_resolve_diff_method", "initial_config"),
+    ("pennylane.workflow.execution", "_setup_transform_program", "resolved_execution_config"),
+    ("pennylane.workflow.execution", "run", "config"),
+)
+
+
+def same_trace(first: Any, second: Any) -> bool:
+    return first._trace == second._trace
+
+
+def uses_mpi(lightning: Device) -> bool:
+    return getattr(lightning, "_mpi", False)
+
+
+def uses_program_sets(braket: Any) -> bool:
+    return bool(getattr(braket, "_max_program_set_executables", None))
+
+
+def has_noise_model(braket: Any) -> bool:
+    return bool(getattr(braket, "_noise_model", None))
+
+
+def jax_key(device: Device) -> Any:
+    return vars(device).get("_prng_seed")
+
+
+def set_jax_key(device: Device, key: Any) -> None:
+    device._prng_seed = device._prng_key = key
+
+
+def twin(device: Device, wires: Sequence[Hashable] | None) -> Device:
+    """One of PennyLane's simulators on other wires, sharing its tracker and random stream."""
+    clone = copy.copy(device)
+    clone._wires = None if wires is None else Wires(wires)
+    if hasattr(type(device), "original_device"):
+        clone._original_device = twin(device.original_device, wires)
+    if "_max_bond_dim" in vars(device):  # truncation would cut the detector's faint entanglement
+        clone._max_bond_dim = clone._cutoff = None
+    if "_wire_map" in vars(device) and wires is not None:  # Lightning
+        standard = list(wires) == list(range(len(wires)))
+        clone._wire_map = None if standard else {wire: i for i, wire in enumerate(wires)}
+        clone._statevector = None
+    return clone
+
+
+class DeviceWrapper(Device):
+    """Hands on to ``device`` the debugger that ``qml.snapshots`` sets."""
+
+    device: Device
+    _debugger = property(
+        lambda self: self.device._debugger,
+        lambda self, value: setattr(self.device, "_debugger", value),
+    )
+
+
+class RebuiltOperation(Operation):
+    """Lets pytrees and program capture rebuild an operation whose first argument is not its data.
+
+    A subclass gives ``from_parts(data, wires, settings)``, and ``to_keywords``, which turns its
+    constructor's arguments into its ``strength`` and hashable keywords.
+    """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls._primitive is not None:  # JAX is installed
+            cls._primitive.def_impl(lambda x, **rest: type.__call__(cls, strength=x, **rest))
+
+    @classmethod
+    def _unflatten(cls, data: Any, metadata: Any) -> Any:
+        return cls.from_parts(data, metadata[0], dict(metadata[1]))
+
+    @classmethod
+    def _primitive_bind_call(cls, *args: Any, **kwargs: Any) -> Any:
+        strength, keywords = cls.to_keywords(*args, **kwargs)
+        return cls._primitive.bind(strength, **keywords)

@@ -1,0 +1,165 @@
+"""Newton's method, which PennyLane lacks."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from scipy.optimize import brentq
+
+from ..autodiff.requests import Selection
+from ..errors import OptionError, UnsupportedError
+from ..transforms.jacobians import Call, flat, side_by_side
+from ..transforms.tracing import SeveralCircuitsError, Traced, uses_qndm, with_qndm
+from .hessian_guard import REMEDY, check_cost, gives_hessian
+
+# Curvatures below this share of the largest are taken for zero.
+_FLAT = 1e-6
+
+
+class NewtonOptimizer:
+    """Newton's method for a cost of ``pennylane.numpy`` arrays, made to descend on any Hessian.
+
+    It takes each curvature by its size, so that saddles repel it, and damps a step that would be
+    longer than ``max_step``. If the cost does not fall, it tries again with a quarter of the
+    length.
+
+    Args:
+        stepsize: The share of the Newton step to take.
+        diagonal: Whether to use only the Hessian's diagonal, as the paper does. On a QNDM QNode
+            only the entries that the diagonal needs are then measured.
+        max_step: The longest step, as a Euclidean length over all parameters.
+        retries: How often a step may be shortened. Each try evaluates the cost once. If none lowers
+            it, the parameters stay as they are. With zero, the step is taken unchecked.
+
+    Example:
+        >>> @qml.qnode(qml.device("default.qubit", wires=1), diff_method="qndm")
+        ... def cost(x):
+        ...     qml.RX(x, 0)
+        ...     return qml.expval(qml.Z(0))
+        >>> x = qml.numpy.array(2.5)
+        >>> for _ in range(3):
+        ...     x = NewtonOptimizer().step(cost, x)
+        >>> print(f"{x:.6f}")
+        3.141593
+    """
+
+    def __init__(
+        self,
+        stepsize: float = 1.0,
+        *,
+        diagonal: bool = False,
+        max_step: float = 1.0,
+        retries: int = 4,
+    ) -> None:
+        if not (0 < stepsize < math.inf and 0 < max_step < math.inf and retries >= 0):
+            raise OptionError("stepsize and max_step must be positive and finite, and retries ≥ 0.")
+        self.stepsize = stepsize
+        self.diagonal = diagonal
+        self.max_step = max_step
+        self.retries = retries
+
+    def step(self, objective_fn: Callable, *args: Any, **kwargs: Any) -> Any:
+        """The arguments after one step: a list of them, or the only one."""
+        return self.step_and_cost(objective_fn, *args, **kwargs)[0]
+
+    def step_and_cost(self, objective_fn: Callable, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
+        """The arguments after one step, and the cost before it."""
+        if kwargs.pop("grad_fn", None) is not None:
+            raise OptionError("NewtonOptimizer differentiates the cost itself. Leave grad_fn out.")
+        trainable = [
+            i for i, x in enumerate(args) if isinstance(x, qml.numpy.tensor) and x.requires_grad
+        ]
+        if not trainable:
+            raise UnsupportedError(
+                "NewtonOptimizer found nothing to train. Pass pennylane.numpy arrays with "
+                "requires_grad=True."
+            )
+        call = Call.of(args, kwargs, trainable)
+        cost, gradient, hessian = _expansion(self._twice_differentiable(objective_fn, call), call)
+        if not isinstance(objective_fn, qml.QNode) and gradient.any() and not hessian.any():
+            raise UnsupportedError(f"The cost's Hessian is exactly zero. {REMEDY}")
+        if self.diagonal:
+            curvatures, axes = np.diag(hessian), np.eye(len(gradient))
+        else:
+            curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+
+        radius, new = self.max_step, list(args)
+        for _ in range(self.retries + 1):
+            move = self.stepsize * axes @ _move(axes.T @ gradient, curvatures, radius)
+            trial = call.args_at(_moved(call.values, move))
+            if not self.retries or objective_fn(*trial, **kwargs) <= cost + 1e-14 * abs(cost):
+                new = trial
+                break
+            radius = float(np.linalg.norm(move)) / self.stepsize / 4
+        return new[0] if len(new) == 1 else new, cost
+
+    def _twice_differentiable(self, objective: Callable, call: Call) -> Callable:
+        if not isinstance(objective, qml.QNode):
+            check_cost(objective)
+            return objective
+        if uses_qndm(objective):
+            pairs = _off_diagonal(objective, call) if self.diagonal else frozenset()
+            return with_qndm(objective, {}, Selection(left_out=pairs))
+        if not gives_hessian(objective, 2):
+            raise UnsupportedError(f"This QNode's diff_method gives no Hessian. {REMEDY}")
+        qnode = copy.copy(objective)
+        qnode.execute_kwargs["max_diff"] = max(qnode.execute_kwargs["max_diff"], 2)
+        return qnode
+
+
+def _off_diagonal(qnode: qml.QNode, call: Call) -> frozenset[tuple[int, ...]]:
+    """The pairs of gate parameters that the Hessian's diagonal does not need."""
+    try:
+        return Traced(qnode, call).pairs_apart(whole_arguments=False)
+    except SeveralCircuitsError:
+        return frozenset()
+
+
+def _expansion(objective: Callable, call: Call) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The cost, its gradient and its Hessian, from one pass that shares their circuits."""
+    costs = []
+
+    def cost(values: tuple[Any, ...]) -> Any:
+        costs.append(objective(*call.args_at(values), **call.kwargs))
+        if isinstance(costs[-1], tuple | list) or qml.math.shape(costs[-1]) != ():
+            raise UnsupportedError("NewtonOptimizer needs a cost that is a single number.")
+        return flat([costs[-1]])
+
+    def gradient_of(values: tuple[Any, ...]) -> Any:
+        return flat(call.framework.jacobian(cost, values))
+
+    gradient, pullback = call.framework.vjp(gradient_of, call.values, graph=False)
+    hessian = side_by_side(call.framework.rows(gradient, pullback))
+    if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
+        raise UnsupportedError("The cost's derivatives hold NaN or infinity. Check its inputs.")
+    return qml.numpy.array(qml.math.to_numpy(costs[0])), np.asarray(gradient), np.asarray(hessian)
+
+
+def _move(slopes: np.ndarray, curvatures: np.ndarray, radius: float) -> np.ndarray:
+    """The step along each axis of the Hessian."""
+    scale = max(np.abs(curvatures).max(), np.abs(slopes).max())
+    if scale == 0 or radius == 0:
+        return np.zeros_like(slopes)
+    slopes, curvatures = slopes / scale, curvatures / scale
+    if np.abs(slopes).max() < _FLAT and curvatures.min() < -math.sqrt(_FLAT):  # atop a saddle
+        return radius * np.eye(len(slopes))[np.argmin(curvatures)]
+    sizes = np.maximum(np.abs(curvatures), _FLAT)
+
+    def excess(damping: float) -> float:
+        return float(np.linalg.norm(slopes / (sizes + damping))) - radius
+
+    damping = brentq(excess, 0, 2 * np.linalg.norm(slopes) / radius) if excess(0) > 0 else 0
+    return -slopes / (sizes + damping)
+
+
+def _moved(values: Sequence[Any], move: np.ndarray) -> list[Any]:
+    parts = np.split(move, np.cumsum([np.size(x) for x in values])[:-1])
+    return [
+        qml.numpy.array(x + part.reshape(np.shape(x)))
+        for x, part in zip(values, parts, strict=True)
+    ]

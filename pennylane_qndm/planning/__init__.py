@@ -1,0 +1,1 @@
+"""From the derivatives wanted of a tape to tasks, and from their estimates back."""

@@ -1,0 +1,67 @@
+"""The Fubini-Study metric: gᵢⱼ = -½ ∂ᵢ∂ⱼ |⟨ψ(θ₀)|ψ(θ)⟩|² at θ = θ₀."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from functools import cache
+from typing import Any
+
+from pennylane.tape import QuantumScript
+
+from ..circuits import gates
+from ..circuits.detector_circuits import Circuit, DetectorCircuit
+from ..circuits.observables import BasisProjector
+from ..devices.description import DeviceInfo
+from ..errors import UnsupportedError
+from ..options import Options
+from ..protocols.spare_wires import SpareWires
+from ..protocols.standard import PathTask
+from ..protocols.tasks import Setting, Slots, Task
+from ..tapes.gate_lists import flattened, read_gates
+from ..tapes.parameters import Derivative
+from .outputs import Read
+
+
+class Metric:
+    """The projector on ψ(θ₀) is that on |0…0⟩, after the unshifted circuit has been undone."""
+
+    def __init__(
+        self, tape: QuantumScript, wanted: Collection[int], options: Options, device: DeviceInfo
+    ) -> None:
+        wires = SpareWires(tape, options, device)
+        whole, demanded = read_gates(tape, wanted, wires.take)
+        self._flat = flattened(whole, keep_preparation=False)
+        self._circuit = Circuit(self._flat.operations, options.shift)
+        self._setting = Setting(self._circuit, options, device, wires)
+        self._past = cache(lambda position: set(self._circuit.cones.past(0, [position])))
+        obstacles = [op.name for op in self._flat.operations if not gates.can_undo(op)]
+        if obstacles or demanded:
+            raise UnsupportedError(
+                f"The metric tensor needs a pure state from unitary gates, but the circuit has "
+                f"{obstacles[0] if obstacles else 'postselection'}. Take it out."
+            )
+
+    def formula(self, output: int, derivative: Derivative, read: Read) -> Any:
+        if any(i not in self._flat.slots for i in derivative):
+            return 0.0
+        slots = tuple(self._flat.slots[i] for i in derivative)
+        # Unrelated gates factor out.
+        if self._past(slots[0][0]).isdisjoint(self._past(slots[1][0])) or not self._circuit.path(
+            slots
+        ):
+            return 0.0
+        return -read((self._tasks, slots)) / 2
+
+    def _tasks(self, wanted: Sequence[Slots]) -> list[Task]:
+        return list(map(self._task, wanted))
+
+    def _task(self, slots: Slots) -> Task:
+        # Later gates act alike on both states.
+        kept = sorted(self._past(slots[0][0]) | self._past(slots[1][0]))
+        forward = [self._flat.operations[i] for i in kept]
+        overlap = Circuit([*forward, *map(self._circuit.inverse, kept[::-1])], self._circuit.shift)
+        path = overlap.path([(kept.index(position), place) for position, place in slots])
+        wires = tuple(dict.fromkeys(wire for op in forward for wire in op.wires))
+        projector = BasisProjector(wires, (0,) * len(wires))
+        circuit = DetectorCircuit(overlap, path, projector, overlap.cones.mask(wires))
+        return PathTask(self._setting, slots, circuit)

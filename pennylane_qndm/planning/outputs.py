@@ -1,0 +1,172 @@
+"""Writes each derivative of a tape's outputs in terms of those of plain expectation values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from functools import cache, cached_property, partial
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.measurements import ExpectationMP, MeasurementProcess, VarianceMP
+from pennylane.pauli import PauliSentence, PauliWord
+from pennylane.tape import QuantumScript
+
+from ..circuits import observables
+from ..circuits.detector_circuits import Circuit
+from ..circuits.observables import BasisProjector, Observable
+from ..devices.description import DeviceInfo
+from ..errors import UnsupportedError
+from ..options import Options
+from ..protocols.parameter_shift import parameter_shift, shift_path
+from ..protocols.spare_wires import SpareWires
+from ..protocols.standard import standard
+from ..protocols.tasks import Setting, Slots, Task
+from ..tapes.gate_lists import flattened, read_gates
+from ..tapes.parameters import Derivative
+from . import chain_rules
+
+Source = Callable[[Sequence[Slots]], list[Task]]
+"""A protocol that is bound to one quantity, and waits to hear which derivatives are wanted."""
+Read = Callable[[tuple[Source, Slots]], Any]
+
+
+class Outputs:
+    """``wanted`` holds every parameter that a derivative will name."""
+
+    def __init__(
+        self, tape: QuantumScript, wanted: Collection[int], options: Options, device: DeviceInfo
+    ) -> None:
+        self._tape, self._options = tape, options
+        wires = SpareWires(tape, options, device)
+        self._whole, self._demanded = read_gates(tape, wanted, wires.take)
+        self.postselects = bool(self._demanded)
+        self._flat = flattened(self._whole, keep_preparation=True)
+        self._circuit = Circuit(self._flat.operations, options.shift)
+        self._setting = Setting(self._circuit, options, device, wires)
+        sizes = (0 if m.obs is None else len(m.obs.data) for m in tape.measurements)
+        self._starts = list(accumulate(sizes, initial=sum(len(op.data) for op in tape.operations)))
+        self._observable = cache(self._build_observable)
+        self._need, self._source = cache(self._find_need), cache(self._bind_protocol)
+
+    def formula(self, output: int, derivative: Derivative, read: Read) -> Any:
+        """One derivative of one output, given a way to read those of plain expectation values."""
+        first, second = (partial(self._mean, output, power, read) for power in (1, 2))
+        if isinstance(self._tape.measurements[output], VarianceMP):
+            return chain_rules.variance(first, second, derivative)
+        return first(derivative)
+
+    def _mean(self, output: int, power: int, read: Read, derivative: Derivative) -> Any:
+        moment = partial(self._moment, output, power, read)
+        if self._demanded:
+            return chain_rules.ratio(moment, partial(self._moment, 0, 0, read), derivative)
+        return moment(derivative)
+
+    def _moment(self, output: int, power: int, read: Read, derivative: Derivative) -> Any:
+        """A derivative of ⟨Mᵖ Π⟩, where Π projects on the postselected outcomes."""
+        constant, need = self._need(output, power, derivative)
+        return constant if need is None else constant + read(need)
+
+    def _find_need(self, output: int, power: int, derivative: Derivative) -> tuple[float, Any]:
+        start, stop = self._starts[output : output + 2]
+        angles = tuple(i for i in derivative if i < self._starts[0])
+        coefficients = tuple(i - start for i in derivative if start <= i < stop and power)
+        if (
+            len(angles) + len(coefficients) < len(derivative)
+            or set(angles) - self._flat.slots.keys()
+        ):
+            return 0.0, None
+        m = self._tape.measurements[output]
+        if power and (m.obs is None or not isinstance(m, ExpectationMP | VarianceMP)):
+            return 0.0, self._direct(m, power, derivative)
+        observable = self._observable(output, power, coefficients)
+        constant = 0.0 if angles else observable.constant
+        slots = tuple(self._flat.slots[i] for i in angles)
+        terms, wires = self._circuit.visible_terms(observable, slots)
+        if terms is None:
+            return constant, None
+        if (obstacle := self._allocation or self._circuit.obstacle(slots, wires)) is not None:
+            spread = float(np.abs(terms.coefficients).sum())
+            reason = f"{obstacle.name} cannot be undone"
+            return constant, self._fallback(qml.expval(terms.operator()), angles, spread, reason)
+        source = self._source(output, power, coefficients)
+        return constant, (source, slots) if self._circuit.path(slots) else None
+
+    def _bind_protocol(self, output: int, power: int, coefficients: Derivative) -> Source:
+        return partial(standard, self._setting, self._observable(output, power, coefficients))
+
+    def _build_observable(self, output: int, power: int, indices: Derivative) -> Observable:
+        m = self._tape.measurements[output]
+        if power == 0:
+            return BasisProjector(tuple(self._demanded), tuple(self._demanded.values()))
+        if not (indices or self._demanded):
+            plain = observables.parse_observable(m.obs)
+            if isinstance(m, ExpectationMP) or isinstance(plain, BasisProjector):
+                return plain
+
+        def factor(part: Derivative) -> PauliSentence:
+            sentence = observables.pauli_sum(
+                observables.sentence_derivative(m.obs, part)
+            ).sentence()
+            if isinstance(m, VarianceMP):  # a constant has no variance, but its square has noise
+                sentence.pop(PauliWord({}), None)
+            return sentence
+
+        sentence = factor(indices) if power == 1 else PauliSentence()
+        for left, right in chain_rules.splits(indices) if power == 2 else ():
+            sentence += observables.multiply(factor(left), factor(right))
+        projectors = (observables.bit_projector(*pair) for pair in self._demanded.items())
+        return observables.pauli_sum(observables.multiply(sentence, *projectors))
+
+    @cached_property
+    def _allocation(self) -> qml.operation.Operator | None:
+        return next((op for op in self._flat.operations if op.name == "Allocate"), None)
+
+    def _direct(
+        self, m: MeasurementProcess, power: int, derivative: Derivative
+    ) -> tuple[Source, Slots] | None:
+        """An output that is not the mean or variance of an observable."""
+        name = "probs" if isinstance(m, qml.measurements.ProbabilityMP) else str(m)
+        if self._demanded or any(i >= self._starts[0] for i in derivative):
+            cause = "postselection" if self._demanded else "a trainable observable"
+            raise UnsupportedError(
+                f"QNDM cannot differentiate {name} with {cause}. Return the mean of an operator."
+            )
+        cones = self._circuit.cones
+        reaches = [cones.future(self._flat.slots[i][0])[1] for i in derivative]
+        if m.wires and m.mv is None and not all(reach & cones.mask(m.wires) for reach in reaches):
+            return None
+        spread = 0.5
+        if isinstance(m, ExpectationMP | VarianceMP):
+            spread = float(np.max(np.abs(m.eigvals()))) ** power
+            m = _power(m, power)
+        elif isinstance(m, qml.measurements.ShadowExpvalMP):
+            spread = np.inf
+        return self._fallback(m, derivative, spread, f"the detector cannot read {name}")
+
+    def _fallback(
+        self, measurement: MeasurementProcess, angles: Derivative, spread: float, reason: str
+    ) -> tuple[Source, Slots] | None:
+        if self._options.fallback is None:
+            raise UnsupportedError(
+                f"This derivative needs parameter shift, because {reason}, and fallback is None. "
+                "Change the circuit, or set fallback='parameter-shift'."
+            )
+        slots, sampled = tuple(self._whole.slots[i] for i in angles), bool(self._tape.shots)
+        if not shift_path(self._whole_circuit, slots, sampled):
+            return None
+        return partial(
+            parameter_shift, self._whole_circuit, measurement, spread, reason, sampled
+        ), slots
+
+    @cached_property
+    def _whole_circuit(self) -> Circuit:
+        return Circuit(self._whole.operations, self._options.shift)
+
+
+def _power(m: MeasurementProcess, power: int) -> ExpectationMP:
+    """The mean of a power of a mid-circuit outcome, or of listed eigenvalues."""
+    if m.mv is not None:
+        return ExpectationMP(obs=m.mv if power == 1 else m.mv * m.mv)
+    return ExpectationMP(eigvals=np.asarray(m.eigvals()) ** power, wires=m.wires)

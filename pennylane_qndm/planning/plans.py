@@ -1,0 +1,180 @@
+"""A plan: the tasks behind some derivatives of one tape, and how their estimates combine."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from ..devices.description import DeviceInfo
+from ..errors import UnsupportedError
+from ..estimation.probes import Estimate
+from ..options import Options
+from ..protocols.tasks import Batches, Slots, Task, drive, together
+from ..tapes.measurements import batch_shape, check_measurements, output_shapes
+from ..tapes.parameters import Derivative, squeeze
+from .metric import Metric
+from .outputs import Outputs, Source
+from .warnings import warn_of_fallback, warn_of_readings
+
+Execute = Callable[[list[QuantumScript]], Sequence[Any]]
+Need = tuple[Source, Slots]
+
+
+class Plan:
+    """Building one checks everything and runs nothing. The tape must hold plain numbers."""
+
+    @qml.QueuingManager.stop_recording()
+    def __init__(
+        self,
+        tape: QuantumScript,
+        derivatives: Collection[Derivative],
+        options: Options,
+        device: DeviceInfo,
+        kind: type[Outputs | Metric] = Outputs,
+    ) -> None:
+        check_measurements(tape)
+        self.options, self.device = options, device
+        self.shapes = [()] if kind is Metric else output_shapes(tape, device.wires)
+        self.budgets: list[int | None] = list(tape.shots) or [None]
+        self._batch, self._derivatives = batch_shape(tape), set(derivatives)
+        parameters = {i for derivative in derivatives for i in derivative}
+        tapes = qml.transforms.broadcast_expand(tape)[0] if self._batch else [tape]
+        self._samples = [kind(t, parameters, options, device) for t in tapes if derivatives]
+
+        # A derivative with several needs, as a variance has, divides one budget between them.
+        self._sharers: dict[Need, int] = {}
+        for derivative in derivatives:
+            for output in range(len(self.shapes)):
+                for sample in self._samples:
+                    needs = needs_of(partial(sample.formula, output, derivative))
+                    self._sharers.update(
+                        {n: max(self._sharers.get(n, 1), len(needs)) for n in needs}
+                    )
+        wanted: dict[Source, list[Slots]] = {}
+        for source, slots in self._sharers:
+            wanted.setdefault(source, []).append(slots)
+        self.tasks = {
+            task: [(source, served) for served in task.shares]
+            for source, slots in wanted.items()
+            for task in source(slots)
+        }
+        self.estimates: list[dict[Task, Estimate]] = [{} for _ in self.budgets]
+        self._values: list[dict[Need, Any]] = [{} for _ in self.budgets]
+        if device.always_samples and not tape.shots and self.tasks:
+            raise UnsupportedError(
+                f"{device.name} samples even when given no shots, and QNDM must know their number "
+                "to choose its strengths. Set shots on the QNode."
+            )
+
+    def shots(self, task: Task, copy: int) -> int | None:
+        """What a task may spend, for one copy of the shot vector."""
+        if (budget := self.budgets[copy]) is None or task.fallback_reason:
+            return budget
+        budgets = (budget // self._sharers[need] for need in self.tasks[task])
+        return max(sum(map(int, np.multiply(list(budgets), list(task.shares.values())))), 1)
+
+    def record(self, copy: int, estimates: dict[Task, Estimate]) -> None:
+        self.estimates[copy], values = estimates, self._values[copy]
+        values.clear()
+        for task, estimate in estimates.items():
+            for need, value in zip(self.tasks[task], estimate.value, strict=True):
+                values[need] = values.get(need, 0.0) + value
+
+    def value(self, derivative: Derivative, output: int, copy: int) -> np.ndarray:
+        """In the shape of the output. What was not asked for is zero."""
+        derivative, shape = tuple(sorted(derivative)), self.shapes[output]
+        if derivative not in self._derivatives:
+            return np.zeros(self._batch + shape)
+        values = (
+            s.formula(output, derivative, self._values[copy].__getitem__) for s in self._samples
+        )
+        arrays = [x if np.ndim(x) else np.full(shape, x + 0.0) for x in values]
+        return np.stack(arrays) if self._batch else arrays[0]
+
+    def row(self, derivative: Derivative) -> np.ndarray:
+        """One derivative of every output, for each copy of the shot vector in turn."""
+        copies, outputs = range(len(self.budgets)), range(len(self.shapes))
+        return np.concatenate(
+            [self.value(derivative, m, c).ravel() for c in copies for m in outputs]
+        )
+
+    def nested(self, result: Callable[[int, int], Any]) -> Any:
+        """``result(output, copy)``, nested by shot copy and then by output."""
+        outputs, copies = range(len(self.shapes)), range(len(self.budgets))
+        return squeeze([squeeze([result(m, c) for m in outputs]) for c in copies])
+
+    def errors(
+        self, weights: Mapping[Derivative, np.ndarray], output: int, copy: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The noise and the likely bias of weighted sums of derivatives, one for each column."""
+        shape = (*self.shapes[output], len(next(iter(weights.values()), ())))
+        variances, biases = np.zeros((2, len(self._samples), *shape))
+        for number, sample in enumerate(self._samples):
+            pulls: dict[Need, Any] = {}
+            for derivative, weight in weights.items():
+                formula = partial(sample.formula, output, derivative)
+                for need in needs_of(formula):
+                    pulls[need] = pulls.get(need, 0) + weight * _slope(
+                        formula, self._values[copy], need
+                    )
+            for task, needs in self.tasks.items():
+                if not pulls.keys().isdisjoint(needs):
+                    table = np.array([pulls.get(need, np.zeros(shape[-1])) for need in needs])
+                    variance, bias = self.estimates[copy][task].errors_of_sums(table)
+                    variances[number] += variance
+                    biases[number] += bias
+        return np.sqrt(variances).reshape(self._batch + shape), biases.reshape(self._batch + shape)
+
+    def tasks_for(self, derivative: Derivative) -> list[Task]:
+        formulas = (
+            partial(s.formula, m, derivative)
+            for m in range(len(self.shapes))
+            for s in self._samples
+        )
+        needs = {need for formula in formulas for need in needs_of(formula)}
+        return [task for task, served in self.tasks.items() if not needs.isdisjoint(served)]
+
+
+def needs_of(formula: Callable) -> list[Need]:
+    """What a formula reads, found by a dry run on NaN."""
+    found: dict[Need, float] = {}
+    formula(lambda need: found.setdefault(need, np.nan))
+    return list(found)
+
+
+def _slope(formula: Callable, values: Mapping[Need, Any], moved: Need) -> float:
+    """How a formula changes with one of its inputs, by a complex step."""
+    step = formula(lambda need: values[need] + 1e-100j * (need == moved))
+    return 1e100 * float(np.mean(np.imag(step)))
+
+
+def batches(plans: Sequence[Plan]) -> Batches[None]:
+    """Takes the tasks of some plans through their batches together, and records the estimates."""
+    work = [
+        (plan, task, plan.shots(task, copy))
+        for plan in plans
+        for copy in range(len(plan.budgets))
+        for task in plan.tasks
+    ]
+    # Where a batch must have even shots, every task follows the pilots' division of them.
+    piloted = {
+        shots
+        for plan, task, shots in work
+        if plan.device.even_shots and plan.device.adaptive and task.needs_pilot(shots)
+    }
+    runs = [task.run(shots, shots in piloted) for _, task, shots in work]
+    estimates = iter((yield from together(runs)))
+    for plan in plans:
+        for copy in range(len(plan.budgets)):
+            plan.record(copy, {task: next(estimates) for task in plan.tasks})
+
+
+def run(plans: Sequence[Plan], execute: Execute) -> None:
+    warn_of_fallback(task for plan in plans for task in plan.tasks)
+    drive(batches(plans), execute)
+    warn_of_readings([e for plan in plans for copy in plan.estimates for e in copy.values()])

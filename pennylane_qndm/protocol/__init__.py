@@ -1,1 +1,0 @@
-"""Detector circuits: paths, light cones, couplings. No devices, autodiff or shots."""

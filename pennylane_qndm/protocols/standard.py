@@ -1,0 +1,63 @@
+"""The paper's protocol: each derivative has its own path, with a coupling at every stop."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from ..circuits.detector_circuits import DetectorCircuit
+from ..circuits.observables import BasisProjector, Observable
+from ..estimation.estimators import estimate_slope, needs_pilot
+from ..estimation.probes import Band, Estimate, Probe
+from .tasks import Batches, Setting, Slots, Task
+
+
+def standard(setting: Setting, observable: Observable, wanted: Sequence[Slots]) -> list[Task]:
+    def task(slots: Slots) -> Task:
+        terms, wires = setting.circuit.visible_terms(observable, slots)
+        assert terms is not None
+        path = setting.circuit.path(slots)
+        return PathTask(setting, slots, DetectorCircuit(setting.circuit, path, terms, wires))
+
+    return list(map(task, wanted))
+
+
+class PathTask(Task):
+    def __init__(self, setting: Setting, slots: Slots, circuit: DetectorCircuit) -> None:
+        self.shares = {slots: 1.0}
+        self._setting, self._circuit = setting, circuit
+        self._detector = setting.wires.detector(circuit.observable)
+        weights, sizes = [stop.weight for stop in circuit.stops], circuit.observable.coefficients
+        # A projector is half the identity, which cancels along a path, plus half a reflection.
+        if isinstance(circuit.observable, BasisProjector) and len(weights) > 1:
+            sizes = (0.5,)
+        self.band = Band.of(sizes, weights, len(set(slots)))
+
+    @qml.QueuingManager.stop_recording()
+    def tape(self, probe: Probe) -> QuantumScript:
+        operations = self._circuit.operations(probe.strength, self._detector)
+        measurement = qml.expval((qml.X if probe.real else qml.Y)(self._detector.wire))
+        return QuantumScript(operations, [measurement], shots=probe.shots, trainable_params=[])
+
+    def reading(self, probe: Probe, result: Any) -> np.ndarray:
+        """The part of G that a probe asks for, from ⟨X⟩ = Re G or ⟨Y⟩ = -Im G."""
+        value = np.reshape(np.real(qml.math.to_numpy(result)), 1).astype(float)
+        return value if probe.real else -value
+
+    def needs_pilot(self, shots: int | None) -> bool:
+        return needs_pilot(self.band, shots, self._setting.options)
+
+    def run(self, shots: int | None, beside_pilots: bool) -> Batches[Estimate]:
+        setting = self._setting
+        steps = estimate_slope(self.band, shots, setting.options, setting.device, beside_pilots)
+        probes = next(steps)
+        while True:
+            results = yield [self.tape(probe) for probe in probes]
+            try:
+                probes = steps.send(list(map(self.reading, probes, results)))
+            except StopIteration as finished:
+                return finished.value

@@ -1,0 +1,82 @@
+"""The seam between planning and the protocols.
+
+A *protocol* is a function of a setting, an observable and the derivatives wanted of its mean. It
+returns *tasks*. A task may serve many derivatives, and several tasks may serve one, which is then
+the sum of their estimates.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from pennylane.tape import QuantumScript
+
+from ..circuits.detector_circuits import Circuit
+from ..circuits.observables import Observable
+from ..circuits.paths import Slot
+from ..devices.description import DeviceInfo
+from ..estimation.probes import Estimate
+from ..options import Options
+from .spare_wires import SpareWires
+
+Slots = tuple[Slot, ...]
+"""A derivative, as its gate parameters: one for each order. The empty tuple is the mean itself."""
+
+T = TypeVar("T")
+Batches = Generator[list[QuantumScript], Sequence[Any], T]
+"""Yields a batch of circuits, is sent their results, and so on until it returns."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    circuit: Circuit
+    options: Options
+    device: DeviceInfo
+    wires: SpareWires
+
+
+class Task:
+    shares: Mapping[Slots, float]
+    """The derivatives that it serves, each with the share of its budget that is spent here."""
+    fallback_reason: str = ""
+    """If set, the user is warned, and each of the task's circuits takes a whole budget."""
+
+    def needs_pilot(self, shots: int | None) -> bool:
+        return False
+
+    def run(self, shots: int | None, beside_pilots: bool) -> Batches[Estimate]:
+        """The estimate's arrays have a first axis that follows ``shares``."""
+        raise NotImplementedError
+
+
+Protocol = Callable[[Setting, Observable, Sequence[Slots]], list[Task]]
+
+
+def together(generators: Sequence[Batches[T]]) -> Batches[list[T]]:
+    """Run generators side by side, so that they share their batches."""
+    returned: dict[int, T] = {}
+    sent: dict[int, Any] = dict.fromkeys(range(len(generators)))
+    while True:
+        asked = {}
+        for number, results in sent.items():
+            try:
+                asked[number] = generators[number].send(results)
+            except StopIteration as finished:
+                returned[number] = finished.value
+        if not asked:
+            return [returned[number] for number in range(len(generators))]
+        answers = iter((yield [tape for tapes in asked.values() for tape in tapes]))
+        sent = {number: [next(answers) for _ in tapes] for number, tapes in asked.items()}
+
+
+def drive(batches: Batches[T], execute: Callable[[list[QuantumScript]], Sequence[Any]]) -> T:
+    """Answer every batch, and give what is returned in the end."""
+    results: Any = None
+    while True:
+        try:
+            circuits = batches.send(results)
+        except StopIteration as finished:
+            return finished.value
+        results = execute(circuits)

@@ -1,0 +1,1 @@
+"""Brings a user's tape to a form that can be served."""

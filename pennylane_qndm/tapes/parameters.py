@@ -1,0 +1,127 @@
+"""A tape's parameters, and which derivatives each transform asks for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from ..circuits.light_cones import LightCones
+from ..errors import OptionError, UnsupportedError
+from ..options import Options, parse_choice, parse_indices
+
+Derivative = tuple[int, ...]
+"""A mixed partial derivative: sorted indices into all the parameters of a tape."""
+
+APPROXIMATIONS = (None, "block-diag", "diag")
+
+
+def selected(
+    trainable: Sequence[int], places: Sequence[int] | None, name: str = "argnum"
+) -> list[int]:
+    """Indices into all of a tape's parameters, from places among its trainable ones."""
+    if places is None:
+        return list(trainable)
+    if any(place >= len(trainable) for place in places):
+        raise OptionError(
+            f"{name}={list(places)} is out of range: it counts the circuit's {len(trainable)} "
+            "trainable parameters, from zero."
+        )
+    return [trainable[place] for place in places]
+
+
+def gate_parameters(tape: QuantumScript) -> list[int]:
+    """The trainable parameters of the gates, without those of the observables."""
+    count = sum(len(op.data) for op in tape.operations)
+    return [index for index in tape.trainable_params if index < count]
+
+
+def of_order(tape: QuantumScript, order: int, options: Options) -> list[Derivative]:
+    """Every distinct derivative of one order."""
+    return list(
+        combinations_with_replacement(
+            sorted(set(selected(tape.trainable_params, options.argnum))), order
+        )
+    )
+
+
+def mixed_partial(tape: QuantumScript, indices: Any, options: Options) -> Derivative:
+    places = parse_indices("indices", indices)
+    if not places or options.argnum is not None:
+        raise OptionError("Name at least one parameter in indices, and leave argnum out.")
+    return tuple(sorted(selected(tape.trainable_params, places, "indices")))
+
+
+def hessian_pairs(tape: QuantumScript, argnum: Any) -> list[Derivative]:
+    """``argnum`` lists parameters, or is a mask of them or of the Hessian's entries."""
+    count, mask = len(tape.trainable_params), np.asarray(argnum)
+    if mask.dtype != bool:
+        places = None if argnum is None else parse_indices("argnum", argnum)
+        mask = np.isin(tape.trainable_params, selected(tape.trainable_params, places))
+    if mask.ndim == 1:
+        mask = np.outer(mask, mask)
+    if mask.shape != (count, count) or np.any(mask != mask.T):
+        raise OptionError(
+            f"A Boolean argnum must have {count} entries, one for each trainable parameter, or be "
+            f"a symmetric {count} × {count} array."
+        )
+    indices = tape.trainable_params
+    return [(indices[i], indices[j]) for i, j in zip(*np.nonzero(np.triu(mask)), strict=True)]
+
+
+def metric_pairs(tape: QuantumScript, approx: str | None, options: Options) -> list[Derivative]:
+    pairs = of_order(tape, 2, options)
+    if parse_choice("approx", approx, APPROXIMATIONS) == "block-diag":
+        blocks = _blocks(tape)
+        return [(i, j) for i, j in pairs if blocks[i] == blocks[j]]
+    return [(i, j) for i, j in pairs if approx is None or i == j]
+
+
+def _blocks(tape: QuantumScript) -> dict[int, int]:
+    """PennyLane's layers: a new one starts at a gate that follows from a gate in the last."""
+    cones = LightCones(tape.operations)
+    blocks: dict[int, int] = {}
+    reached: set[int] = set()
+    block = 0
+    for index in tape.trainable_params:
+        position = tape.par_info[index]["op_idx"]
+        if position in reached:
+            block, reached = block + 1, set()
+        reached.update([position], cones.future(position)[0])
+        blocks[index] = block
+    return blocks
+
+
+def check_scalars(tape: QuantumScript, indices: Iterable[int]) -> None:
+    for index in indices:
+        op, place = tape.par_info[index]["op"], tape.par_info[index]["p_idx"]
+        if getattr(op.data[place], "ndim", 0):
+            raise UnsupportedError(
+                f"QNDM cannot differentiate the array in {op.name}. Build it from rotations or "
+                "Pauli words with trainable numbers, or make it constant."
+            )
+
+
+def squeeze(items: Sequence[Any]) -> Any:
+    """PennyLane leaves out a level of nesting that has one item."""
+    return items[0] if len(items) == 1 else tuple(items)
+
+
+@qml.QueuingManager.stop_recording()
+def plain(tape: QuantumScript) -> QuantumScript:
+    """The tape on NumPy's numbers."""
+    new = qml.transforms.convert_to_numpy_parameters(tape)[0][0]
+    operations = list(map(_with_controls_of, tape.operations, new.operations))
+    return QuantumScript(operations, new.measurements, new.shots, new.trainable_params)
+
+
+def _with_controls_of(old: Operator, new: Operator) -> Operator:
+    """PennyLane forgets the control values of a ``ControlledQubitUnitary`` as it converts it."""
+    if new is old or not isinstance(new, qml.ControlledQubitUnitary):
+        return new
+    return qml.ControlledQubitUnitary(new.data[0], old.wires, control_values=old.control_values)

@@ -1,0 +1,67 @@
+"""Reads G(λ) itself, and not only its slope."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.measurements import ExpectationMP
+from pennylane.tape import QuantumScript
+
+from ..devices.description import DeviceInfo
+from ..errors import OptionError, UnsupportedError
+from ..estimation.probes import Estimate, Probe
+from ..options import Options
+from ..planning.outputs import Outputs, Read
+from ..planning.plans import Plan, needs_of
+from ..protocols.standard import PathTask
+from ..protocols.tasks import Batches, Task
+from ..tapes.parameters import Derivative
+
+
+class _CurveTask(Task):
+    def __init__(self, task: PathTask, strengths: np.ndarray) -> None:
+        self.shares, self._task, self._strengths = task.shares, task, strengths
+
+    def run(self, shots: int | None, beside_pilots: bool) -> Batches[Estimate]:
+        half = shots and max(shots // 2, 1)
+        probes = [
+            Probe(float(x), half, real) for x in self._strengths.flat for real in (True, False)
+        ]
+        results = yield [self._task.tape(probe) for probe in probes]
+        readings = np.array(list(map(self._task.reading, probes, results)))
+        return Estimate((readings[::2] + 1j * readings[1::2]).reshape(1, *self._strengths.shape))
+
+
+def characteristic_plan(
+    tape: QuantumScript,
+    derivative: Derivative,
+    strengths: Any,
+    options: Options,
+    device: DeviceInfo,
+) -> Plan:
+    """A plan whose value for the derivative is G at each of the strengths."""
+    values = np.asarray(qml.math.to_numpy(strengths))
+    if values.dtype.kind not in "fiu" or not values.size or not np.all(np.isfinite(values)):
+        raise OptionError(f"strengths must be one or more finite real numbers, not {strengths!r}.")
+    if not all(isinstance(m, ExpectationMP) for m in tape.measurements):
+        raise UnsupportedError("G(λ) belongs to an expectation value. Return only qml.expval.")
+
+    @cache
+    def curves(source: Callable) -> Callable:
+        return lambda wanted: [_CurveTask(task, values) for task in source(wanted)]
+
+    class Curves(Outputs):
+        def formula(self, output: int, derivative: Derivative, read: Read) -> Any:
+            needs = needs_of(partial(super().formula, output, derivative))
+            if self.postselects:
+                raise UnsupportedError("A postselected mean is a ratio, which has no G(λ).")
+            if not needs:
+                return np.ones(values.shape, dtype=complex)
+            return read((curves(needs[0][0]), needs[0][1]))
+
+    return Plan(tape, [derivative], replace(options, fallback=None), device, Curves)

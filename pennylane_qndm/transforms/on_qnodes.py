@@ -1,0 +1,195 @@
+"""The transforms as they act on a QNode: by requests, with the classical processing included."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import autograd
+import numpy as np
+import pennylane as qml
+
+from ..autodiff.custom_derivatives import value_of
+from ..autodiff.requests import OpenTapes, Request, Selection
+from ..errors import UnsupportedError
+from ..tapes.measurements import check_measurements
+from ..tapes.parameters import hessian_pairs, metric_pairs, mixed_partial, squeeze
+from .characteristic import characteristic_plan
+from .jacobians import Call, flat, side_by_side
+from .on_tapes import warn_nothing_trainable
+from .tracing import SeveralCircuitsError, Traced, with_qndm
+
+
+def gradient(qnode: qml.QNode, call: Call, **options: Any) -> Any:
+    # Another transform's post-processing may need the outputs themselves.
+    selection = Selection(lowest_order=0 if qnode.compile_pipeline else 1)
+    return _derivative(with_qndm(qnode, options, selection), call, order=1)
+
+
+def hessian(qnode: qml.QNode, call: Call, argnum: Any = None, **options: Any) -> Any:
+    # Torch cannot say whether a further derivative will follow, so its user does, by max_diff.
+    last = call.framework.name != "torch" or qnode.execute_kwargs["max_diff"] <= 2
+    selection = _hessian_selection(qnode, call, argnum, last)
+    result = _derivative(with_qndm(qnode, options, selection), call, order=2)
+    if last and call.framework.name == "torch":
+        _map_leaves(lambda block: block.requires_grad and block.register_hook(_refuse), result)
+    return result
+
+
+def _refuse(_: Any) -> None:
+    raise UnsupportedError("To differentiate qndm_hessian in Torch, set max_diff=3 on the QNode.")
+
+
+def _hessian_selection(qnode: qml.QNode, call: Call, argnum: Any, last: bool) -> Selection:
+    """Only the circuits that the result needs. Its own derivative would need more."""
+    lowest = 0 if qnode.compile_pipeline else 1
+    if not call.positions:
+        return Selection(lowest)
+    try:
+        traced = Traced(qnode, call)
+    except SeveralCircuitsError:
+        if argnum is None:
+            return Selection(lowest)
+        raise
+    left_out = frozenset(hessian_pairs(traced.tape, None))
+    left_out -= frozenset(hessian_pairs(traced.tape, argnum))
+    if last and not traced.is_differentiated:
+        if len(call.positions) > 1:
+            left_out |= traced.pairs_apart(whole_arguments=True)
+        # The gradient enters the Hessian only through curved classical processing.
+        if lowest and traced.is_linear():
+            lowest = 2
+    return Selection(lowest, left_out)
+
+
+def _derivative(qnode: qml.QNode, call: Call, order: int) -> Any:
+    """Nested as the outputs are, then by argument, with shape (*output, *argument, ...)."""
+    if not call.positions:
+        warn_nothing_trainable()
+        return ()
+    outputs: list[Any] = []
+
+    def vector(values: tuple[Any, ...]) -> Any:
+        outputs[:] = [qnode(*call.args_at(values), **call.kwargs)]
+        return flat(_leaves(outputs[0]))
+
+    def first(values: tuple[Any, ...]) -> Any:
+        blocks = call.framework.jacobian(vector, values, graph=True)
+        return flat([side_by_side(blocks)])
+
+    if order == 1:
+        table = first(call.values)
+    else:
+        table = side_by_side(call.framework.jacobian(first, call.values, graph=True))
+    sizes = [math.prod(shape) for shape in call.shapes]
+    table = qml.math.reshape(table, (-1, *[sum(sizes)] * order))
+    spans = [
+        slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes).tolist(), strict=True)
+    ]
+    start = 0
+
+    def of_output(output: Any) -> Any:
+        """As in PennyLane, a Hessian has one block for each argument, and none between two."""
+        nonlocal start
+        shape = tuple(qml.math.shape(output))
+        rows = slice(start, start := start + math.prod(shape))
+        arguments = zip(spans, call.shapes, strict=True)
+        return squeeze(
+            [
+                qml.math.reshape(table[rows, *[span] * order], shape + own * order)
+                for span, own in arguments
+            ]
+        )
+
+    return _map_leaves(of_output, outputs[0])
+
+
+def _leaves(tree: Any) -> list[Any]:
+    leaves: list[Any] = []
+    _map_leaves(leaves.append, tree)
+    return leaves
+
+
+def _map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
+    if isinstance(tree, dict):
+        return {key: _map_leaves(function, branch) for key, branch in tree.items()}
+    if isinstance(tree, tuple | list | autograd.builtins.SequenceBox):
+        return tuple(_map_leaves(function, branch) for branch in tree)
+    return function(tree)
+
+
+def one_derivative(qnode: qml.QNode, call: Call, indices: Any, **options: Any) -> Any:
+    traced = Traced(with_qndm(qnode, options), call)
+    check_measurements(traced.tape)
+    traced.check_post_processing()
+    derivative = mixed_partial(traced.tape, indices, traced.options)
+    request = Request(OpenTapes([traced.tape], traced.backend), [[derivative]])
+    return request.results(traced.in_framework(value_of(request)))[0]
+
+
+def metric_tensor(qnode: qml.QNode, call: Call, approx: str | None = None, **options: Any) -> Any:
+    traced = Traced(with_qndm(qnode, options), call, state_only=True)
+    pairs = metric_pairs(traced.tape, approx, traced.options)
+    opened = OpenTapes([traced.tape], traced.backend, metric=True)
+    request = Request(opened, [pairs])
+    value = traced.in_framework(value_of(request))
+    count, width = len(traced.indices), opened.widths[0]
+    sources = np.full((width, count, count), request.size - 1)
+    places = {index: place for place, index in enumerate(traced.indices)}
+    for number, (i, j) in enumerate(pairs):
+        sources[:, places[i], places[j]] = sources[:, places[j], places[i]] = (
+            number * width + np.arange(width)
+        )
+
+    def pulled_back(metric: Any, jacobian: Any, shape: tuple[int, ...]) -> Any:
+        matrix = qml.math.cast_like(qml.math.reshape(jacobian, (count, math.prod(shape))), metric)
+        block = qml.math.transpose(matrix) @ metric @ matrix
+        return qml.math.reshape(block, opened.shapes[0][0] + shape + shape)
+
+    copies = np.split(sources, traced.tape.shots.num_copies or 1)
+    arguments = list(zip(traced.jacobians, call.shapes, strict=True))
+    return squeeze([squeeze([pulled_back(value[c], *x) for x in arguments]) for c in copies])
+
+
+def characteristic(
+    qnode: qml.QNode, call: Call, indices: Any, strengths: Any, **options: Any
+) -> Any:
+    traced = Traced(with_qndm(qnode, options), call)
+    tape = traced.plain_tape
+    parsed = traced.options
+    derivative = mixed_partial(tape, indices, parsed)
+    plan = characteristic_plan(tape, derivative, strengths, parsed, traced.backend.info)
+    traced.backend.run(plan)
+    return plan.nested(partial(plan.value, derivative))
+
+
+class TransformedQNode(qml.QNode):
+    """Its pipeline makes the real circuits, for ``qml.draw`` and ``qml.specs``.
+
+    A call goes by requests instead, which gives it a spare wire, pilots and autodiff.
+    """
+
+    @classmethod
+    def of(cls, qnode: qml.QNode) -> TransformedQNode:
+        qnode.__class__ = cls
+        return qnode
+
+    def __copy__(self) -> TransformedQNode:
+        return self.of(super().__copy__())
+
+    def update(self, **kwargs: Any) -> TransformedQNode:
+        return self.of(super().update(**kwargs))
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        qnode, later = copy.copy(self), []
+        qnode.__class__ = qml.QNode
+        while not (bound := qnode.compile_pipeline.pop()).is_final_transform:
+            later.append(bound)
+        for transform in reversed(later):  # these act on the detector circuits
+            qnode.device = transform(qnode.device)
+        options = dict(bound.kwargs)
+        call = Call.of(args, kwargs, options.pop("argnums", None))
+        return bound.tape_transform.on_qnode(qnode, call, *bound.args, **options)

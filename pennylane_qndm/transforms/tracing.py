@@ -1,0 +1,173 @@
+"""Finds the circuit behind a call to a QNode, and how its parameters depend on the arguments."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from ..autodiff.device import QNDMDevice, names_qndm, qndm_device
+from ..autodiff.requests import EVERYTHING, Backend, Selection
+from ..errors import UnsupportedError
+from ..frameworks import is_active, is_traced, shares_trace
+from ..options import Options, parse_indices
+from ..tapes.expansion import check_exposed, expand_unbatched, has_active_data, has_trainable_batch
+from ..tapes.measurements import batch_shape, output_shapes, with_named_wires
+from ..tapes.parameters import Derivative, check_scalars, plain, squeeze
+from .jacobians import Call, flat
+
+
+def uses_qndm(qnode: qml.QNode) -> bool:
+    best = qnode.diff_method == "best" and isinstance(qnode.device, QNDMDevice)
+    return best or names_qndm(qnode.diff_method)
+
+
+def with_qndm(
+    qnode: qml.QNode,
+    options: dict[str, Any],
+    selection: Selection = EVERYTHING,
+) -> qml.QNode:
+    """A copy that differentiates by QNDM. Its device holds the QNode's options and these."""
+    if not isinstance(qnode, qml.QNode):
+        raise UnsupportedError(f"Expected a QNode, not {qnode!r}. Decorate it with qml.qnode.")
+    inherited = qnode.gradient_kwargs if uses_qndm(qnode) else {}
+    device = qndm_device(qnode.device, **{**inherited, **options})
+    new = copy.copy(qnode)
+    new.device = QNDMDevice(device.device, device.options, selection)
+    new.diff_method, new.gradient_kwargs = "qndm", {}
+    new.execute_kwargs.update(device_vjp=False, grad_on_execution="best", cache=False)
+    return new
+
+
+class Traced:
+    """The one circuit that a call runs, expanded, with its trainable parameters marked."""
+
+    def __init__(self, qnode: qml.QNode, call: Call, state_only: bool = False) -> None:
+        self.qnode, self.call, self._state_only = qnode, call, state_only
+        if not call.positions:
+            raise UnsupportedError(
+                "No argument of the QNode is trainable. Pass an array with requires_grad=True."
+            )
+        self._value, self._pullback = call.framework.vjp(self._parameters, call.values, graph=False)
+
+    def _parameters(self, values: tuple[Any, ...]) -> Any:
+        """The trainable parameters and a spare zero. It leaves the circuit in ``_traced``."""
+        tapes, self._finish = qml.workflow.construct_batch(self.qnode, level="user")(
+            *self.call.args_at(values), **self.call.kwargs
+        )
+        alike = self._state_only and all(t.operations == tapes[0].operations for t in tapes[1:])
+        if not (len(tapes) == 1 or alike) or has_trainable_batch(tapes[0], is_active):
+            raise SeveralCircuitsError(
+                "This call needs a single circuit, but a transform or a trainable batch makes "
+                "several of this QNode. Remove the transform, or pass one sample at a time."
+            )
+        tape = tapes[0].copy(measurements=[]) if self._state_only else tapes[0]
+        self._traced = expand_unbatched(with_named_wires(tape, self.qnode.device.wires), is_active)
+        check_exposed(self._traced, is_active)
+        parameters = self._traced.get_parameters(trainable_only=False)
+        self.indices = [i for i, x in enumerate(parameters) if shares_trace(x, values[0])]
+        check_scalars(self._traced, set(self.indices))
+        zero = 0 * qml.math.real(qml.math.sum(values[0]))
+        return qml.math.stack([*(qml.math.real(parameters[i]) + zero for i in self.indices), zero])
+
+    @cached_property
+    @qml.QueuingManager.stop_recording()
+    def tape(self) -> QuantumScript:
+        """The circuit, at values that this tracing has not touched."""
+        tape = self._traced.bind_new_parameters(
+            [self._value[k] for k in range(len(self.indices))], self.indices
+        )
+        tape.trainable_params = self.indices
+        return tape
+
+    def in_framework(self, value: Any) -> Any:
+        return value if is_active(value) else qml.math.convert_like(value, self._value)
+
+    @property
+    def plain_tape(self) -> QuantumScript:
+        if self.is_differentiated:
+            raise UnsupportedError(
+                "This call gives plain numbers, so it cannot be differentiated or compiled. Make "
+                "it outside qml.grad, jax.grad and jax.jit."
+            )
+        return plain(self.tape)
+
+    @property
+    def is_differentiated(self) -> bool:
+        """Whether autograd or JAX traces the call from outside."""
+        return is_traced(self._value) or has_active_data(self.tape, is_traced)
+
+    @property
+    def options(self) -> Options:
+        return Options.parse(self.qnode.device.options)
+
+    @cached_property
+    def backend(self) -> Backend:
+        return self.qnode.device.backend_for(self.qnode.execute_kwargs)
+
+    @cached_property
+    def jacobians(self) -> list[Any]:
+        """For each argument, an array of shape (parameters, *argument's shape)."""
+        return [rows[:-1] for rows in self.call.framework.rows(self._value, self._pullback)]
+
+    def pairs_apart(self, whole_arguments: bool) -> frozenset[Derivative]:
+        """The pairs of parameters that depend on no same number, or on no same argument."""
+        shapes = [(len(self.indices), math.prod(shape)) for shape in self.call.shapes]
+        blocks = [
+            np.reshape(qml.math.to_numpy(j), s) != 0
+            for j, s in zip(self.jacobians, shapes, strict=True)
+        ]
+        depends = np.hstack(
+            [b.any(axis=1, keepdims=True) if whole_arguments else b for b in blocks]
+        )
+        return frozenset(
+            (self.indices[i], self.indices[j])
+            for i, j in np.argwhere(np.triu(~(depends @ depends.T)))
+        )
+
+    def check_post_processing(self) -> None:
+        """Refuse a transform whose post-processing a derivative of the circuit would bypass."""
+        shapes = output_shapes(self._traced, self.qnode.device.wires)
+        batch = batch_shape(self._traced)
+        outputs = squeeze([np.full(batch + shape, 0.3 + k) for k, shape in enumerate(shapes)])
+        result = squeeze([outputs] * (self._traced.shots.num_copies or 1))
+        given, returned = (qml.pytrees.flatten(x)[0] for x in (result, self._finish((result,))[0]))
+        if len(given) != len(returned) or not all(map(qml.math.allequal, given, returned)):
+            raise UnsupportedError(
+                "A transform on this QNode changes its results after they are measured, which this "
+                "call cannot follow. Remove the transform, or use qndm_grad or qndm_hessian."
+            )
+
+    def is_linear(self) -> bool:
+        """Whether all second derivatives of the parameters vanish, along one generic line."""
+        framework, rng = self.call.framework, np.random.default_rng(0)
+
+        def pulled_back(function: Callable, values: tuple[Any, ...]) -> Any:
+            value, pullback = framework.vjp(function, values, graph=True)
+            cotangent = framework.constant(rng.uniform(1, 2, qml.math.shape(value)), value)
+            return flat(pullback(cotangent))
+
+        probe = copy.copy(self)
+        curvature = pulled_back(
+            lambda values: pulled_back(probe._parameters, values), self.call.values
+        )
+        return not qml.math.is_abstract(curvature) and not np.any(qml.math.to_numpy(curvature))
+
+
+def tracer(
+    qnode: qml.QNode, argnums: Any, options: dict[str, Any]
+) -> Callable[[Sequence[Any], dict[str, Any]], Traced]:
+    """Check the options now, and trace a call later."""
+    copied = with_qndm(qnode, options)
+    positions = None if argnums is None else parse_indices("argnums", argnums)
+    return lambda args, kwargs: Traced(copied, Call.of(args, kwargs, positions))
+
+
+class SeveralCircuitsError(UnsupportedError):
+    """The QNode runs more than one circuit for a call."""

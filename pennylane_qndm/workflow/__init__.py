@@ -1,1 +1,0 @@
-"""Fitting into PennyLane: transforms, requests, the device, registration and fallback."""

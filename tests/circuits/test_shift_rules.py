@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+
+from pennylane_qndm import SizeLimitError
+from pennylane_qndm.circuits.paths import Path
+from pennylane_qndm.circuits.shift_rules import Frequencies, shift_rule
+
+
+@pytest.mark.parametrize("order", [1, 2, 3, 4])
+@pytest.mark.parametrize("values", [(1,), (2.5,), (0.5, 1), (1, 3), (0.3, 0.31, 1.7), (1, 2, 3, 4)])
+@pytest.mark.parametrize("shift", [np.pi / 2, 0.4])
+def test_rule_differentiates_every_frequency(values, order, shift):
+    weights, shifts = np.array(shift_rule(Frequencies(values), order, shift)).T
+    for omega in (0, *values):
+        error = weights @ np.exp(1j * omega * shifts) - (1j * omega) ** order
+        assert abs(error) < 1e-10 * max(values) ** order
+
+
+def test_band_rule_covers_frequencies_in_between():
+    weights, shifts = np.array(shift_rule(Frequencies((2,), fill_band=True), 1, 1.0)).T
+    omega = np.random.default_rng(0).uniform(0, 2, 50)
+    np.testing.assert_allclose(
+        np.exp(1j * np.outer(omega, shifts)) @ weights, 1j * omega, atol=1e-11
+    )
+
+
+def test_second_derivative_is_divided_by_four_sin_squared():
+    weights, shifts = np.array(shift_rule(Frequencies((1,)), 2, 0.4)).T
+    np.testing.assert_allclose(weights * 4 * np.sin(0.4) ** 2, [1, -2, 1])
+    np.testing.assert_allclose(shifts, [-0.8, 0, 0.8])
+
+
+def test_each_move_of_a_path_changes_one_slot():
+    rules = tuple(shift_rule(Frequencies(f), 1, np.pi / 2) for f in [(1,), (0.5, 1), (1,)])
+    shifts = np.array([stop.shifts for stop in Path(((0, 0), (1, 0), (2, 0)), rules).stops()])
+    assert len(np.unique(shifts, axis=0)) == 16
+    assert (np.count_nonzero(np.diff(shifts, axis=0), axis=1) == 1).all()
+
+
+def test_long_path_is_refused_with_its_count():
+    rule = shift_rule(Frequencies((1,)), 1, np.pi / 2)
+    with pytest.raises(SizeLimitError, match="8,192 stops"):
+        Path(tuple((i, 0) for i in range(13)), (rule,) * 13)

@@ -1,0 +1,43 @@
+"""Imports point down the layers, and other libraries' private names stay in one file."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+import pennylane_qndm
+
+PACKAGE = Path(pennylane_qndm.__file__).parent
+FILES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
+LAYERS = [
+    *("analysis", "optimizers", "transforms", "autodiff", "planning", "protocols", "tapes"),
+    *("estimation", "devices", "circuits", "options", "frameworks", "internals", "errors"),
+]
+
+
+def name(path):
+    return str(path.relative_to(PACKAGE))
+
+
+@pytest.mark.parametrize("path", FILES, ids=name)
+def test_imports_point_down(path):
+    parts = path.relative_to(PACKAGE).with_suffix("").parts
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+            for target in [node.module] if node.module else [alias.name for alias in node.names]:
+                assert LAYERS.index(target.split(".")[0]) > LAYERS.index(parts[0]), target
+        elif isinstance(node, ast.ImportFrom):
+            assert not (node.module or "").startswith("pennylane_qndm")
+
+
+@pytest.mark.parametrize("path", [f for f in FILES if f.stem != "internals"], ids=name)
+def test_private_names_are_the_files_own(path):
+    source = path.read_text()
+    used = set(re.findall(r"[.\"](_[a-z]\w*)", source))
+    defined = set(re.findall(r"(?:def |self\.)(_[a-z]\w*)", source))
+    assert used <= defined
+
+
+def test_no_folder_is_a_heap():
+    assert max(len(list(folder.glob("*.py"))) for folder in {f.parent for f in FILES}) <= 14
