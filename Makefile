@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint test-newest-jax benchmarks
+.PHONY: demo test lint test-newest-jax test-catalyst benchmarks
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python demos/vqe.py
@@ -19,6 +19,11 @@ test-newest-jax:
 	$(PYTHON) -m venv .venv-jax
 	.venv-jax/bin/pip install -q --upgrade . jax
 	cd .venv-jax && bin/python ../.ci/newest_jax.py
+
+test-catalyst:
+	$(PYTHON) -m venv .venv-catalyst
+	.venv-catalyst/bin/pip install -q . "pennylane-catalyst>=0.15,<0.16"
+	cd .venv-catalyst && bin/python ../.ci/catalyst_recipe.py
 
 benchmarks: .venv-demo/ready
 	.venv-demo/bin/python -m benchmarks

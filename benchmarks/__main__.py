@@ -4,7 +4,7 @@ import argparse
 
 from pennylane_qndm.analysis.tables import cells
 
-from . import adversaries, shots, speed, trust
+from . import adversaries, drop_in, shots, speed, trust
 
 TABLES = {
     "gradients": shots.gradients,
@@ -18,6 +18,9 @@ TABLES = {
     "adversaries": adversaries.table,
     "exact-speed": speed.exact_speed,
     "sampled-speed": speed.sampled_speed,
+    "drop-in": drop_in.times,
+    "classifier": drop_in.torch_classifier,
+    "counting": drop_in.counting,
     "building": speed.building,
     "memory": speed.training_memory,
 }

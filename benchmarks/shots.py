@@ -12,7 +12,7 @@ import pennylane as qml
 
 from pennylane_qndm import estimate_gradient, estimate_resources, qndm_grad
 from pennylane_qndm.analysis.baselines import shift_points, without_constant
-from pennylane_qndm.analysis.counting import Counter
+from pennylane_qndm.analysis.totals import count_resources
 from pennylane_qndm.devices.description import NO_DEVICE
 from pennylane_qndm.options import Options
 from pennylane_qndm.planning.plans import Plan
@@ -140,7 +140,7 @@ def gates() -> list[Row]:
             c.copy(operations=[op for op in c.operations if op.name != "DetectorCoupling"])
             for c in circuits
         ]
-        moving = Counter().count(bare).two_qubit_gates / len(bare)
+        moving = count_resources(bare).two_qubit_gates / len(bare)
         advantage = _baseline(name).equal / shots / _qndm(name, shots).squared_error
         # The gates that move between stops grow with the ansatz, and the couplings do not.
         margin = advantage - moving / ansatz

@@ -27,7 +27,7 @@ SHOTS = 1000
 BUDGETS = (1_000, 3_000, 10_000, 30_000, 100_000, 300_000, 1_000_000)
 
 
-def _timed(function: Callable[[], Any]) -> tuple[float, Any]:
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     gc.collect()  # or a full collection lands in some timings, and not in others
     start = time.perf_counter()
     result = function()
@@ -39,7 +39,7 @@ def _gradient(
 ) -> tuple[float, np.ndarray]:
     qnode, angles = qnode_of(problem(name), method, shots)
     qnode = qnode.update(gradient_kwargs=options)
-    seconds, gradient = _timed(lambda: qml.grad(qnode)(angles))
+    seconds, gradient = timed(lambda: qml.grad(qnode)(angles))
     return seconds, np.asarray(gradient) - exact_gradient(problem(name))
 
 
@@ -86,7 +86,7 @@ def _build(tape: QuantumScript, synthesis: str = "rotations") -> list[QuantumScr
 
 def building() -> list[Row]:
     def row(label: str, tape: QuantumScript, run: bool = False) -> Row:
-        seconds, circuits = _timed(lambda: _build(tape))
+        seconds, circuits = timed(lambda: _build(tape))
         tracemalloc.start()
         _build(tape)
         peak = tracemalloc.get_traced_memory()[1]
@@ -96,7 +96,7 @@ def building() -> list[Row]:
             "problem": label,
             "gates": sum(len(circuit.operations) for circuit in circuits),
             "building, s": seconds,
-            "running, s": _timed(lambda: device.execute(circuits))[0] if run else None,
+            "running, s": timed(lambda: device.execute(circuits))[0] if run else None,
             "building, MB": round(peak / 1e6),
             "process peak, MB": round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3),
         }

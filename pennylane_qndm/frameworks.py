@@ -5,13 +5,23 @@ from __future__ import annotations
 import sys
 from typing import Any
 
+import numpy as np
+from autograd.builtins import SequenceBox
 from autograd.tracer import isbox
 
 from .internals import same_trace
 
 
+def is_container(value: Any) -> bool:
+    """Whether a value holds separate objects, where an array of numbers was meant."""
+    objects = isinstance(value, np.ndarray) and value.dtype == object and value.ndim > 0
+    return objects or isinstance(value, tuple | list | SequenceBox)
+
+
 def is_traced(value: Any) -> bool:
     """Whether autograd or JAX is recording what happens to a value."""
+    if is_container(value) and not isbox(value):
+        return any(map(is_traced, value))
     return isbox(value) or (
         "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)
     )

@@ -17,6 +17,8 @@ METHOD_HOOKS = (
     ("pennylane.workflow.execution", "_setup_transform_program", "resolved_execution_config"),
     ("pennylane.workflow.execution", "run", "config"),
 )
+# Where a QNode gives its results the structure of the function's return value.
+RESULTS_HOOK = ("pennylane.workflow.qnode", "_to_qfunc_output_type")
 
 
 def same_trace(first: Any, second: Any) -> bool:

@@ -31,6 +31,8 @@ class Options:
     synthesis: str = "auto"
     calibrate: bool = False
     fallback: str | None = "parameter-shift"
+    broadcast: bool = False
+    """Parameter shift's option, which changes how its circuits are packed. It has no effect."""
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Options:
@@ -51,6 +53,7 @@ class Options:
             synthesis=parse_choice("synthesis", raw.synthesis, SYNTHESES),
             calibrate=bool(parse_choice("calibrate", raw.calibrate, (False, True))),
             fallback=parse_choice("fallback", raw.fallback, FALLBACKS),
+            broadcast=bool(parse_choice("broadcast", raw.broadcast, (False, True))),
         )
         if options.estimator == "bounded" and options.coupling != "auto":
             raise OptionError(

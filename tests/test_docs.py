@@ -14,6 +14,7 @@ import pytest
 import pennylane_qndm
 
 ROOT = Path(__file__).parent.parent
+# The examples of qjit.md need Catalyst, and run in an environment of their own.
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 matplotlib.use("Agg")
@@ -24,7 +25,9 @@ def examples(page):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if examples(page) and page.name != "qjit.md"],
+    ids=lambda page: page.name,
 )
 def test_examples_in_a_page(page, capsys):
     exec("\n".join(examples(page)), {})

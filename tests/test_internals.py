@@ -22,6 +22,16 @@ def test_method_hooks(module, name, argument):
     assert {"device", argument} <= set(inspect.signature(original).parameters)
 
 
+def test_results_hook():
+    module, name = internals.RESULTS_HOOK
+    original = getattr(sys.modules[module], name).qndm_original
+    assert [*inspect.signature(original).parameters] == [
+        "results",
+        "qfunc_output",
+        "has_partitioned_shots",
+    ]
+
+
 @pytest.mark.parametrize("grad", [autograd.grad, jax.grad])
 def test_same_trace(grad):
     def outer(x):

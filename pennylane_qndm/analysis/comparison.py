@@ -24,10 +24,10 @@ from ..planning.plans import Plan
 from ..tapes.parameters import Derivative, gate_parameters, of_order
 from ..transforms.tracing import tracer
 from . import baselines
-from .counting import Counter
 from .report import HADAMARD, QNDM, SHIFT, Comparison
 from .resources import plan_resources
 from .sampling import GroupedSampler
+from .totals import count_resources
 
 # Progress is shown once a comparison has taken this long.
 _PATIENCE_SECONDS = 3
@@ -151,7 +151,7 @@ def _qndm(
 
 def _grouped(method: str, baseline: baselines.Baseline, budgets: list[int]) -> list[_Contender]:
     sampler = GroupedSampler(baseline)
-    gates = Counter().count(sampler.circuits()).two_qubit_gates
+    gates = count_resources(sampler.circuits()).two_qubit_gates
     shares = {m: m * len(baseline.terms) // max(len(sampler), 1) for m in budgets}
     return [
         _Contender(

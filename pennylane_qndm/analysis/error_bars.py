@@ -79,7 +79,7 @@ def estimate_gradient(
         def nested(part: int) -> Any:
             return plan.nested(lambda *at: squeeze([x[part] for x in results(*at)]))
 
-        probes = [probe for copy in plan.estimates for e in copy.values() for probe in e.probes]
+        probes = plan.probes(plan.tasks)
         return GradientEstimate(
             value=nested(0),
             standard_error=nested(1),
@@ -95,5 +95,4 @@ def estimate_gradient(
 
 
 def _strengths(plan: Plan, derivative: Derivative) -> tuple[float, ...]:
-    estimates = [copy[task] for task in plan.tasks_for(derivative) for copy in plan.estimates]
-    return tuple(probe.strength for e in estimates for probe in e.probes if probe.strength)
+    return tuple(p.strength for p in plan.probes(plan.tasks_for(derivative)) if p.strength)

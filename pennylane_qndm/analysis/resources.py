@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from math import comb
 from typing import Any
 
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from ..devices.plug_ins import describe
 from ..errors import OptionError, SizeLimitError
 from ..options import parse_indices
 from ..planning.plans import Plan, batches
@@ -18,7 +17,7 @@ from ..protocols.tasks import drive
 from ..tapes.parameters import of_order, selected
 from ..transforms.tracing import tracer
 from . import baselines, tables
-from .counting import Counter, Resources
+from .totals import Resources, count_resources
 
 MAX_ENTRIES = 100_000
 
@@ -97,7 +96,7 @@ def estimate_resources(
 
     def estimate(*args: Any, **kwargs: Any) -> ResourceEstimate:
         traced = trace(args, kwargs)
-        tape, device = traced.plain_tape, describe(traced.qnode.device.device)
+        tape, device = traced.plain_tape, traced.backend.info
         count = comb(
             len(set(selected(tape.trainable_params, traced.options.argnum))) + order - 1,
             order,
@@ -108,10 +107,11 @@ def estimate_resources(
                 f"{MAX_ENTRIES:,}. Select fewer parameters with argnum."
             )
         wanted = of_order(tape, order, traced.options)
-        qndm = plan_resources(Plan(tape, wanted, traced.options, device))
+        one_by_one = replace(device, has_kernel=False)  # a broadcast circuit counts for each sample
+        qndm = plan_resources(Plan(tape, wanted, traced.options, one_by_one))
 
         samples = qml.transforms.broadcast_expand(tape)[0] if tape.batch_size else [tape]
-        one = Counter().count(samples[:1])
+        one = count_resources(samples[:1])
         points = len(samples) * len(set().union(*baselines.shift_points(samples[0], wanted)))
         terms, groups, singles = baselines.settings(tape)
         paper = _paper(order, one, terms, tape)
@@ -124,14 +124,14 @@ def estimate_resources(
 
 def plan_resources(plan: Plan) -> Resources:
     """Readings move strengths and shots between circuits, but never change these totals."""
-    counter, totals = Counter(), []
+    circuits: list[QuantumScript] = []
 
-    def count(circuits: list[QuantumScript]) -> list[float]:
-        totals.append(counter.count(circuits))
-        return [0.0] * len(circuits)
+    def collect(batch: list[QuantumScript]) -> list[float]:
+        circuits.extend(batch)
+        return [0.0] * len(batch)
 
-    drive(batches([plan]), count)
-    return sum(totals, Resources())
+    drive(batches([plan]), collect)
+    return count_resources(circuits)
 
 
 def _paper(

@@ -27,7 +27,7 @@ class _Group:
     @classmethod
     def of(cls, terms: PauliSum) -> _Group:
         letters = {wire: letter for word in terms.words for wire, letter in word}
-        rotations = [g for w, p in letters.items() for g in _TO_Z[p](w).diagonalizing_gates()]
+        rotations = [g for w, p in letters.items() for g in _TO_Z[p]([w]).diagonalizing_gates()]
         supports = np.array(
             [[wire in wires for wires in terms.supports] for wire in letters], float
         )

@@ -13,9 +13,10 @@ import autograd.extend
 import numpy as np
 import pennylane as qml
 
-from ..frameworks import is_traced
-from ..internals import set_jax_key
+from ..frameworks import is_active, is_traced
+from .jax_rules import jax_function, jax_summing_function
 from .requests import Request
+from .weighted_sums import WeightedSums, worth_summing
 
 
 def value_of(request: Request) -> Any:
@@ -23,7 +24,8 @@ def value_of(request: Request) -> Any:
     parameters = request.opened.parameters
     interface = qml.math.get_interface(*parameters)
     if interface == "jax":
-        return _jax_function()(request, *parameters)
+        summed = request.opened.backend.device_vjp and worth_summing(request)
+        return (jax_summing_function if summed else jax_function)()(request, *parameters)
     if interface == "torch":
         return _torch_function().apply(request, *parameters)
     return _autograd_function(request, *parameters)
@@ -37,10 +39,16 @@ def _autograd_function(request: Request, *parameters: Any) -> np.ndarray:
 def _autograd_vjp(argnums: tuple[int, ...], _: Any, args: tuple[Any, ...], __: Any) -> Any:
     request, *parameters = args
 
+    live = tuple(argnum - 1 for argnum in argnums)
+    sums = cache(partial(WeightedSums, request, live))
+
     def pullback(cotangent: Any) -> list[Any]:
-        jacobian = request.jacobian(tuple(argnum - 1 for argnum in argnums))
+        jacobian = request.jacobian(live)
         rows, sources = jacobian.by_column
-        derivatives = _autograd_function(jacobian.request, *parameters)
+        if worth_summing(request) and not any(map(is_traced, [cotangent, *parameters])):
+            derivatives = sums().derivatives(parameters, cotangent)
+        else:
+            derivatives = _autograd_function(jacobian.request, *parameters)
         products = autograd.numpy.sum(cotangent[rows] * derivatives[sources], axis=1)
         return [products[column] for column in range(len(argnums))]
 
@@ -54,13 +62,25 @@ autograd.extend.defvjp_argnums(_autograd_function, _autograd_vjp)
 def _torch_function() -> Any:
     import torch
 
+    def to_numpy(tensor: Any) -> np.ndarray:
+        return tensor.detach().cpu().numpy()
+
+    def is_last_step(cotangent: Any, parameters: Any) -> bool:
+        """Whether the cotangent is one plain vector, and no further derivative can follow."""
+        try:
+            to_numpy(cotangent)
+        except RuntimeError:  # a vectorised Jacobian hides a stack of them in one tensor
+            return False
+        return not any(map(is_active, [cotangent, *parameters]))
+
     class RequestFunction(torch.autograd.Function):
         @staticmethod
         def forward(ctx: Any, request: Request, *parameters: Any) -> Any:
             ctx.request = request
+            ctx.sums = cache(partial(WeightedSums, request, tuple(range(len(parameters)))))
             ctx.save_for_backward(*parameters)
             ctx.save_for_forward(*parameters)
-            value = request.evaluate([x.detach().cpu().numpy() for x in parameters])
+            value = request.evaluate(list(map(to_numpy, parameters)))
             return torch.as_tensor(value, device=parameters[0].device)
 
         @staticmethod
@@ -68,7 +88,13 @@ def _torch_function() -> Any:
             parameters = ctx.saved_tensors
             jacobian = ctx.request.jacobian(tuple(range(len(parameters))))
             rows, sources = jacobian.by_column
-            derivatives = RequestFunction.apply(jacobian.request, *parameters)
+            if worth_summing(ctx.request) and is_last_step(cotangent, parameters):
+                summed = ctx.sums().derivatives(
+                    list(map(to_numpy, parameters)), to_numpy(cotangent)
+                )
+                derivatives = torch.as_tensor(summed, device=cotangent.device)
+            else:
+                derivatives = RequestFunction.apply(jacobian.request, *parameters)
             products = (cotangent[rows] * derivatives[sources]).sum(dim=1)
             return None, *(
                 product.to(x.dtype).expand(x.shape)
@@ -85,40 +111,3 @@ def _torch_function() -> Any:
             return (stacked[columns] * derivatives[sources]).sum(dim=1)
 
     return RequestFunction
-
-
-@cache
-def _jax_function() -> Any:
-    import jax
-
-    @partial(jax.custom_jvp, nondiff_argnums=(0,))
-    def function(request: Request, *parameters: Any) -> Any:
-        dtype = jax.dtypes.canonicalize_dtype(float)
-        key = request.opened.key
-        if key is None and not any(map(is_traced, parameters)):
-            return jax.numpy.asarray(request.evaluate(parameters), dtype)
-
-        # A compiled function keeps its request, and must run afresh at every call.
-        def callback(key: Any, *values: Any) -> np.ndarray:
-            if key is not None:  # the device holds only its tracer
-                set_jax_key(request.opened.backend.device, jax.random.wrap_key_data(key))
-            return request.evaluate(values, remember=False).astype(dtype)
-
-        bits = None if key is None else jax.random.key_data(key)
-        result = jax.ShapeDtypeStruct((request.size,), dtype)
-        return jax.pure_callback(callback, result, bits, *parameters, vmap_method="sequential")
-
-    def jvp(request: Request, parameters: Any, tangents: Any) -> tuple[Any, Any]:
-        zero = jax.custom_derivatives.SymbolicZero
-        live = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, zero))
-        jacobian = request.jacobian(live)
-        # XLA miscompiles the transposed gathers if it can fold them into constants.
-        columns, sources = jax.lax.optimization_barrier(jacobian.by_row)
-        value = function(request, *parameters)
-        # An array among the parameters has been refused, or left out by argnum.
-        stacked = jax.numpy.stack([jax.numpy.real(tangents[i]).sum() for i in live])
-        products = stacked[columns] * function(jacobian.request, *parameters)[sources]
-        return value, products.sum(axis=1).astype(value.dtype)
-
-    function.defjvp(jvp, symbolic_zeros=True)
-    return function

@@ -52,7 +52,9 @@ class QNDMDevice(DeviceWrapper):
         if name == "device" or name.startswith("_"):
             raise AttributeError(name)
         if name == "qjit_capabilities":  # the first thing that Catalyst asks of a device
-            raise UnsupportedError("QNDM does not work under qjit. Use jax.jit.")
+            raise UnsupportedError(
+                "QNDM does not work under qjit. Use jax.jit, or the callback in the manual."
+            )
         return getattr(self.device, name)
 
     def __repr__(self) -> str:
@@ -73,7 +75,12 @@ class QNDMDevice(DeviceWrapper):
     supports_jvp = _delegated("supports_jvp")
     compute_vjp = _delegated("compute_vjp")
     execute_and_compute_vjp = _delegated("execute_and_compute_vjp")
-    supports_vjp = _delegated("supports_vjp")
+
+    def supports_vjp(
+        self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
+    ) -> bool:
+        ours = execution_config is not None and _claims(execution_config)
+        return ours or self.device.supports_vjp(execution_config, circuit)
 
     def supports_derivatives(
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
@@ -99,7 +106,9 @@ class QNDMDevice(DeviceWrapper):
                     "options": options,
                     "interface": config.interface,
                     "wires": self.wires,
+                    "device_vjp": bool(config.use_device_jacobian_product),
                 },
+                use_device_jacobian_product=False,
                 interface=Interface.NUMPY,
                 derivative_order=1,
             )
@@ -157,12 +166,12 @@ class QNDMDevice(DeviceWrapper):
         return qml.workflow.run(tuple(map(released, tapes)), self, config, pipeline)
 
     def _backend(self, config: ExecutionConfig) -> Backend:
-        options = config.gradient_keyword_arguments["options"]
+        options, vjp = (config.gradient_keyword_arguments[key] for key in ("options", "device_vjp"))
         config = replace(config, gradient_method=None, gradient_keyword_arguments={})
         info = describe(self.device)
         run_forward = partial(forward, self.device, config)
         run_detectors = partial(detectors, self.device, info, config)
-        return Backend(options, self.selection, self.device, info, run_forward, run_detectors)
+        return Backend(options, self.selection, self.device, info, run_forward, run_detectors, vjp)
 
     def backend_for(self, settings: Mapping[str, Any]) -> Backend:
         """For running outside ``qml.execute``, under a QNode's ``execute_kwargs``."""

@@ -16,13 +16,15 @@ from typing import Any
 import pennylane as qml
 
 from ..errors import QNDMWarning
-from ..internals import METHOD_HOOKS
+from ..internals import METHOD_HOOKS, RESULTS_HOOK
+from .containers import keeping_structure
 from .device import QNDMDevice, names_qndm
 from .preprocessing import by_request
 
 
 def register() -> None:
     """Patch all four functions or none. Calling it again replaces the earlier patch."""
+    _keep_output_structure()
     originals = []
     for module, name, argument in METHOD_HOOKS:
         function = getattr(sys.modules.get(module), name, None)
@@ -40,6 +42,14 @@ def register() -> None:
         originals.append(function)
     for (module, name, argument), function in zip(METHOD_HOOKS, originals, strict=True):
         setattr(sys.modules[module], name, _with_qndm_device(function, argument))
+
+
+def _keep_output_structure() -> None:
+    module, name = RESULTS_HOOK
+    if function := getattr(sys.modules[module], name, None):
+        function = getattr(function, "qndm_original", function)
+        setattr(sys.modules[module], name, patched := keeping_structure(function))
+        patched.qndm_original = function  # type: ignore[attr-defined]
 
 
 def _with_qndm_device(function: Callable[..., Any], argument: str) -> Callable[..., Any]:

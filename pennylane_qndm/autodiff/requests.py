@@ -9,18 +9,19 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import accumulate
+from functools import cached_property, partial
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from autograd.tracer import isbox
 from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 
 from ..devices.description import DeviceInfo
 from ..errors import UnsupportedError
-from ..frameworks import is_active, is_traced
+from ..frameworks import is_active, is_torch, is_traced
 from ..internals import jax_key
 from ..options import Options
 from ..planning.metric import Metric
@@ -29,6 +30,7 @@ from ..planning.plans import Execute, Plan, run
 from ..tapes.expansion import check_exposed
 from ..tapes.measurements import batch_shape, output_shapes
 from ..tapes.parameters import Derivative, check_scalars, plain, selected, squeeze
+from .containers import traced_results
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class Selection:
 
 
 EVERYTHING = Selection()
+Answers = dict[tuple[int, Derivative], np.ndarray]
+"""A row for each tape and derivative."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,7 @@ class Backend:
     info: DeviceInfo
     run_forward: Execute
     run_detectors: Execute
+    device_vjp: bool = False
 
     def run(self, *plans: Plan) -> None:
         run(plans, self.run_detectors)
@@ -90,7 +95,7 @@ class OpenTapes:
             (tape.shots.num_copies or 1) * sum(map(math.prod, shapes))
             for tape, shapes in zip(tapes, self.shapes, strict=True)
         ]
-        self.answers: dict[tuple[int, Derivative], np.ndarray] = {}
+        self.answers: Answers = {}
         self.gave_python_floats = False
 
     @qml.QueuingManager.stop_recording()
@@ -120,17 +125,16 @@ class OpenTapes:
 
     def unpack(self, number: int, row: Any) -> Any:
         """One row of a tape, nested as its results are: by shot copy, then by measurement."""
-        copies, start = [], 0
-        for _ in range(self.tapes[number].shots.num_copies or 1):
-            outputs = []
-            for shape in self.shapes[number]:
-                size = math.prod(shape)
-                outputs.append(
-                    qml.math.reshape(row[start : start + size], shape) if shape else row[start]
-                )
-                start += size
-            copies.append(squeeze(outputs))
-        return squeeze(copies)
+        shapes = self.shapes[number] * (self.tapes[number].shots.num_copies or 1)
+        sizes = list(map(math.prod, shapes))
+        # One split, since the derivatives of a slice for each part would cost their number squared.
+        ends = list(accumulate(sizes[:-1]))
+        parts = row.split(sizes) if is_torch(row) else qml.math.split(row, ends)
+        arrays = [
+            x.reshape(shape) if shape else x[0] for x, shape in zip(parts, shapes, strict=True)
+        ]
+        width = len(self.shapes[number])
+        return squeeze([squeeze(arrays[k : k + width]) for k in range(0, len(arrays), width)])
 
 
 @dataclass(frozen=True)
@@ -219,10 +223,10 @@ class Request:
         rows, columns, sources = np.concatenate(parts, axis=1)
         return Jacobian(request, rows, columns, sources, (self.size, len(live)))
 
-    def evaluate(self, values: Sequence[Any], remember: bool = True) -> np.ndarray:
-        """Run what is not yet known. Without ``remember``, the values may differ at each call."""
+    def evaluate(self, values: Sequence[Any], answers: Answers | None = None) -> np.ndarray:
+        """Run what is not yet among ``answers``, which by default last as long as the tapes do."""
         opened, skips = self.opened, self.opened.backend.selection.skips
-        answers = opened.answers if remember else {}
+        answers = opened.answers if answers is None else answers
         asked = [
             (number, derivative)
             for number, listed in enumerate(self.derivatives)
@@ -241,9 +245,7 @@ class Request:
         ]
         return np.concatenate([*rows, [0.0]])
 
-    def _run_forward(
-        self, tapes: dict[int, QuantumScript], _: Any
-    ) -> dict[tuple[int, Derivative], np.ndarray]:
+    def _run_forward(self, tapes: dict[int, QuantumScript], _: Any) -> Answers:
         results = self.opened.backend.run_forward(list(tapes.values()))
         leaves = [qml.pytrees.flatten(result)[0] for result in results]
         self.opened.gave_python_floats = all(type(x) is float for result in leaves for x in result)
@@ -253,7 +255,7 @@ class Request:
 
     def _run_derivatives(
         self, tapes: dict[int, QuantumScript], missing: dict[int, list[Derivative]]
-    ) -> dict[tuple[int, Derivative], np.ndarray]:
+    ) -> Answers:
         backend = self.opened.backend
         kind = Metric if self.opened.metric else Outputs
         plans = {n: Plan(tapes[n], missing[n], backend.options, backend.info, kind) for n in tapes}
@@ -266,8 +268,9 @@ class Request:
 
     def results(self, value: Any) -> list[Any]:
         """The request's value as each tape's result, if it has one derivative for each."""
-        rows = (value[a:b] for a, b in zip(self.starts, self.starts[1:], strict=False))
-        return [self.opened.unpack(number, row) for number, row in enumerate(rows)]
+        rows = [value[a:b] for a, b in pairwise(self.starts)]
+        nest = traced_results if isbox(value) else lambda row, unpack: unpack(row)
+        return [nest(row, partial(self.opened.unpack, number)) for number, row in enumerate(rows)]
 
 
 def _real_row(leaves: Sequence[Any]) -> np.ndarray:

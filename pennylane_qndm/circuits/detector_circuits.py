@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
+from typing import Any
 
 import pennylane as qml
 from pennylane.operation import Operator
@@ -26,11 +27,15 @@ MAX_GATES = 5_000_000
 class Circuit:
     """The gates of a user's circuit, with what the derivatives of one request can share."""
 
-    def __init__(self, operations: Sequence[Operator], shift: float) -> None:
+    def __init__(
+        self, operations: Sequence[Operator], shift: float, idle: Collection[int] = ()
+    ) -> None:
+        """``idle`` lists rotations by zero, which run only where they are shifted."""
         self.operations = operations
-        self.shift = shift
+        self.shift, self.idle = shift, frozenset(idle)
         self.cones = LightCones(operations)
         self._frequencies: dict[Slot, Frequencies | None] = {}
+        self.hadamard = cache(lambda wire: qml.Hadamard([wire]))
         self._inverses: dict[int, Operator] = {}
         self._commutation = Commutation(operations, self.cones.mask)
         self._influences: dict[int, tuple[int, frozenset[Bits] | None]] = {}
@@ -106,7 +111,8 @@ class DetectorCircuit:
         self.stops = path.stops()
         self._circuit = circuit
         self._path = path
-        self._kept = circuit.cones.past(wires)
+        idle = circuit.idle - {position for position, _ in path.slots}
+        self._kept = [i for i in circuit.cones.past(wires) if i not in idle]
         kept = set(self._kept)
         self._undone = [
             [i for i in circuit.cones.future(position)[0] if i in kept]
@@ -143,13 +149,13 @@ class DetectorCircuit:
         return legs
 
     @qml.QueuingManager.stop_recording()
-    def operations(self, strength: float, detector: Detector) -> list[Operator]:
+    def operations(self, strength: Any, detector: Detector) -> list[Operator]:
         """The gates after which the detector has ⟨X⟩ = Re G(strength), ⟨Y⟩ = -Im G(strength)."""
         operations: list[Operator] = []
         for index, (leg, stop) in enumerate(zip(self._legs, self.stops, strict=True)):
             operations += leg
             if index == 0:  # late, so that a state preparation stays first
-                operations.append(qml.Hadamard([detector.wire]))
+                operations.append(self._circuit.hadamard(detector.wire))
             # With the terms in alternating order, neighbouring couplings undo each other wherever
             # the shift has no effect, which keeps G(λ) straight for longer.
             coupling = DetectorCoupling(

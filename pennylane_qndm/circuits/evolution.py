@@ -23,6 +23,8 @@ Generator = tuple[tuple[str, float], ...]
 # Past this width a generator's norm stands in for its eigenvalues.
 MAX_DIAGONALISED_WIRES = 6
 MAX_MATRIX_WIRES = 10
+# A trainable evolution takes a matrix exponential at each of 32 stops.
+MAX_EVOLUTION_WIRES = 8
 
 
 class PauliEvolution(Operation):
@@ -74,6 +76,16 @@ class PauliEvolution(Operation):
         if len(self.data) == 1 and len(self.wires) <= MAX_DIAGONALISED_WIRES:
             return Frequencies.of(np.pad(_matrix(generator), (0, 1)))
         return Frequencies((2 * sum(abs(c) for _, c in generator),), fill_band=True)
+
+    def tangents_in(self, words: Sequence[str]) -> np.ndarray:
+        """Row j holds the coefficients of these words in Ω, where ∂U/∂aⱼ = -iUΩ."""
+        generators = np.array([_matrix(g) for g in self.hyperparameters["generators"]])
+        energies, basis = np.linalg.eigh(np.tensordot(self.data, generators, 1))
+        gaps = np.subtract.outer(energies, energies)
+        mean_phases = np.exp(0.5j * gaps) * np.sinc(gaps / (2 * np.pi))
+        omegas = basis @ (basis.conj().T @ generators @ basis * mean_phases) @ basis.conj().T
+        paulis = np.array([_matrix(((word, 1.0),)) for word in words])
+        return np.einsum("jab,kba->jk", omegas, paulis).real.round(14) / len(basis)
 
     def adjoint(self) -> PauliEvolution:
         return PauliEvolution(*(-x for x in self.data), wires=self.wires, **self.hyperparameters)

@@ -3,22 +3,49 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.exceptions import ParameterFrequenciesUndefinedError
 from pennylane.operation import Channel, Operation, Operator, StatePrepBase
 
-from ..errors import UnsupportedError
+from ..errors import SizeLimitError, UnsupportedError
 from .evolution import MAX_MATRIX_WIRES, PauliEvolution
 from .shift_rules import Frequencies
+
+
+class SmoothnessCheck(Operation):
+    """Does nothing, but forbids a derivative when its parameter is zero.
+
+    It stands beside gates whose angles are singular there. Under ``jax.jit`` no earlier step knows.
+    """
+
+    num_params = 1
+    ndim_params = (0,)
+
+    def __init__(self, margin: Any, wires: Any, cause: str, owner: str = "") -> None:
+        self.hyperparameters.update(cause=cause, owner=owner)
+        super().__init__(margin, wires=wires)
+
+    @staticmethod
+    def compute_decomposition(*_: Any, **__: Any) -> list[Operator]:
+        return []
+
+
+def check_width(op: Operator, limit: int) -> None:
+    if (width := len(innermost(op).wires)) > limit:
+        raise SizeLimitError(
+            f"This {op.name} acts on {width} wires; the limit for differentiating it is {limit}. "
+            "Build it from rotations (for an evolution, qml.TrotterProduct), or use fewer wires."
+        )
 
 
 def frequencies(op: Operator, slot: int) -> Frequencies | None:
     """The frequencies of one parameter of a gate, or None if it has no shift rule."""
     if isinstance(op, qml.ops.Conditional | qml.ops.Adjoint):
         return frequencies(op.base, slot)
-    if isinstance(op, qml.GlobalPhase):
+    if isinstance(op, qml.GlobalPhase | SmoothnessCheck):
         return Frequencies(())
     base = innermost(op)
     if isinstance(op, qml.ops.Controlled) and isinstance(base, qml.PauliRot | qml.MultiRZ):
@@ -37,7 +64,10 @@ def frequencies(op: Operator, slot: int) -> Frequencies | None:
         with qml.QueuingManager.stop_recording():
             return Frequencies.of(qml.matrix(qml.generator(op, format="observable")))
     if declared is None:
-        return None
+        recipe = None if op.has_decomposition else (op.grad_recipe or [None] * len(op.data))[slot]
+        if recipe is None or any(factor != 1 for _, factor, _ in recipe):
+            return None
+        return Frequencies((), recipe=tuple((float(c), float(s)) for c, _, s in recipe))
     return Frequencies(tuple(sorted(float(f) for f in declared[slot] if f > 0)))
 
 
@@ -122,13 +152,19 @@ def check_physical(op: Operator) -> None:
     if any(isinstance(x, float) and not np.isfinite(x) for x in op.data):
         raise UnsupportedError(f"{op.name} has a NaN or infinite parameter. Check the inputs.")
     base = innermost(op)
+    if isinstance(base, SmoothnessCheck) and not base.data[0] > 1e-12:
+        raise UnsupportedError(
+            "{owner} has no derivative where {cause}. Move its data away from that point.".format(
+                **base.hyperparameters
+            )
+        )
     if isinstance(base, qml.ops.Evolution):
         unitary = qml.is_hermitian(base.base)
     elif isinstance(base, qml.QubitUnitary | qml.ops.Exp) or not isinstance(base, Operation):
         if not (can_undo(base) and base.has_matrix and len(base.wires) <= MAX_MATRIX_WIRES):
             return
         matrix = np.asarray(base.matrix())
-        unitary = np.allclose(matrix @ matrix.conj().T, np.eye(len(matrix)), atol=1e-5)
+        unitary = np.allclose(matrix @ matrix.conj().mT, np.eye(matrix.shape[-1]), atol=1e-5)
     else:
         return
     if not unitary:

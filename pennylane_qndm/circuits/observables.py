@@ -6,6 +6,8 @@ import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
+from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -26,12 +28,13 @@ class PauliSum:
     """``constant`` plus real multiples of distinct Pauli words, in the order they are coupled."""
 
     words: tuple[Word, ...]
-    coefficients: tuple[float, ...]
+    coefficients: tuple[Any, ...]
+    """Floats, or for a broadcast circuit tuples of them, with one for each sample."""
     constant: float = 0.0
 
     @cached_property
     def wires(self) -> tuple[Hashable, ...]:
-        return tuple(dict.fromkeys(wire for word in self.words for wire, _ in word))
+        return tuple(dict(chain.from_iterable(self.words)))
 
     @cached_property
     def supports(self) -> list[list[Hashable]]:
@@ -56,7 +59,12 @@ class PauliSum:
         return PauliSentence(terms)
 
     def operator(self) -> Operator:
-        return self.sentence().operation()
+        terms = self.sentence().items()
+        words = (
+            qml.prod(*(getattr(qml, p)([w]) for w, p in word.items())) if word else qml.I()
+            for word, _ in terms
+        )
+        return qml.dot([c for _, c in terms], list(words))
 
 
 @dataclass(frozen=True)
@@ -102,6 +110,11 @@ def pauli_sum(sentence: PauliSentence) -> PauliSum:
     if not np.all(np.isfinite(values)):
         raise UnsupportedError("The observable has a NaN or infinite coefficient. Check its terms.")
     scale = max((abs(v) for word, v in zip(sentence, values, strict=True) if word), default=0.0)
+    if scale and not 1e-290 < scale < 1e290:
+        raise UnsupportedError(
+            f"The observable's largest coefficient is {scale:.1e}, and strengths of its inverse "
+            "size leave the range of a float. Rescale the observable."
+        )
     # Loose enough for a Hermitian matrix that was computed in single precision.
     if np.any(np.abs(values.imag) > 1e-6 * np.maximum(scale, np.abs(values.real))):
         worst = int(np.argmax(np.abs(values.imag)))
@@ -113,6 +126,21 @@ def pauli_sum(sentence: PauliSentence) -> PauliSum:
     constant = terms.pop(PauliWord({}), 0.0)
     kept = {tuple(word.items()): c for word, c in terms.items() if abs(c) > 1e-14 * scale}
     return PauliSum(tuple(kept), tuple(kept.values()), constant)
+
+
+def weighted_sum(sums: Sequence[PauliSum], weights: np.ndarray) -> PauliSum:
+    """``weights`` has a column for each sum. Several rows give a batch of coefficients."""
+    terms: dict[frozenset, tuple[Word, Any]] = {}
+    for observable, column in zip(sums, weights.T, strict=True):
+        for word, coefficient in zip(observable.words, observable.coefficients, strict=True):
+            word, total = terms.get(frozenset(word), (word, 0))
+            terms[frozenset(word)] = word, total + coefficient * column
+    kept = {word: tuple(c.tolist()) for word, c in terms.values() if c.any()}
+    _check_terms(len(kept))
+    constant = weights @ [observable.constant for observable in sums]
+    if len(weights) > 1:  # only derivatives are asked of a batch
+        return PauliSum(tuple(kept), tuple(kept.values()))
+    return PauliSum(tuple(kept), tuple(c for (c,) in kept.values()), float(constant[0]))
 
 
 def pauli_sentence(op: Operator) -> PauliSentence:

@@ -14,29 +14,30 @@ _WINDOW = 768
 
 def chain_terms(observable: PauliSum) -> PauliSum:
     """Order the terms greedily, each followed by its nearest unused neighbour."""
-    return observable.select(_order(observable.words))
+    return observable.select(_order(observable.words) if observable.words else ())
 
 
 @lru_cache(maxsize=64)  # an optimiser asks for the same words at every step
 def _order(words: tuple[Word, ...]) -> list[int]:
-    column = {wire: i for i, wire in enumerate(dict.fromkeys(w for word in words for w, _ in word))}
-    letters = np.zeros((len(column), len(words)), dtype=np.uint8)
-    for term, word in enumerate(words):
-        for wire, letter in word:
-            letters[column[wire], term] = ord(letter)
+    wires, names = ([pair[k] for word in words for pair in word] for k in (0, 1))
+    row = {wire: i for i, wire in enumerate(dict.fromkeys(wires))}
+    letters = np.zeros((len(row), len(words)), dtype=np.uint8)
+    terms = np.repeat(np.arange(len(words)), list(map(len, words)))
+    letters[list(map(row.__getitem__, wires)), terms] = list("".join(map(str, names)).encode())
 
     ranked = np.lexsort(letters[::-1])
     order: list[int] = []
-    current = np.zeros((len(column), 1), dtype=np.uint8)
+    current = np.zeros((len(row), 1), dtype=np.uint8)
     for start in range(0, len(ranked), _WINDOW):
         window = ranked[start : start + _WINDOW]
-        active = letters[:, window].any(axis=1)
-        candidates, here = letters[np.ix_(active, window)], current[active]
-        penalty = np.zeros(len(window), dtype=np.int32)
+        candidates = letters[np.ix_(active := letters[:, window].any(axis=1), window)]
+        marks = np.concatenate([candidates == letter for letter in b"\0XYZ"]).astype(np.float32)
+        agreements = marks.T @ marks
+        closeness = (candidates == current[active]).sum(axis=0)
         for _ in window:
-            nearest = int(np.argmin((candidates != here).sum(axis=0, dtype=np.int32) + penalty))
-            penalty[nearest] = len(column) + 1
-            here = candidates[:, nearest, None]
+            nearest = int(closeness.argmax())
+            agreements[:, nearest] = -1
+            closeness = agreements[nearest]
             order.append(int(window[nearest]))
         current = letters[:, order[-1], None]
     return order

@@ -6,7 +6,9 @@ if they were (1, 2), and its rules for many frequencies are ill-conditioned.
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -26,6 +28,8 @@ class Frequencies:
     values: tuple[float, ...]
     fill_band: bool = False
     """Whether any frequency up to the largest value may occur."""
+    recipe: ShiftRule = ()
+    """For a gate that states no frequencies, the first-order rule that it gives instead."""
 
     @classmethod
     def of(cls, generator: np.ndarray) -> Frequencies:
@@ -41,6 +45,11 @@ def shift_rule(frequencies: Frequencies, order: int, shift: float) -> ShiftRule:
 
     ``shift`` is the paper's s, and places the stops of a parameter with a single frequency.
     """
+    if frequencies.recipe:
+        weights: dict[float, float] = defaultdict(float)
+        for stops in itertools.product(frequencies.recipe, repeat=order):
+            weights[round(sum(s for _, s in stops), 14)] += math.prod(c for c, _ in stops)
+        return tuple((weights[s], s) for s in sorted(weights) if weights[s])
     if not frequencies.values:
         return ()
     top = max(frequencies.values)

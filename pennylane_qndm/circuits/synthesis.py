@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
@@ -54,7 +55,8 @@ class Synthesiser:
     ) -> list[Operator]:
         if isinstance(observable, BasisProjector):
             return _projector_coupling(observable, strength, detector)
-        angles = [-h * strength for h in observable.coefficients]
+        sizes = observable.coefficients
+        angles = [-(np.array(h) if isinstance(h, tuple) else h) * strength for h in sizes]
         terms = list(zip(observable.words, angles, strict=True))[:: -1 if reverse else 1]
         gates = [qml.RZ(-observable.constant * strength, [detector])] if observable.constant else []
         if synthesis == "rotations":
@@ -62,7 +64,7 @@ class Synthesiser:
         elif synthesis == "ancilla":
             gates += self._ancilla(terms, detector, ancilla)
         else:
-            gates += self._compact(terms, detector)
+            gates += self._compact(terms, detector, observable.wires)
         return gates
 
     def _gate(
@@ -99,7 +101,9 @@ class Synthesiser:
             yield from (self._gate(qml.CNOT, on=(w, ancilla)) for w in reversed(sources))
             yield from (self._gate(kind, on=(w,)) for w, p in word for kind in from_z[p])
 
-    def _compact(self, terms: Terms, detector: Hashable) -> Iterator[Operator]:
+    def _compact(
+        self, terms: Terms, detector: Hashable, wires: Sequence[Hashable]
+    ) -> Iterator[Operator]:
         """The detector holds the parity itself.
 
         Between Hadamards on the detector, a term is an RX between two detector-controlled copies
@@ -107,6 +111,7 @@ class Synthesiser:
         they differ, and a power of i on the detector.
         """
         frames: dict[Hashable, str] = {}
+        places = {wire: place for place, wire in enumerate(wires)}
 
         def turn(wire: Hashable, letter: str) -> Iterator[Operator]:
             old = frames.get(wire, "X")
@@ -119,7 +124,7 @@ class Synthesiser:
         held: dict[Hashable, str] = {}
         for word, angle in [*terms, ((), None)]:
             wanted, quarter_turns = dict(word), 0
-            for wire in {**held, **wanted}:
+            for wire in sorted({**held, **wanted}, key=places.__getitem__):
                 pair = wanted.get(wire, "") + held.get(wire, "")
                 if len(pair) == 1 or pair[0] != pair[1]:
                     letter, power = _PRODUCTS.get(pair, (pair, 0))

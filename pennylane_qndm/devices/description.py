@@ -14,7 +14,9 @@ class DeviceInfo:
     own_simulator: bool = False
     """Whether PennyLane ships it, so that it can be given more wires."""
     skips_preprocessing: bool = False
-    """Whether gates in its capabilities can be sent to it as they are."""
+    """Whether the gates that it supports can be sent to it as they are."""
+    has_kernel: bool = False
+    """Whether it applies a coupling whole, and a broadcast circuit faster than its samples."""
     widest_rotation: float = 0
     """The longest Pauli word that it rotates faster whole than gate by gate."""
     adaptive: bool = True

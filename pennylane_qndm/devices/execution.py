@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable, Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import pennylane as qml
@@ -15,6 +16,7 @@ from ..circuits.coupling import DetectorCoupling
 from ..circuits.synthesis import Synthesiser
 from ..internals import twin
 from .description import DeviceInfo
+from .kernels import has_kernel
 
 
 class GateLists:
@@ -38,27 +40,34 @@ class GateLists:
         return QuantumScript(operations, tape.measurements, shots=tape.shots, trainable_params=[])
 
 
-class _LightningGateLists(GateLists):
-    """Also decomposes what Lightning cannot apply, once for each gate and not for each use."""
+class _NativeGateLists(GateLists):
+    """Also decomposes what a simulator cannot apply, once for each gate and not for each use."""
 
-    def __init__(self, device: Device, config: ExecutionConfig) -> None:
+    def __init__(self, device: Device, info: DeviceInfo, config: ExecutionConfig) -> None:
         super().__init__()
-        self._supports = device.capabilities.supports_operation
+        self._device, self._has_kernel = device, info.has_kernel
         self._pipeline = device.preprocess_transforms(config)
         self._native: dict[int, tuple[Operator, list[Operator]]] = {}
 
     def gates(self, op: Operator) -> list[Operator]:
         if id(op) not in self._native:
-            if isinstance(op, DetectorCoupling) and _is_rotations(op):
+            if isinstance(op, DetectorCoupling) and self._has_kernel and has_kernel(op):
+                gates = [op]
+            elif isinstance(op, DetectorCoupling) and _is_rotations(op):
                 gates = super().gates(op)
             elif isinstance(op, DetectorCoupling):
                 gates = [part for gate in super().gates(op) for part in self.gates(gate)]
-            elif self._supports(op.name):
+            elif self._supports(op):
                 gates = [op]
             else:
                 gates = self._pipeline([QuantumScript([op])])[0][0].operations
             self._native[id(op)] = op, gates
         return self._native[id(op)][1]
+
+    def _supports(self, op: Operator) -> bool:
+        if self._has_kernel:
+            return qml.devices.default_qubit.stopping_condition(op)
+        return self._device.capabilities.supports_operation(op.name)
 
 
 def _is_rotations(op: DetectorCoupling) -> bool:
@@ -76,10 +85,35 @@ def detectors(
     device: Device, info: DeviceInfo, config: ExecutionConfig, tapes: list[QuantumScript]
 ) -> Sequence[Any]:
     """The results of circuits on plain floats, in as few calls to the device as it allows."""
-    outcomes = max(sum(isinstance(op, qml.ops.MidMeasure) for op in t.operations) for t in tapes)
-    target = _widened(device, tapes, outcomes) if info.own_simulator else device
+    if not info.own_simulator:
+        return _execute(device, info, config, tapes)
+    # A simulator finds the state once for all copies of a circuit, as for a shot vector.
+    copies = Counter(map(id, tapes))
+    distinct = {id(tape): tape for tape in tapes}
+    merged = [
+        t.copy(shots=[(t.shots.total_shots, copies[key])]) if copies[key] > 1 and t.shots else t
+        for key, t in distinct.items()
+    ]
+    results = {
+        key: iter(result) if tape.shots.has_partitioned_shots else itertools.repeat(result)
+        for key, tape, result in zip(
+            distinct, merged, _execute(device, info, config, merged), strict=True
+        )
+    }
+    return [next(results[id(tape)]) for tape in tapes]
+
+
+def _execute(
+    device: Device, info: DeviceInfo, config: ExecutionConfig, tapes: list[QuantumScript]
+) -> Sequence[Any]:
+    gates = {id(op): op for tape in tapes for op in tape.operations}.values()  # most are shared
+    outcomes = 0
+    if measured := {id(op) for op in gates if isinstance(op, qml.ops.MidMeasure)}:
+        outcomes = max(sum(id(op) in measured for op in tape.operations) for tape in tapes)
+    used = itertools.chain(gates, (m for tape in tapes for m in tape.measurements))
+    target = _widened(device, used, outcomes) if info.own_simulator else device
     if info.skips_preprocessing and not outcomes and all(map(_reads_detector, tapes)):
-        expand = _LightningGateLists(target, config).expand
+        expand = _NativeGateLists(target, info, config).expand
         return target.execute(tuple(map(expand, tapes)), config)
 
     circuits, finish = target.preprocess_transforms(config)(tuple(map(GateLists().expand, tapes)))
@@ -95,14 +129,14 @@ def detectors(
 
 
 def _reads_detector(tape: QuantumScript) -> bool:
-    return bool(tape.operations) and isinstance(tape.operations[-1], DetectorCoupling)
+    return any(isinstance(op, DetectorCoupling) for op in reversed(tape.operations))
 
 
-def _widened(device: Device, tapes: Sequence[QuantumScript], outcomes: int) -> Device:
+def _widened(device: Device, used: Iterable[Any], outcomes: int) -> Device:
     """A twin of the simulator, with the wires that the circuits add to the user's."""
     if not device.wires:
         return twin(device, None)
-    wires = dict.fromkeys([*device.wires, *(w for tape in tapes for w in tape.wires)])
+    wires = dict.fromkeys([*device.wires, *(wire for item in used for wire in item.wires)])
     labels = [w for w in wires if not isinstance(w, qml.allocation.DynamicWire)]
     # Deferred measurements take the integers above the highest that a circuit uses.
     highest = max((w for w in labels if isinstance(w, int)), default=-1)

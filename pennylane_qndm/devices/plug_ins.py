@@ -33,14 +33,21 @@ def describe(device: Device) -> DeviceInfo:
     if legacy:
         facts.update(own_simulator=False, even_shots=True)
     if transformed:
-        facts.update(noisy=True, skips_preprocessing=False, widest_rotation=0)
+        facts.update(noisy=True, skips_preprocessing=False, has_kernel=False, widest_rotation=0)
     return DeviceInfo(**facts)
 
 
 def _pennylane(device: Device) -> Facts:
     if not type(device).__module__.startswith("pennylane.devices."):  # a subclass is not its own
         return {}
-    return {"own_simulator": True, "widest_rotation": 5 * (device.name == "default.qubit")}
+    if device.name != "default.qubit":
+        return {"own_simulator": True}
+    return {
+        "own_simulator": True,
+        "skips_preprocessing": True,
+        "has_kernel": True,
+        "widest_rotation": 5,
+    }
 
 
 def _lightning(device: Device) -> Facts:

@@ -98,6 +98,7 @@ class Budget:
             reading = (
                 reading + doubt * np.sqrt(2 * reading_variance(visibility, shots))
             ) / visibility
+        doubt += math.sqrt(2 * math.log(np.size(reading)))  # the largest of many is large by chance
         angle = np.max(np.arccos(np.clip(reading, -1, 1))) - doubt / math.sqrt(shots)
         return angle / (pilot.strength * self.band.limit)
 

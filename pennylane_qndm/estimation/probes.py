@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ class Band:
     """How far the frequencies of a generic state reach, over those of a normal distribution."""
 
     @classmethod
-    def of(cls, coefficients: Sequence[float], weights: Sequence[float], order: int = 1) -> Band:
+    def of(cls, coefficients: Any, weights: Sequence[float], order: int = 1) -> Band:
         """The band of Pauli words with these coefficients, along stops with these weights."""
         h, c = np.abs(coefficients), np.abs(weights)
         limit = float(h.sum() * c.sum())
@@ -38,7 +38,7 @@ class Band:
         steps = np.concatenate([h / h.min(), c / c.min()])
         on_lattice = np.allclose(steps, np.round(steps), rtol=0, atol=1e-11)
         lines = round(limit / (h.min() * c.min())) if on_lattice else None
-        return cls(limit, limit * min(ratio, 1.0), lines, order, _tail(h / h.max(), c))
+        return cls(limit, limit * min(ratio, 1.0), lines, order, _tail(h / h.max(), c / c.max()))
 
 
 def _tail(coefficients: np.ndarray, weights: np.ndarray, sigmas: float = 3.5) -> float:
@@ -76,10 +76,17 @@ class Estimate:
     visibility: float = 1.0
     """The share of the detector's signal that calibration found, and divided out."""
 
+    def scaled(self, factor: Any) -> Estimate:
+        return replace(
+            self, value=self.value * factor, noise=self.noise * factor, bias=self.bias * factor
+        )
+
     def errors_of_sums(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The variance and the bias of sums of the rows, one for each column of weights."""
+        """The noise and the bias of sums of the rows, one for each column of weights."""
         noise, bias = (np.broadcast_to(x, self.value.shape) for x in (self.noise, self.bias))
-        return np.tensordot(noise**2, weights**2, (0, 0)), np.tensordot(bias, abs(weights), (0, 0))
+        unit = noise.max() or 1.0  # the square of a huge coefficient would overflow
+        variance = np.tensordot((noise / unit) ** 2, weights**2, (0, 0))
+        return unit * np.sqrt(variance), np.tensordot(bias, abs(weights), (0, 0))
 
 
 Estimator = Generator[list[Probe], list[np.ndarray], Estimate]

@@ -57,7 +57,7 @@ def _rule(band: Band, options: Options, device: DeviceInfo) -> Rule:
         return Rule(rule.strengths / band.limit, rule.weights * band.limit)
     else:
         # Here the rounding error, precision/λ, meets the bias, which grows as λ².
-        best = 3 * device.precision ** (1 / 3) / math.sqrt(band.limit * band.typical)
+        best = 3 * device.precision ** (1 / 3) / (math.sqrt(band.limit) * math.sqrt(band.typical))
         # Circuits of equal strength share their gates.
         strength = 0.7 * 2.0 ** round(math.log2(best / 0.7))
     return Rule(np.array([strength]), np.array([1 / strength]))

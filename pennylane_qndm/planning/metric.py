@@ -26,10 +26,14 @@ class Metric:
     """The projector on ψ(θ₀) is that on |0…0⟩, after the unshifted circuit has been undone."""
 
     def __init__(
-        self, tape: QuantumScript, wanted: Collection[int], options: Options, device: DeviceInfo
+        self,
+        tape: QuantumScript,
+        derivatives: Collection[Derivative],
+        options: Options,
+        device: DeviceInfo,
     ) -> None:
         wires = SpareWires(tape, options, device)
-        whole, demanded = read_gates(tape, wanted, wires.take)
+        whole, demanded = read_gates(tape, set().union(*derivatives), wires.take)
         self._flat = flattened(whole, keep_preparation=False)
         self._circuit = Circuit(self._flat.operations, options.shift)
         self._setting = Setting(self._circuit, options, device, wires)

@@ -15,7 +15,7 @@ from pennylane.tape import QuantumScript
 
 from ..circuits import observables
 from ..circuits.detector_circuits import Circuit
-from ..circuits.observables import BasisProjector, Observable
+from ..circuits.observables import BasisProjector, Observable, PauliSum
 from ..devices.description import DeviceInfo
 from ..errors import UnsupportedError
 from ..options import Options
@@ -24,7 +24,9 @@ from ..protocols.spare_wires import SpareWires
 from ..protocols.standard import standard
 from ..protocols.tasks import Setting, Slots, Task
 from ..tapes.gate_lists import flattened, read_gates
+from ..tapes.measurements import batch_shape
 from ..tapes.parameters import Derivative
+from ..tapes.tangents import with_tangents
 from . import chain_rules
 
 Source = Callable[[Sequence[Slots]], list[Task]]
@@ -33,18 +35,28 @@ Read = Callable[[tuple[Source, Slots]], Any]
 
 
 class Outputs:
-    """``wanted`` holds every parameter that a derivative will name."""
+    """With ``weights``, the one output is a weighted sum of the tape's: a row for each sample."""
+
+    takes_tangents = True
 
     def __init__(
-        self, tape: QuantumScript, wanted: Collection[int], options: Options, device: DeviceInfo
+        self,
+        tape: QuantumScript,
+        derivatives: Collection[Derivative],
+        options: Options,
+        device: DeviceInfo,
+        weights: np.ndarray | None = None,
     ) -> None:
-        self._tape, self._options = tape, options
+        self._tape, self._options, self._weights = tape, options, weights
         wires = SpareWires(tape, options, device)
-        self._whole, self._demanded = read_gates(tape, wanted, wires.take)
+        self._whole, self._demanded = read_gates(tape, set().union(*derivatives), wires.take)
+        if self.takes_tangents and max(map(len, derivatives)) == 1:
+            self._whole = with_tangents(self._whole)
         self.postselects = bool(self._demanded)
         self._flat = flattened(self._whole, keep_preparation=True)
-        self._circuit = Circuit(self._flat.operations, options.shift)
-        self._setting = Setting(self._circuit, options, device, wires)
+        idle = [position for index, (position, _) in self._flat.slots.items() if index < 0]
+        self._circuit = Circuit(self._flat.operations, options.shift, idle)
+        self._setting = Setting(self._circuit, options, device, wires, batch_shape(tape))
         sizes = (0 if m.obs is None else len(m.obs.data) for m in tape.measurements)
         self._starts = list(accumulate(sizes, initial=sum(len(op.data) for op in tape.operations)))
         self._observable = cache(self._build_observable)
@@ -65,6 +77,9 @@ class Outputs:
 
     def _moment(self, output: int, power: int, read: Read, derivative: Derivative) -> Any:
         """A derivative of ⟨Mᵖ Π⟩, where Π projects on the postselected outcomes."""
+        if derivative and derivative[0] in self._whole.sums:
+            terms = self._whole.sums[derivative[0]].items()
+            return sum(weight * self._moment(output, power, read, (i,)) for i, weight in terms)
         constant, need = self._need(output, power, derivative)
         return constant if need is None else constant + read(need)
 
@@ -72,9 +87,8 @@ class Outputs:
         start, stop = self._starts[output : output + 2]
         angles = tuple(i for i in derivative if i < self._starts[0])
         coefficients = tuple(i - start for i in derivative if start <= i < stop and power)
-        if (
-            len(angles) + len(coefficients) < len(derivative)
-            or set(angles) - self._flat.slots.keys()
+        if len(angles) + len(coefficients) < len(derivative) or not all(
+            i in self._flat.slots for i in angles
         ):
             return 0.0, None
         m = self._tape.measurements[output]
@@ -100,11 +114,16 @@ class Outputs:
         m = self._tape.measurements[output]
         if power == 0:
             return BasisProjector(tuple(self._demanded), tuple(self._demanded.values()))
+        if self._weights is not None:
+            sums = [self._as_sum(m, power, indices) for m in self._tape.measurements]
+            return observables.weighted_sum(sums, self._weights)
         if not (indices or self._demanded):
             plain = observables.parse_observable(m.obs)
             if isinstance(m, ExpectationMP) or isinstance(plain, BasisProjector):
                 return plain
+        return self._as_sum(m, power, indices)
 
+    def _as_sum(self, m: MeasurementProcess, power: int, indices: Derivative) -> PauliSum:
         def factor(part: Derivative) -> PauliSentence:
             sentence = observables.pauli_sum(
                 observables.sentence_derivative(m.obs, part)

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+import math
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,10 +15,10 @@ from pennylane.tape import QuantumScript
 
 from ..devices.description import DeviceInfo
 from ..errors import UnsupportedError
-from ..estimation.probes import Estimate
+from ..estimation.probes import Estimate, Probe
 from ..options import Options
 from ..protocols.tasks import Batches, Slots, Task, drive, together
-from ..tapes.measurements import batch_shape, check_measurements, output_shapes
+from ..tapes.measurements import batch_shape, can_stay_broadcast, check_measurements, output_shapes
 from ..tapes.parameters import Derivative, squeeze
 from .metric import Metric
 from .outputs import Outputs, Source
@@ -35,28 +38,37 @@ class Plan:
         derivatives: Collection[Derivative],
         options: Options,
         device: DeviceInfo,
-        kind: type[Outputs | Metric] = Outputs,
+        kind: Callable[..., Outputs | Metric] = Outputs,
+        weights: np.ndarray | None = None,
     ) -> None:
+        """``weights``, with a row for each sample, sums the outputs into one."""
         check_measurements(tape)
         self.options, self.device = options, device
-        self.shapes = [()] if kind is Metric else output_shapes(tape, device.wires)
+        single = kind is Metric or weights is not None
+        self.shapes = [()] if single else output_shapes(tape, device.wires)
         self.budgets: list[int | None] = list(tape.shots) or [None]
         self._batch, self._derivatives = batch_shape(tape), set(derivatives)
-        parameters = {i for derivative in derivatives for i in derivative}
-        tapes = qml.transforms.broadcast_expand(tape)[0] if self._batch else [tape]
-        self._samples = [kind(t, parameters, options, device) for t in tapes if derivatives]
+        kernel = device.has_kernel and options.synthesis != "ancilla" and kind is not Metric
+        self._split = bool(self._batch) and not (kernel and can_stay_broadcast(tape))
+        if weights is not None and options.coupling != "auto":
+            self._split = bool(self._batch)  # each sample has its own band, and keeps the strength
+        tapes = qml.transforms.broadcast_expand(tape)[0] if self._split else [tape]
+        extras = [()] * len(tapes) if weights is None else zip(np.split(weights, len(tapes)))
+        self._samples = [
+            kind(t, derivatives, options, device, *extra)
+            for t, extra in zip(tapes, extras, strict=True)
+            if derivatives
+        ]
 
-        # A derivative with several needs, as a variance has, divides one budget between them.
-        self._sharers: dict[Need, int] = {}
-        for derivative in derivatives:
-            for output in range(len(self.shapes)):
-                for sample in self._samples:
-                    needs = needs_of(partial(sample.formula, output, derivative))
-                    self._sharers.update(
-                        {n: max(self._sharers.get(n, 1), len(needs)) for n in needs}
-                    )
+        # A derivative with several needs, as a variance has, divides its budget between them.
+        self._claims: dict[Need, float] = defaultdict(float)
+        for derivative, output, sample in product(
+            derivatives, range(len(self.shapes)), self._samples
+        ):
+            for need in (needs := needs_of(partial(sample.formula, output, derivative))):
+                self._claims[need] += 1 / len(needs)
         wanted: dict[Source, list[Slots]] = {}
-        for source, slots in self._sharers:
+        for source, slots in self._claims:
             wanted.setdefault(source, []).append(slots)
         self.tasks = {
             task: [(source, served) for served in task.shares]
@@ -75,8 +87,13 @@ class Plan:
         """What a task may spend, for one copy of the shot vector."""
         if (budget := self.budgets[copy]) is None or task.fallback_reason:
             return budget
-        budgets = (budget // self._sharers[need] for need in self.tasks[task])
-        return max(sum(map(int, np.multiply(list(budgets), list(task.shares.values())))), 1)
+        pairs = zip(self.tasks[task], task.shares.values(), strict=True)
+        return max(int(budget * sum(self._claims[need] * share for need, share in pairs) + 1e-6), 1)
+
+    def probes(self, tasks: Iterable[Task]) -> list[Probe]:
+        """What the tasks ran. A broadcast circuit counts once for each sample."""
+        ran = [probe for task in tasks for copy in self.estimates for probe in copy[task].probes]
+        return ran if self._split else ran * math.prod(self._batch)
 
     def record(self, copy: int, estimates: dict[Task, Estimate]) -> None:
         self.estimates[copy], values = estimates, self._values[copy]
@@ -93,8 +110,9 @@ class Plan:
         values = (
             s.formula(output, derivative, self._values[copy].__getitem__) for s in self._samples
         )
+        shape = shape if self._split else self._batch + shape
         arrays = [x if np.ndim(x) else np.full(shape, x + 0.0) for x in values]
-        return np.stack(arrays) if self._batch else arrays[0]
+        return np.stack(arrays) if self._split else arrays[0]
 
     def row(self, derivative: Derivative) -> np.ndarray:
         """One derivative of every output, for each copy of the shot vector in turn."""
@@ -113,7 +131,8 @@ class Plan:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The noise and the likely bias of weighted sums of derivatives, one for each column."""
         shape = (*self.shapes[output], len(next(iter(weights.values()), ())))
-        variances, biases = np.zeros((2, len(self._samples), *shape))
+        whole = self._batch + shape
+        noises, biases = np.zeros((2, *(whole if self._split else (1, *whole))))
         for number, sample in enumerate(self._samples):
             pulls: dict[Need, Any] = {}
             for derivative, weight in weights.items():
@@ -125,10 +144,10 @@ class Plan:
             for task, needs in self.tasks.items():
                 if not pulls.keys().isdisjoint(needs):
                     table = np.array([pulls.get(need, np.zeros(shape[-1])) for need in needs])
-                    variance, bias = self.estimates[copy][task].errors_of_sums(table)
-                    variances[number] += variance
+                    noise, bias = self.estimates[copy][task].errors_of_sums(table)
+                    noises[number] = np.hypot(noises[number], noise)
                     biases[number] += bias
-        return np.sqrt(variances).reshape(self._batch + shape), biases.reshape(self._batch + shape)
+        return noises.reshape(whole), biases.reshape(whole)
 
     def tasks_for(self, derivative: Derivative) -> list[Task]:
         formulas = (
@@ -149,8 +168,9 @@ def needs_of(formula: Callable) -> list[Need]:
 
 def _slope(formula: Callable, values: Mapping[Need, Any], moved: Need) -> float:
     """How a formula changes with one of its inputs, by a complex step."""
-    step = formula(lambda need: values[need] + 1e-100j * (need == moved))
-    return 1e100 * float(np.mean(np.imag(step)))
+    size = 1e-10 * (np.max(np.abs(values[moved])) or 1.0)
+    step = formula(lambda need: values[need] + 1j * size * (need == moved))
+    return float(np.mean(np.imag(step)) / size)
 
 
 def batches(plans: Sequence[Plan]) -> Batches[None]:

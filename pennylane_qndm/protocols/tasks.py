@@ -35,6 +35,8 @@ class Setting:
     options: Options
     device: DeviceInfo
     wires: SpareWires
+    batch: tuple[int, ...] = ()
+    """The shape of a broadcast batch that the circuits keep."""
 
 
 class Task:

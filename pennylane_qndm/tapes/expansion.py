@@ -14,26 +14,23 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Channel, Operator, StatePrepBase
 from pennylane.tape import QuantumScript
 
-from ..circuits.evolution import MAX_MATRIX_WIRES
-from ..circuits.gates import frequencies, innermost
+from ..circuits.evolution import MAX_EVOLUTION_WIRES
+from ..circuits.gates import SmoothnessCheck, check_width, frequencies, innermost
 from ..errors import UnsupportedError
+from ..frameworks import is_container
 from . import rewrites
+from .amplitudes import MAX_AMPLITUDE_WIRES, PREPARATIONS, from_zero
+from .tangents import has_only_a_matrix
 
 IsActive = Callable[[Any], bool]
 
 # Their decompositions branch on the data, so autodiff through them is wrong.
-_OPAQUE = (
-    qml.QubitUnitary
-    | qml.BasisRotation
-    | qml.FABLE
-    | qml.MottonenStatePreparation
-    | StatePrepBase
-    | qml.ops.Exp
-)
+_OPAQUE = qml.QubitUnitary | qml.BasisRotation | PREPARATIONS | StatePrepBase | qml.ops.Exp
 
 
 def expand(tape: QuantumScript, is_active: IsActive) -> tuple[Sequence[QuantumScript], Callable]:
     """Tapes that give the same results, and the function that joins them."""
+    tape = with_arrays(tape, is_active)
     if has_trainable_batch(tape, is_active):
         tapes, join = qml.transforms.broadcast_expand(tape)
         return [expand_unbatched(part, is_active) for part in tapes], join
@@ -79,8 +76,32 @@ def _expand(op: Operator, is_active: IsActive, touched: set[Hashable]) -> Iterat
         touched.update(() if isinstance(op, qml.Barrier | qml.Snapshot) else op.wires)
         yield op
     else:
-        for part in parts:
-            yield from _expand(part, is_active, touched)
+        gates = [gate for part in parts for gate in _expand(part, is_active, touched)]
+        # Left whole, it is refused by the name that the user wrote.
+        if any(_is_unserved(gate, is_active) for gate in gates):
+            gates = [op]
+        for gate in map(innermost, gates):
+            if isinstance(gate, SmoothnessCheck):
+                gate.hyperparameters["owner"] = op.name
+        yield from gates
+
+
+def _is_unserved(op: Operator, is_active: IsActive) -> bool:
+    arrays = any(is_active(x) and qml.math.ndim(x) for x in op.data)
+    ruleless = not (isinstance(op, Channel) or has_only_a_matrix(op)) and _lacks_rule(op, is_active)
+    return arrays or ruleless or _hides_data(op, is_active)
+
+
+@qml.QueuingManager.stop_recording()
+def with_arrays(tape: QuantumScript, is_active: IsActive) -> QuantumScript:
+    """Stack the lists of traced numbers that PennyLane has stored as arrays of objects."""
+
+    def stacked(value: Any) -> Any:
+        return qml.math.stack([stacked(x) for x in value]) if is_container(value) else value
+
+    values = tape.get_parameters(trainable_only=False)
+    found = {i: stacked(x) for i, x in enumerate(values) if is_container(x) and is_active(x)}
+    return tape.bind_new_parameters(list(found.values()), list(found)) if found else tape
 
 
 def _is_evolution(op: Operator) -> bool:
@@ -92,10 +113,9 @@ def _parts(op: Operator, is_active: IsActive, touched: set[Hashable]) -> list[Op
     if isinstance(op, qml.ops.Conditional):
         parts = _parts(op.base, is_active, touched)
         return parts and [qml.ops.Conditional(op.meas_val, part) for part in parts]
-    if isinstance(op, qml.StatePrep | qml.MottonenStatePreparation):
-        if touched.isdisjoint(op.wires) and len(op.wires) <= rewrites.MAX_AMPLITUDE_WIRES:
-            return rewrites.prepare_amplitudes(op.data[0], list(op.wires))
-        return None
+    fresh = isinstance(op, PREPARATIONS) and touched.isdisjoint(op.wires)
+    if fresh and len(op.wires) <= MAX_AMPLITUDE_WIRES:
+        return from_zero(op.data[0], list(op.wires))
     if (parts := rewrites.rewrite(op, is_active)) is not None:
         return parts
     if isinstance(op, Channel) or not (_hides_data(op, is_active) or _lacks_rule(op, is_active)):
@@ -115,9 +135,11 @@ def check_exposed(tape: QuantumScript, is_active: IsActive) -> None:
     """Refuse a gate that expansion left with trainable data out of autodiff's reach."""
     for op in tape.operations:
         if _hides_data(op, is_active) or (_is_evolution(op) and innermost(op).base.data):
+            if isinstance(innermost(op), qml.ops.Exp):
+                check_width(op, MAX_EVOLUTION_WIRES)
             raise UnsupportedError(
                 f"QNDM cannot differentiate this {op.name}. Build it from rotations, or as "
-                f"qml.evolve of a Hermitian sum of Pauli words on up to {MAX_MATRIX_WIRES} wires."
+                f"qml.evolve of a Hermitian sum on up to {MAX_EVOLUTION_WIRES} wires."
             )
 
 

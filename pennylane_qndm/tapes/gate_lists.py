@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,18 @@ from pennylane.operation import Operator, StatePrepBase
 from pennylane.tape import QuantumScript
 
 from ..circuits import gates
+from ..circuits.evolution import MAX_EVOLUTION_WIRES, MAX_MATRIX_WIRES, PauliEvolution
 from ..circuits.paths import Slot
 from ..errors import UnsupportedError
 
-_MARKERS = qml.Barrier | qml.Snapshot | qml.WireCut | qml.Identity | qml.GlobalPhase
+_MARKERS = (
+    gates.SmoothnessCheck
+    | qml.Barrier
+    | qml.Snapshot
+    | qml.WireCut
+    | qml.Identity
+    | qml.GlobalPhase
+)
 
 
 @dataclass(frozen=True)
@@ -23,6 +31,8 @@ class Gates:
     operations: list[Operator]
     slots: dict[int, Slot]
     """Where each differentiated parameter of the tape sits. One that has no effect is absent."""
+    sums: dict[int, dict[int, float]] = field(default_factory=dict)
+    """The parameters whose derivatives are weighted sums of those of others."""
 
 
 def read_gates(
@@ -52,13 +62,21 @@ def read_gates(
                 demanded[spare] = bit
                 result.operations.append(qml.CNOT([wire, spare]))
                 if bit and getattr(op, "reset", False):
-                    result.operations.append(qml.X(wire))
+                    result.operations.append(qml.X([wire]))
             continue
         gates.check_physical(op)
+        if any(i in wanted for i in indices) and _is_dense_evolution(gates.innermost(op)):
+            gates.check_width(op, MAX_EVOLUTION_WIRES)
         position = len(result.operations)
         result.slots.update({i: (position, i - indices.start) for i in indices if i in wanted})
         result.operations.append(op)
     return result, demanded
+
+
+def _is_dense_evolution(op: Operator) -> bool:
+    if isinstance(op, PauliEvolution):
+        return not op.hyperparameters["commuting"]
+    return isinstance(op, qml.ops.Exp) and len(op.wires) > MAX_MATRIX_WIRES
 
 
 def _postselected_bits(op: Operator) -> list[int]:

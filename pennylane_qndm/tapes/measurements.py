@@ -8,6 +8,7 @@ import pennylane as qml
 from pennylane.measurements import ExpectationMP, ProbabilityMP, ShadowExpvalMP, VarianceMP
 from pennylane.tape import QuantumScript
 
+from ..circuits.gates import can_undo
 from ..errors import UnsupportedError
 
 _DIFFERENTIABLE = ExpectationMP | VarianceMP | ProbabilityMP | ShadowExpvalMP
@@ -53,3 +54,18 @@ def with_named_wires(tape: QuantumScript, device_wires: Sequence[Hashable] | Non
         qml.probs(wires) if flag else m for m, flag in zip(tape.measurements, unnamed, strict=True)
     ]
     return QuantumScript(tape.operations, named, tape.shots, tape.trainable_params)
+
+
+def can_stay_broadcast(tape: QuantumScript) -> bool:
+    """Whether every derivative of the tape comes from detector circuits that take its batch."""
+    gates = tape.operations
+    if gates and isinstance(gates[0], qml.StatePrep):
+        gates = gates[1:]
+    constant_bits = (qml.BasisState, qml.BasisEmbedding)
+    return all(
+        isinstance(m, ExpectationMP) and m.obs is not None for m in tape.measurements
+    ) and all(
+        (can_undo(op) or (isinstance(op, constant_bits) and op.batch_size is None))
+        and not isinstance(op, qml.Projector)
+        for op in gates
+    )

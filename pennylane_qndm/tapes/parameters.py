@@ -11,9 +11,11 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from ..circuits.gates import check_width, innermost
 from ..circuits.light_cones import LightCones
 from ..errors import OptionError, UnsupportedError
 from ..options import Options, parse_choice, parse_indices
+from .amplitudes import MAX_AMPLITUDE_WIRES, PREPARATIONS
 
 Derivative = tuple[int, ...]
 """A mixed partial derivative: sorted indices into all the parameters of a tape."""
@@ -100,6 +102,8 @@ def _blocks(tape: QuantumScript) -> dict[int, int]:
 def check_scalars(tape: QuantumScript, indices: Iterable[int]) -> None:
     for index in indices:
         op, place = tape.par_info[index]["op"], tape.par_info[index]["p_idx"]
+        if isinstance(innermost(op), PREPARATIONS):
+            check_width(op, MAX_AMPLITUDE_WIRES)
         if getattr(op.data[place], "ndim", 0):
             raise UnsupportedError(
                 f"QNDM cannot differentiate the array in {op.name}. Build it from rotations or "

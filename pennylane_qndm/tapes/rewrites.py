@@ -5,8 +5,7 @@ Everything here runs under autodiff, which carries the chain rule back to the us
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
-from functools import reduce
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -16,25 +15,37 @@ from pennylane.operation import Operator
 from pennylane.ops.qubit.special_unitary import pauli_basis_strings
 from pennylane.pauli import PauliSentence, PauliWord
 
+from .. import frameworks
 from ..circuits.evolution import PauliEvolution
+from ..circuits.gates import SmoothnessCheck, with_data
 from ..circuits.observables import pauli_sentence, pauli_sum
 from ..errors import QNDMError
+from .amplitudes import (
+    FRAME_ANGLE,
+    MAX_AMPLITUDE_WIRES,
+    PREPARATIONS,
+    as_unitary,
+    block_encoding,
+    frame,
+    in_frame,
+    like,
+    linear_combination,
+)
 
-MAX_AMPLITUDE_WIRES = 10
 MAX_HERMITIAN_WIRES = 3
-
-# Rotation angles are singular where an amplitude is zero, as is common. So the data are taken to a
-# generic frame first, in which only a set of measure zero is singular.
-_FRAME_ANGLE = 0.6180339887
 
 
 def all_data(op: Operator) -> list[Any]:
-    """A gate's data, with what it hides in the operators that it is made of, as ``evolve`` does."""
+    """A gate's data, with what it hides in its settings, as ``evolve`` and ``IQP`` do."""
     found = {id(x): x for x in (*op.data, *([op.z] if isinstance(op, qml.ops.Pow) else ()))}
-    for setting in (*op.hyperparameters.values(), getattr(op, "operands", ())):
-        for part in setting if isinstance(setting, tuple | list) else (setting,):
-            if isinstance(part, Operator):
-                found.update({id(x): x for x in all_data(part)})
+    settings = [*op.hyperparameters.values(), *getattr(op, "operands", ())]
+    for setting in settings:
+        if isinstance(setting, Operator):
+            found.update({id(x): x for x in all_data(setting)})
+        elif isinstance(setting, tuple | list | dict):
+            settings += setting.values() if isinstance(setting, dict) else setting
+        elif not op.data and frameworks.is_active(setting):  # beside data, it is derived from them
+            found[id(setting)] = setting
     return list(found.values())
 
 
@@ -54,13 +65,28 @@ def rewrite(op: Operator, is_active: Callable[[Any], bool]) -> list[Operator] | 
         return _per_word({word: -op.data[0][k] for k, word in enumerate(words)}, op.wires)
     if isinstance(op, qml.QubitUnitary) and len(op.wires) == 1:
         return _euler_rotations(op.data[0], op.wires[0])
+    if isinstance(op, PREPARATIONS) and len(op.wires) <= MAX_AMPLITUDE_WIRES:
+        return as_unitary(op.data[0], list(op.wires))
+    if isinstance(op, qml.PrepSelPrep):
+        return linear_combination(op)
+    if isinstance(op, qml.FABLE):
+        return block_encoding(op)
+    if isinstance(op, qml.ops.Pow) and op.base.has_generator and isinstance(op.z, int):
+        return [with_data(op.base, [op.base.data[0] * op.z])]
     if isinstance(op, qml.ops.Adjoint | qml.ops.Controlled):
         parts = rewrite(op.base, is_active)
-        if parts is not None and isinstance(op, qml.ops.Adjoint):
-            return [qml.adjoint(part) for part in reversed(parts)]
         if parts is not None:
-            return [qml.ctrl(part, op.control_wires, op.control_values) for part in parts]
+            ordered = reversed(parts) if isinstance(op, qml.ops.Adjoint) else parts
+            return [_wrapped_as(op, part) for part in ordered]
     return None
+
+
+def _wrapped_as(op: Operator, part: Operator) -> Operator:
+    if isinstance(part, SmoothnessCheck):
+        return part
+    if isinstance(op, qml.ops.Adjoint):
+        return qml.adjoint(part)
+    return qml.ctrl(part, op.control_wires, op.control_values)
 
 
 def _exponential(op: Operator, is_active: Callable[[Any], bool]) -> list[Operator] | None:
@@ -113,72 +139,18 @@ def _per_word(angles: dict[PauliWord, Any], wires: Any) -> list[Operator] | None
     return gate.decomposition() if gate.hyperparameters["commuting"] else [gate]
 
 
-def _frame(angle: float) -> np.ndarray:
-    return np.real(qml.RY.compute_matrix(angle))
-
-
-def _in_frame(frame: np.ndarray, data: Any) -> tuple[Any, Any]:
-    """The real and imaginary parts of frameᵀ · data. The second is None for real data."""
-    is_complex = "complex" in math.get_dtype_name(data)
-    parts = [math.real(data), math.imag(data)] if is_complex else [data]
-    moved = [math.tensordot(_like(frame.T, part), part, 1) for part in parts]
-    return moved[0], moved[1] if is_complex else None
-
-
-def _like(constant: np.ndarray, value: Any) -> Any:
-    if math.get_interface(value) == "torch":
-        return value.new_tensor(constant)
-    return constant
-
-
 def _euler_rotations(matrix: Any, wire: Hashable) -> list[Operator]:
-    real, imag = _in_frame(_frame(_FRAME_ANGLE), matrix)
+    real, imag = in_frame(frame(FRAME_ANGLE), matrix)
     imag = 0 * real if imag is None else imag
     size, phase = math.sqrt(real**2 + imag**2), math.arctan2(imag, real)
     first, last = phase[0, 1] - phase[0, 0] + np.pi, phase[1, 0] - phase[0, 0]
     return [
-        qml.RZ(first, wire),
-        qml.RY(2 * math.arctan2(size[1, 0], size[0, 0]), wire),
-        qml.RZ(last, wire),
-        qml.RY(_FRAME_ANGLE, wire),
+        qml.RZ(first, [wire]),
+        qml.RY(2 * math.arctan2(size[1, 0], size[0, 0]), [wire]),
+        qml.RZ(last, [wire]),
+        qml.RY(FRAME_ANGLE, [wire]),
         qml.GlobalPhase(-phase[0, 0] - (first + last) / 2),
     ]
-
-
-def prepare_amplitudes(state: Any, wires: Sequence[Hashable]) -> list[Operator]:
-    """Rotations that take |0…0⟩ to the state, up to a global phase, and are smooth in it."""
-    count = len(wires)
-    turns = [_FRAME_ANGLE * (2 + np.sqrt(k) % 1) for k in range(2, count + 2)]
-    real, imag = _in_frame(reduce(np.kron, map(_frame, turns)), state)
-    sizes = real if imag is None else math.sqrt(real**2 + imag**2)
-    phases = None if imag is None else math.arctan2(imag, real)
-    tilts: list[Operator] = []
-    twists: list[Operator] = []
-    for level in reversed(range(count)):
-        low, high = sizes[::2], sizes[1::2]
-        tilts[:0] = _multiplexed(qml.RY, 2 * math.arctan2(high, low), wires[: level + 1])
-        sizes = math.sqrt(low**2 + high**2)
-        if phases is not None:
-            twists += _multiplexed(qml.RZ, phases[1::2] - phases[::2], wires[: level + 1])
-            phases = (phases[1::2] + phases[::2]) / 2
-    return [*tilts, *twists, *map(qml.RY, turns, wires)]
-
-
-def _multiplexed(
-    rotation: Callable[..., Operator], angles: Any, wires: Sequence[Hashable]
-) -> list[Operator]:
-    """Turn the last wire by an angle for each basis state of the others, along a Gray code."""
-    *controls, target = wires
-    size = 2 ** len(controls)
-    codes = [k ^ (k >> 1) for k in range(size)]
-    signs = np.array([[(-1) ** (code & k).bit_count() for k in range(size)] for code in codes])
-    steps = math.tensordot(_like(signs / size, angles), angles, 1)
-    gates = []
-    for k, code in enumerate(codes):
-        gates.append(rotation(steps[k], target))
-        if controls:
-            gates.append(qml.CNOT([controls[-(code ^ codes[(k + 1) % size]).bit_length()], target]))
-    return gates
 
 
 def hermitian_as_sum(op: Operator) -> Operator:
@@ -187,9 +159,9 @@ def hermitian_as_sum(op: Operator) -> Operator:
     names = ["I" * count, *pauli_basis_strings(count)]
     words = [PauliWord(dict(zip(op.wires, name, strict=True))) for name in names]
     basis = np.array([word.to_mat(op.wires) for word in words]) / 2**count
-    coefficients = math.tensordot(_like(basis.real, math.real(matrix)), math.real(matrix), 2)
+    coefficients = math.tensordot(like(basis.real, math.real(matrix)), math.real(matrix), 2)
     if "complex" in math.get_dtype_name(matrix):
-        coefficients += math.tensordot(_like(basis.imag, coefficients), math.imag(matrix), 2)
+        coefficients += math.tensordot(like(basis.imag, coefficients), math.imag(matrix), 2)
     return qml.sum(
         *(qml.s_prod(coefficients[k], w.operation(op.wires)) for k, w in enumerate(words))
     )

@@ -56,6 +56,8 @@ def characteristic_plan(
         return lambda wanted: [_CurveTask(task, values) for task in source(wanted)]
 
     class Curves(Outputs):
+        takes_tangents = False
+
         def formula(self, output: int, derivative: Derivative, read: Read) -> Any:
             needs = needs_of(partial(super().formula, output, derivative))
             if self.postselects:
@@ -64,4 +66,10 @@ def characteristic_plan(
                 return np.ones(values.shape, dtype=complex)
             return read((curves(needs[0][0]), needs[0][1]))
 
-    return Plan(tape, [derivative], replace(options, fallback=None), device, Curves)
+    return Plan(
+        tape,
+        [derivative],
+        replace(options, fallback=None),
+        replace(device, has_kernel=False),
+        Curves,
+    )

@@ -20,6 +20,7 @@ from ..tapes.parameters import hessian_pairs, metric_pairs, mixed_partial, squee
 from .characteristic import characteristic_plan
 from .jacobians import Call, flat, side_by_side
 from .on_tapes import warn_nothing_trainable
+from .torch_guard import undifferentiable
 from .tracing import SeveralCircuitsError, Traced, with_qndm
 
 
@@ -104,7 +105,19 @@ def _derivative(qnode: qml.QNode, call: Call, order: int) -> Any:
             ]
         )
 
-    return _map_leaves(of_output, outputs[0])
+    blocks = _map_leaves(of_output, outputs[0])
+    return _as_returned(blocks, qnode, call)
+
+
+def _as_returned(blocks: Any, qnode: qml.QNode, call: Call) -> Any:
+    """Autograd traces a list of outputs as a tuple, so only the function knows which it was."""
+    if call.framework.name != "autograd" or not isinstance(blocks, tuple):
+        return blocks
+    with qml.queuing.AnnotatedQueue():
+        returned = qnode.func(*call.args, **call.kwargs)
+    if not isinstance(returned, list) or qnode.compile_pipeline:
+        return blocks
+    return tuple(map(list, blocks)) if qnode.shots.has_partitioned_shots else list(blocks)
 
 
 def _leaves(tree: Any) -> list[Any]:
@@ -117,7 +130,8 @@ def _map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
     if isinstance(tree, dict):
         return {key: _map_leaves(function, branch) for key, branch in tree.items()}
     if isinstance(tree, tuple | list | autograd.builtins.SequenceBox):
-        return tuple(_map_leaves(function, branch) for branch in tree)
+        kind = list if isinstance(tree, list) else tuple
+        return kind(_map_leaves(function, branch) for branch in tree)
     return function(tree)
 
 
@@ -163,7 +177,7 @@ def characteristic(
     derivative = mixed_partial(tape, indices, parsed)
     plan = characteristic_plan(tape, derivative, strengths, parsed, traced.backend.info)
     traced.backend.run(plan)
-    return plan.nested(partial(plan.value, derivative))
+    return undifferentiable(plan.nested(partial(plan.value, derivative)), traced.tape)
 
 
 class TransformedQNode(qml.QNode):

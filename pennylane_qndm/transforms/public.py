@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +28,7 @@ from . import on_qnodes
 from .characteristic import characteristic_plan
 from .on_qnodes import TransformedQNode
 from .on_tapes import Transformed, nothing_trainable, prepare, transformed
+from .torch_guard import undifferentiable
 from .tracing import with_qndm
 
 
@@ -45,8 +47,13 @@ def _transform(on_qnode: Callable[..., Any], *own: str) -> Callable[[Callable], 
         return args, kwargs
 
     def decorate(on_tape: Callable) -> Transform:
-        on_tape.on_qnode = on_qnode  # type: ignore[attr-defined]
-        transform = _PublicTransform(on_tape, final_transform=True, setup_inputs=check)
+        @functools.wraps(on_tape)
+        def guarded(tape: QuantumScript, *args: Any, **kwargs: Any) -> Transformed:
+            circuits, finish = on_tape(tape, *args, **kwargs)
+            return circuits, lambda results: undifferentiable(finish(results), tape)
+
+        guarded.on_qnode = on_qnode  # type: ignore[attr-defined]
+        transform = _PublicTransform(guarded, final_transform=True, setup_inputs=check)
         transform.custom_qnode_transform(_append)
         return transform
 
@@ -93,9 +100,11 @@ qndm_grad.diff_method = NAME
 
 @_transform(on_qnodes.hessian, "argnum")
 def qndm_hessian(tape: QuantumScript, argnum: Any = None, **options: Any) -> Transformed:
-    """The Hessian by QNDM, with the conventions of ``qml.gradients.param_shift_hessian``.
+    """The Hessian by QNDM. Without shots each distinct entry takes one circuit.
 
-    Without shots each distinct entry takes one circuit.
+    For one output it is laid out as by ``qml.gradients.param_shift_hessian``. For several outputs
+    of a QNode it is laid out as nested Jacobians are: by output, then by argument, and each block
+    has the output's axes first.
 
     Args:
         tape: A tape or a QNode.

@@ -17,7 +17,13 @@ from ..autodiff.requests import EVERYTHING, Backend, Selection
 from ..errors import UnsupportedError
 from ..frameworks import is_active, is_traced, shares_trace
 from ..options import Options, parse_indices
-from ..tapes.expansion import check_exposed, expand_unbatched, has_active_data, has_trainable_batch
+from ..tapes.expansion import (
+    check_exposed,
+    expand_unbatched,
+    has_active_data,
+    has_trainable_batch,
+    with_arrays,
+)
 from ..tapes.measurements import batch_shape, output_shapes, with_named_wires
 from ..tapes.parameters import Derivative, check_scalars, plain, squeeze
 from .jacobians import Call, flat
@@ -61,6 +67,7 @@ class Traced:
         tapes, self._finish = qml.workflow.construct_batch(self.qnode, level="user")(
             *self.call.args_at(values), **self.call.kwargs
         )
+        tapes = [with_arrays(tape, is_active) for tape in tapes]
         alike = self._state_only and all(t.operations == tapes[0].operations for t in tapes[1:])
         if not (len(tapes) == 1 or alike) or has_trainable_batch(tapes[0], is_active):
             raise SeveralCircuitsError(
