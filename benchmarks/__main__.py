@@ -8,6 +8,7 @@ from . import adversaries, drop_in, shots, speed, trust
 
 TABLES = {
     "gradients": shots.gradients,
+    "modes": shots.modes,
     "trust": trust.gradients,
     "trust-hessians": trust.hessians,
     "others": shots.others,

@@ -11,6 +11,8 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from .everyday import dense_qaoa, regular_qaoa
+
 BOHR_PER_ANGSTROM = 1.8897259886
 
 # Atoms, their positions along a line in Å, charge and basis.
@@ -32,6 +34,9 @@ STANDARD = (
     "LiH excitations",
     "Random layered",
     "Heisenberg layered",
+    "QAOA 3-regular",
+    "QAOA complete",
+    "Z layered",
 )
 # No constant of the estimator was fitted to these.
 HELD_OUT = (
@@ -99,6 +104,12 @@ def tape_of(gates: list[Operator], observable: Operator) -> QuantumScript:
 def problem(name: str, seed: int = 0) -> QuantumScript:
     system, ansatz = name.split()
     rng = np.random.default_rng(seed)
+    if system == "QAOA":
+        instance = regular_qaoa(rng) if ansatz == "3-regular" else dense_qaoa(rng, sizes=[6])
+        tape = qml.tape.make_qscript(instance.circuit)(instance.x)
+        return tape_of(tape.operations, tape.observables[0])
+    if system == "Z":
+        return tape_of(layered(8, rng), qml.Z(3))
     if system in MOLECULES:
         observable, electrons = molecule(system)
     else:
@@ -116,7 +127,12 @@ def qnode_of(
     def circuit(angles: np.ndarray) -> qml.measurements.ExpectationMP:
         place = count()
         for gate in tape.operations:
-            type(gate)(*(angles[next(place)] for _ in gate.data), wires=gate.wires)
+            settings = (
+                {"pauli_word": gate.hyperparameters["pauli_word"]}
+                if gate.name == "PauliRot"
+                else {}
+            )
+            type(gate)(*(angles[next(place)] for _ in gate.data), wires=gate.wires, **settings)
         return qml.expval(tape.observables[0])
 
     qubits = len(tape.wires)

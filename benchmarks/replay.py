@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 from scipy.special import ndtr
 
-from pennylane_qndm import qndm_device
+from pennylane_qndm import DetectorCoupling, qndm_device
 from pennylane_qndm.estimation.probes import Estimate
 from pennylane_qndm.options import Options
 from pennylane_qndm.planning.plans import Plan
@@ -68,7 +70,7 @@ class Replay:
         self._tape, self._truth = tape, np.array(truth)
         rows = np.eye(len(derivatives)) if weights is None else weights
         self._weights = dict(zip(derivatives, rows, strict=True))
-        self._exact: dict[Hashable, float] = {}
+        self._exact: dict[Hashable, Any] = {}
 
     def accuracy(
         self, shots: int, repeats: int = 8, adaptive: bool = True, **options: Any
@@ -77,9 +79,13 @@ class Replay:
         device = replace(self._backend.info, adaptive=adaptive)
         plan = Plan(tape, self._weights, Options.parse(options), device)
         seeds = np.random.default_rng(shots).integers(2**32, size=(repeats, len(plan.tasks)))
+        # What a task's circuits depend on, apart from their terms and strengths.
+        kinds = {task: (type(task), *task.shares) for task in plan.tasks}
+        seen = {kind: itertools.count() for kind in kinds.values()}
+        keys = {task: (kind, next(seen[kind])) for task, kind in kinds.items()}
         runs = [
             {
-                task: self._twice(plan, number, task, seed[number])
+                task: self._twice(plan, keys[task], task, seed[number])
                 for number, task in enumerate(plan.tasks)
             }
             for seed in seeds
@@ -106,13 +112,14 @@ class Replay:
         noise, bias = map(np.atleast_2d, plan.errors(self._weights, 0, 0))
         return [value, np.linalg.norm(noise, axis=0) / len(noise), bias.mean(axis=0)]
 
-    def _twice(self, plan: Plan, number: int, task: Task, seed: int) -> tuple[Estimate, Estimate]:
+    def _twice(self, plan: Plan, key: Hashable, task: Task, seed: int) -> tuple[Estimate, Estimate]:
         batches = []
 
-        def sample(circuits: list[QuantumScript]) -> list[float]:
-            means = np.array([self._mean(number, circuit) for circuit in circuits])
-            counts = np.array([circuit.shots.total_shots for circuit in circuits])
-            batches.append((2 * rng.binomial(counts, (1 + means) / 2) / counts - 1, means))
+        def sample(circuits: list[QuantumScript]) -> list[Any]:
+            exact = [self._exact_result((key, place), c) for place, c in enumerate(circuits)]
+            batches.append(
+                [list(map(f, circuits, exact)) for f in (partial(_draw, rng), _expected)]
+            )
             return batches[-1][0]
 
         rng, shots = np.random.default_rng(seed), plan.shots(task, 0)
@@ -120,9 +127,34 @@ class Replay:
         again = iter([*(drawn for drawn, _ in batches[:-1]), batches[-1][1]])
         return sampled, drive(task.run(shots, False), lambda _: next(again))
 
-    def _mean(self, number: int, circuit: QuantumScript) -> float:
-        key = number, circuit.operations[-1].data, circuit.observables[0].name
+    def _exact_result(self, key: tuple, circuit: QuantumScript) -> Any:
+        if couplings := _couplings(circuit):
+            terms = couplings[0].hyperparameters["observable"].coefficients
+            key = key[0], terms, couplings[0].data, repr(circuit.measurements)
+        else:
+            key = key, repr(circuit.measurements), len(circuit.operations)
         if key not in self._exact:
-            (result,) = self._backend.run_detectors([circuit.copy(shots=None)])
-            self._exact[key] = float(np.clip(result, -1, 1))
+            (self._exact[key],) = self._backend.run_detectors([circuit.copy(shots=None)])
         return self._exact[key]
+
+
+def _couplings(circuit: QuantumScript) -> list[Any]:
+    return [op for op in circuit.operations if type(op) is DetectorCoupling]
+
+
+def _draw(rng: np.random.Generator, circuit: QuantumScript, exact: Any) -> Any:
+    shots = circuit.shots.total_shots
+    if np.ndim(exact):
+        return rng.multinomial(shots, exact / exact.sum()) / shots
+    return 2 * rng.binomial(shots, np.clip((1 + exact) / 2, 0, 1)) / shots - 1
+
+
+def _expected(circuit: QuantumScript, exact: Any) -> Any:
+    """The result that is read as the mean of all readings.
+
+    A sample's covariance with the detector is short by one part in the shots, and is corrected.
+    """
+    if not (np.ndim(exact) and _couplings(circuit)) or (shots := circuit.shots.total_shots) == 1:
+        return exact
+    apart = np.tile(exact.reshape(2, -1).mean(axis=0), 2)
+    return exact + (apart - exact) / shots

@@ -14,7 +14,7 @@ from pennylane_qndm import estimate_gradient, estimate_resources, qndm_grad
 from pennylane_qndm.analysis.baselines import shift_points, without_constant
 from pennylane_qndm.analysis.totals import count_resources
 from pennylane_qndm.devices.description import NO_DEVICE
-from pennylane_qndm.options import Options
+from pennylane_qndm.options import MODES, Options
 from pennylane_qndm.planning.plans import Plan
 
 from .baselines import Baseline, Baselines
@@ -36,8 +36,8 @@ def _replay(name: str, seed: int) -> Replay:
 
 
 @cache
-def _qndm(name: str, shots: int, seed: int = 0, **options: Any) -> Accuracy:
-    return _replay(name, seed).accuracy(shots, **options)
+def _qndm(name: str, shots: int, seed: int = 0, mode: str = "standard", **options: Any) -> Accuracy:
+    return _replay(name, seed).accuracy(shots, 4, mode=mode, **options)
 
 
 @cache
@@ -84,6 +84,25 @@ def _gradient_row(name: str, draws: range) -> Row:
 
 def gradients() -> Iterable[Row]:
     return (_gradient_row(name, DRAWS) for name in STANDARD)
+
+
+def modes() -> Iterable[Row]:
+    """The shot advantage over equal shots in each mode, at 10⁴ / 10⁶."""
+
+    def advantage(name: str, shots: int, mode: str) -> float:
+        costs = (shots * _qndm(name, shots, seed, mode).squared_error for seed in DRAWS)
+        return np.mean(
+            [_baseline(name, seed).equal / cost for seed, cost in zip(DRAWS, costs, strict=True)]
+        )
+
+    for name in STANDARD:
+        cells = {
+            m: " / ".join(f"{advantage(name, n, m):.3g}" for n in BUDGETS.values()) for m in MODES
+        }
+        ideal = np.mean(
+            [_baseline(name, seed).equal / _baseline(name, seed).best for seed in DRAWS]
+        )
+        yield {"problem": name, **cells, "ideal shift": ideal}
 
 
 def held_out() -> Iterable[Row]:

@@ -21,6 +21,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
     "calibrated": {"calibrate": True},
     "on a tape": {"adaptive": False},
+    "reversed": {"mode": "reversed"},
 }
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from .errors import OptionError
 
+MODES = ("standard", "reversed")
 ESTIMATORS = ("auto", "single", "bounded")
 SYNTHESES = ("auto", "compact", "rotations", "ancilla")
 FALLBACKS = ("parameter-shift", None)
@@ -23,6 +24,7 @@ MIN_SIN_SHIFT = 1e-3
 class Options:
     """Validated options. ``docs/api.md`` describes each."""
 
+    mode: str = "standard"
     coupling: float | str = "auto"
     shift: float = math.pi / 2
     aux_wire: Hashable | None = None
@@ -45,6 +47,7 @@ class Options:
                 raise OptionError(f"Unknown option {name!r}.{hint} The options are {known}.")
         raw = cls(**given)
         options = cls(
+            mode=parse_choice("mode", raw.mode, MODES),
             coupling=_coupling(raw.coupling),
             shift=_shift(raw.shift),
             aux_wire=_wire(raw.aux_wire),
@@ -59,6 +62,11 @@ class Options:
             raise OptionError(
                 "estimator='bounded' chooses its own strengths. Remove the option coupling, or "
                 "use estimator='single'."
+            )
+        if options.mode == "reversed" and options.calibrate:
+            raise OptionError(
+                "calibrate=True does not work with mode='reversed', whose detector does not feel "
+                "the noise in the undone gates. Use mode='standard' to calibrate."
             )
         return options
 

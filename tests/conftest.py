@@ -12,3 +12,8 @@ def simulator(request):
 @pytest.fixture(params=["autograd", "jax", "jax-jit", "torch"])
 def framework(request):
     return request.param
+
+
+@pytest.fixture(params=["standard", "reversed"])
+def mode(request):
+    return request.param

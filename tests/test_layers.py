@@ -12,7 +12,16 @@ PACKAGE = Path(pennylane_qndm.__file__).parent
 FILES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 LAYERS = [
     *("analysis", "optimizers", "transforms", "autodiff", "planning", "protocols", "tapes"),
-    *("estimation", "devices", "circuits", "options", "frameworks", "internals", "errors"),
+    *(
+        "estimation",
+        "devices",
+        "circuits",
+        "paulis",
+        "options",
+        "frameworks",
+        "internals",
+        "errors",
+    ),
 ]
 
 

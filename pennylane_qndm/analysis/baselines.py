@@ -12,8 +12,8 @@ from pennylane.tape import QuantumScript
 
 from ..circuits import gates
 from ..circuits.detector_circuits import Circuit
-from ..circuits.observables import PauliSum, Word, parse_observable, pauli_sentence, pauli_sum
 from ..circuits.paths import Slot
+from ..paulis.observables import PauliSum, Word, parse_observable, pauli_sentence, pauli_sum
 from ..protocols.parameter_shift import shift_path
 from ..tapes.parameters import Derivative
 

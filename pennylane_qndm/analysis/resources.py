@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, replace
 from math import comb
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
@@ -14,7 +15,7 @@ from ..errors import OptionError, SizeLimitError
 from ..options import parse_indices
 from ..planning.plans import Plan, batches
 from ..protocols.tasks import drive
-from ..tapes.parameters import of_order, selected
+from ..tapes.parameters import of_order, selected, squeeze
 from ..transforms.tracing import tracer
 from . import baselines, tables
 from .totals import Resources, count_resources
@@ -126,12 +127,25 @@ def plan_resources(plan: Plan) -> Resources:
     """Readings move strengths and shots between circuits, but never change these totals."""
     circuits: list[QuantumScript] = []
 
-    def collect(batch: list[QuantumScript]) -> list[float]:
+    def collect(batch: list[QuantumScript]) -> list[Any]:
         circuits.extend(batch)
-        return [0.0] * len(batch)
+        return list(map(_idle_result, batch))
 
     drive(batches([plan]), collect)
     return count_resources(circuits)
+
+
+def _idle_result(tape: QuantumScript) -> Any:
+    """A result of the right shape, as from a noiseless detector that no coupling has turned."""
+
+    def result(m: Any) -> Any:
+        if isinstance(m, qml.measurements.SampleMP):
+            return np.zeros((2, len(m.wires)), int)
+        if isinstance(m, qml.measurements.ProbabilityMP):
+            return np.eye(1, 2 ** len(m.wires))[0]
+        return float(isinstance(m.obs, qml.X))
+
+    return squeeze(list(map(result, tape.measurements)))
 
 
 def _paper(

@@ -11,7 +11,7 @@ from pennylane.devices import Device
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from ..circuits.observables import PauliSum, pauli_sentence, pauli_sum
+from ..paulis.observables import PauliSum, pauli_sentence, pauli_sum
 from .baselines import Baseline, commuting_groups
 
 _TO_Z = {"X": qml.X, "Y": qml.Y, "Z": qml.Z}

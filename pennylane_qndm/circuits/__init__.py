@@ -1,1 +1,1 @@
-"""Gates, observables, light cones and couplings: what detector circuits are built from."""
+"""Gates, light cones, paths, slices and couplings: what circuits are built from."""

@@ -14,8 +14,8 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
+from ..paulis.observables import PauliSum, Word
 from .coupling import DetectorCoupling
-from .observables import PauliSum, Word
 
 # The code of a product of two letters is the exclusive or of their codes.
 _CODES = {"X": 1, "Z": 2, "Y": 3}

@@ -12,7 +12,7 @@ from ..errors import OptionError, UnsupportedError
 from ..frameworks import is_traced
 from ..internals import RebuiltOperation
 from ..options import SYNTHESES, parse_choice
-from .observables import BasisProjector, Observable, PauliSum, parse_observable
+from ..paulis.observables import BasisProjector, Observable, PauliSum, parse_observable
 from .synthesis import Synthesiser
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import pairwise
@@ -12,16 +12,26 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from ..errors import SizeLimitError, UnsupportedError
+from ..paulis.cliffords import Bits
+from ..paulis.observables import Observable
 from . import gates
-from .commutation import Bits, Commutation
+from .commutation import Commutation
 from .coupling import DetectorCoupling
 from .light_cones import LightCones
-from .observables import Observable
 from .paths import Path, Slot, orders
 from .shift_rules import Frequencies, ShiftRule, shift_rule
+from .slices import Slicer
 from .terms import Terms
 
 MAX_GATES = 5_000_000
+
+
+def check_size(size: int) -> None:
+    if size > MAX_GATES:
+        raise SizeLimitError(
+            f"This derivative needs a circuit of {size:,} gates and coupled terms; the limit "
+            f"is {MAX_GATES:,}. Lower the order, or split the observable."
+        )
 
 
 class Circuit:
@@ -66,6 +76,19 @@ class Circuit:
         self, observable: Observable, slots: Sequence[Slot]
     ) -> tuple[Observable | None, int]:
         """The terms that every one of the slots can change (None if none), and their wires."""
+        terms, indices = self._changed(observable, slots)
+        return terms.select(indices) if indices else (None, 0)
+
+    def changed_by_any(
+        self, observable: Observable, positions: Iterable[int]
+    ) -> tuple[Observable, int]:
+        """The terms that at least one of the gates can change, and their wires."""
+        found = [self._changed(observable, [(position, 0)]) for position in positions]
+        return found[0][0].select(frozenset().union(*(indices for _, indices in found)))
+
+    def _changed(
+        self, observable: Observable, slots: Sequence[Slot]
+    ) -> tuple[Terms, frozenset[int]]:
         if id(observable) not in self._terms:
             self._terms[id(observable)] = Terms(observable, self.cones)
         terms = self._terms[id(observable)]
@@ -73,7 +96,11 @@ class Circuit:
         seen = terms.everything.intersection(*(terms.reached(reach) for reach, _ in influences))
         changed = seen.intersection(*(terms.changed(w) for _, w in influences if w is not None))
         # Wires alone decide whether a circuit runs, as they do for parameter shift.
-        return terms.select(changed or seen) if seen else (None, 0)
+        return terms, changed or seen
+
+    @cached_property
+    def slicer(self) -> Slicer:
+        return Slicer(self.operations, self.cones)
 
     def _influence(self, position: int) -> tuple[int, frozenset[Bits] | None]:
         if position not in self._influences:
@@ -120,12 +147,7 @@ class DetectorCircuit:
         ]
         moving = zip(path.moves(), self._undone, strict=True)
         size = len(kept) + sum(count * (2 * len(cone) + 1) for count, cone in moving)
-        size += len(path) * len(observable.coefficients)
-        if size > MAX_GATES:
-            raise SizeLimitError(
-                f"This derivative needs a circuit of {size:,} gates and coupled terms; the limit "
-                f"is {MAX_GATES:,}. Lower the order, or split the observable."
-            )
+        check_size(size + len(path) * len(observable.coefficients))
 
     @cached_property
     def _legs(self) -> list[list[Operator]]:

@@ -9,9 +9,11 @@ import numpy as np
 import pennylane as qml
 from pennylane.exceptions import ParameterFrequenciesUndefinedError
 from pennylane.operation import Channel, Operation, Operator, StatePrepBase
+from pennylane.pauli import PauliSentence, PauliWord
 
 from ..errors import SizeLimitError, UnsupportedError
-from .evolution import MAX_MATRIX_WIRES, PauliEvolution
+from ..paulis.observables import PauliSum, pauli_sentence, pauli_sum
+from .evolution import MAX_DIAGONALISED_WIRES, MAX_MATRIX_WIRES, PauliEvolution
 from .shift_rules import Frequencies
 
 
@@ -89,6 +91,23 @@ def at_angle(rotation: Operator, angle: float) -> Operator:
     clone = object.__new__(type(rotation))
     vars(clone).update(vars(rotation), data=(angle,))
     return clone
+
+
+@qml.QueuingManager.stop_recording()
+def generator(op: Operator) -> PauliSum | None:
+    """The G of a gate exp(iθG), if it has one with few Pauli words."""
+    if len(op.data) != 1 or isinstance(op, qml.ops.Conditional):
+        return None
+    if isinstance(op, PauliEvolution):
+        terms = op.hyperparameters["generators"][0]
+        words = {PauliWord(dict(zip(op.wires, word, strict=True))): -c for word, c in terms}
+        return pauli_sum(PauliSentence(words))
+    is_rotation = isinstance(
+        op.base if isinstance(op, qml.ops.Adjoint) else op, qml.PauliRot | qml.MultiRZ
+    )
+    if not op.has_generator or not (is_rotation or len(op.wires) <= MAX_DIAGONALISED_WIRES):
+        return None
+    return pauli_sum(pauli_sentence(op.generator()))
 
 
 def innermost(op: Operator) -> Operator:

@@ -20,11 +20,15 @@ class LightCones:
 
     def __init__(self, gates: Sequence[Operator]) -> None:
         self._bits: dict[Hashable, int] = {}
-        self._supports = [self.mask(_touched(gate)) for gate in gates]
+        self.supports = [self.mask(_touched(gate)) for gate in gates]
         self._futures: dict[int, tuple[list[int], int]] = {}
 
     def mask(self, wires: Iterable[Hashable]) -> int:
         return reduce(or_, (self._bits.setdefault(w, 1 << len(self._bits)) for w in wires), 0)
+
+    def wires(self, mask: int) -> dict[int, Hashable]:
+        """The wires in a mask, by their bits."""
+        return {bit: wire for wire, bit in self._bits.items() if bit & mask}
 
     def future(self, position: int) -> tuple[list[int], int]:
         """The later gates that a gate influences, and the wires that it reaches in the end."""
@@ -33,11 +37,11 @@ class LightCones:
         return self._futures[position]
 
     def _trace_future(self, position: int) -> tuple[list[int], int]:
-        reach = self._supports[position]
+        reach = self.supports[position]
         later = []
-        for index in range(position + 1, len(self._supports)):
-            if self._supports[index] & reach:
-                reach |= self._supports[index]
+        for index in range(position + 1, len(self.supports)):
+            if self.supports[index] & reach:
+                reach |= self.supports[index]
                 later.append(index)
         return later, reach
 
@@ -45,9 +49,9 @@ class LightCones:
         """The gates that influence the final state of some wires, or the given gates."""
         wanted = set(gates)
         earlier = []
-        for index in range(len(self._supports) - 1, -1, -1):
-            if self._supports[index] & wires or index in wanted:
-                wires |= self._supports[index]
+        for index in range(len(self.supports) - 1, -1, -1):
+            if self.supports[index] & wires or index in wanted:
+                wires |= self.supports[index]
                 earlier.append(index)
         return earlier[::-1]
 

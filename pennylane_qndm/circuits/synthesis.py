@@ -9,8 +9,8 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
+from ..paulis.observables import BasisProjector, Observable, Word
 from .gates import at_angle
-from .observables import BasisProjector, Observable, Word
 
 Terms = Iterable[tuple[Word, Any]]
 """Pairs of a Pauli word and its rotation angle."""

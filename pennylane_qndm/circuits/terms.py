@@ -5,10 +5,10 @@ from __future__ import annotations
 from functools import cache, cached_property, reduce
 from operator import or_
 
-from .commutation import Bits, anticommute, word_bits
+from ..paulis.cliffords import Bits, anticommute, word_bits
+from ..paulis.observables import BasisProjector, Observable, PauliSum
+from ..paulis.ordering import chain_terms
 from .light_cones import LightCones
-from .observables import BasisProjector, Observable, PauliSum
-from .ordering import chain_terms
 
 
 class Terms:

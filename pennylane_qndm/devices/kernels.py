@@ -9,9 +9,9 @@ import numpy as np
 import pennylane as qml
 from pennylane.devices import qubit, qubit_mixed
 
-from ..circuits.commutation import word_bits
 from ..circuits.coupling import DetectorCoupling
-from ..circuits.observables import PauliSum
+from ..paulis.cliffords import word_bits
+from ..paulis.observables import PauliSum
 
 # Tables for wider states would hold too much memory, and save little beside the arithmetic.
 _MAX_CACHED_WIRES = 14

@@ -119,12 +119,14 @@ class Budget:
         shots = np.bincount(
             list(self._serves.values()), [self._probes[i].shots or 0 for i in self._serves]
         )
+        weights = [0.0] * len(self._probes)
         slope: Any = 0.0
         variance: Any = 0.0
         for index, owner in self._serves.items():
             probe, reading = self._probes[index], self._readings[index]
             sign = math.copysign(1, probe.strength * rule.strengths[owner])
             weight = sign * rule.weights[owner] * (probe.shots or 0) / shots[owner]
+            weights[index] = weight * self.band.limit
             slope = slope + weight * (reading - offset)
             variance = variance + weight**2 * reading_variance(reading, probe.shots)
         visibility: Any = 1.0
@@ -139,5 +141,6 @@ class Budget:
             noise=np.sqrt(variance) * scale,
             probes=tuple(self._probes),
             bias=rule.bias * self.band.limit,
+            weights=tuple(weights),
             visibility=float(np.min(visibility)),
         )

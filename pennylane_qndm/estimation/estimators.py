@@ -49,7 +49,8 @@ def estimate_slope(
         rule = bounded_rule(shots)
         return _fixed(budget, lambda _: rule, 4 * len(rule.weights))
     spread = band.typical / band.limit
-    spread *= 1 if spread >= _NARROW_BAND else _BLIND_MARGIN
+    if spread < _NARROW_BAND and (band.has_spread or shots < shot_splits.MIN_SHOTS_TO_SHARE):
+        spread *= _BLIND_MARGIN
     return _fixed(budget, lambda fixed: _best_rule(budget, spread, fixed), shot_splits.MAX_CIRCUITS)
 
 
@@ -63,6 +64,7 @@ def needs_pilot(band: Band, shots: int | None, options: Options) -> bool:
     return (
         options.estimator == options.coupling == "auto"
         and (shots or 0) >= shot_splits.MIN_SHOTS_TO_SHARE
+        and band.has_spread
         and band.typical < _NARROW_BAND * band.limit
         and not _has_exact_rule(band, shots or 0, options)
     )
@@ -71,7 +73,7 @@ def needs_pilot(band: Band, shots: int | None, options: Options) -> bool:
 def _best_rule(budget: Budget, spread: float, fixed: FixedShots, seen: float = 0) -> Rule:
     """The cautious rule for the expected spread, or for a wider one that a pilot has ``seen``.
 
-    Each strength must save 2% of the shots. Their number ignores the pilot, so that the bill is
+    Each strength must save 1% of the shots. Their number ignores the pilot, so that the bill is
     known in advance.
     """
     room = (budget.circuits_left if fixed is None else len(fixed)) - budget.calibrate
@@ -79,12 +81,15 @@ def _best_rule(budget: Budget, spread: float, fixed: FixedShots, seen: float = 0
     caution = 4 ** max(budget.band.order - 1, 0)
 
     def design(spread: float, count: int) -> Rule:
-        return cautious_rule(budget.band.tail * spread, spread, caution * budget.shots_left, count)
+        narrowness = spread if spread >= _NARROW_BAND else spread / budget.band.slack
+        return cautious_rule(
+            budget.band.tail * spread, narrowness, caution * budget.shots_left, count
+        )
 
     def cost(count: int) -> float:
         rule = design(spread, count)
         error = budget.variance(rule, fixed) / caution + (rule.bias / LIKELY_SHARE) ** 2
-        return error * 1.02**count
+        return error * 1.01**count
 
     return design(max(spread, seen), min(range(1, room + 1), key=cost))
 

@@ -24,6 +24,10 @@ class Band:
     """How many different gate parameters are differentiated."""
     tail: float = 1.0
     """How far the frequencies of a generic state reach, over those of a normal distribution."""
+    has_spread: bool = True
+    """Whether a pilot can read the spread from Re G."""
+    slack: float = 1.0
+    """How far the limit is likely to lie above the highest frequency that occurs."""
 
     @classmethod
     def of(cls, coefficients: Any, weights: Sequence[float], order: int = 1) -> Band:
@@ -75,6 +79,16 @@ class Estimate:
     """Whether the readings point to a bias well above the noise."""
     visibility: float = 1.0
     """The share of the detector's signal that calibration found, and divided out."""
+    weights: tuple[float, ...] = ()
+    """Without calibration, the value is the readings of the probes, summed with these."""
+    correlation: np.ndarray | None = None
+    """Between the noises of the rows, unless they are independent."""
+
+    def with_covariance(self, covariance: np.ndarray, unit: float = 1.0) -> Estimate:
+        """``covariance`` is in squares of ``unit``."""
+        noise = np.sqrt(np.einsum("ii...->i...", covariance))
+        safe = np.where(noise, noise, 1)
+        return replace(self, noise=unit * noise, correlation=covariance / safe / safe[:, None])
 
     def scaled(self, factor: Any) -> Estimate:
         return replace(
@@ -85,7 +99,11 @@ class Estimate:
         """The noise and the bias of sums of the rows, one for each column of weights."""
         noise, bias = (np.broadcast_to(x, self.value.shape) for x in (self.noise, self.bias))
         unit = noise.max() or 1.0  # the square of a huge coefficient would overflow
-        variance = np.tensordot((noise / unit) ** 2, weights**2, (0, 0))
+        parts = np.einsum("i...,ik->i...k", noise / unit, weights)
+        variance = (parts**2).sum(axis=0)
+        if self.correlation is not None:
+            mixed = np.einsum("ij...,j...k->i...k", self.correlation, parts)
+            variance = np.maximum((mixed * parts).sum(axis=0), 0)
         return unit * np.sqrt(variance), np.tensordot(bias, abs(weights), (0, 0))
 
 

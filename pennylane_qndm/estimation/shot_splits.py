@@ -13,8 +13,8 @@ MIN_SHOTS_TO_SHARE = 50
 
 
 def pilot_shots(shots: int) -> int:
-    """The shots of the pilot: about 4% of 10⁴, and 1.6% of 10⁶."""
-    return math.ceil(0.25 * shots**0.8)
+    """The shots of the pilot: about 3% of 10⁴, and 1.3% of 10⁶."""
+    return math.ceil(0.2 * shots**0.8)
 
 
 def split(weights: Sequence[float] | np.ndarray, shots: int) -> list[int]:

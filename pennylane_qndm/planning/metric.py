@@ -10,15 +10,17 @@ from pennylane.tape import QuantumScript
 
 from ..circuits import gates
 from ..circuits.detector_circuits import Circuit, DetectorCircuit
-from ..circuits.observables import BasisProjector
 from ..devices.description import DeviceInfo
 from ..errors import UnsupportedError
 from ..options import Options
+from ..paulis.observables import BasisProjector
+from ..protocols.covariances import covariances
 from ..protocols.spare_wires import SpareWires
 from ..protocols.standard import PathTask
 from ..protocols.tasks import Setting, Slots, Task
 from ..tapes.gate_lists import flattened, read_gates
 from ..tapes.parameters import Derivative
+from ..tapes.rotations import in_rotations
 from .outputs import Read
 
 
@@ -34,6 +36,9 @@ class Metric:
     ) -> None:
         wires = SpareWires(tape, options, device)
         whole, demanded = read_gates(tape, set().union(*derivatives), wires.take)
+        if options.mode != "standard":
+            whole = in_rotations(whole, allow_sums=False)
+        self._sampled = bool(tape.shots)
         self._flat = flattened(whole, keep_preparation=False)
         self._circuit = Circuit(self._flat.operations, options.shift)
         self._setting = Setting(self._circuit, options, device, wires)
@@ -57,7 +62,10 @@ class Metric:
         return -read((self._tasks, slots)) / 2
 
     def _tasks(self, wanted: Sequence[Slots]) -> list[Task]:
-        return list(map(self._task, wanted))
+        tasks: list[Task] = []
+        if self._setting.options.mode != "standard":
+            tasks, wanted = covariances(self._circuit, wanted, self._sampled)
+        return [*tasks, *map(self._task, wanted)]
 
     def _task(self, slots: Slots) -> Task:
         # Later gates act alike on both states.

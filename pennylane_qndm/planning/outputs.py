@@ -13,19 +13,20 @@ from pennylane.measurements import ExpectationMP, MeasurementProcess, VarianceMP
 from pennylane.pauli import PauliSentence, PauliWord
 from pennylane.tape import QuantumScript
 
-from ..circuits import observables
 from ..circuits.detector_circuits import Circuit
-from ..circuits.observables import BasisProjector, Observable, PauliSum
 from ..devices.description import DeviceInfo
 from ..errors import UnsupportedError
 from ..options import Options
+from ..paulis import observables
+from ..paulis.observables import BasisProjector, Observable, PauliSum
+from ..protocols.modes import PROTOCOLS
 from ..protocols.parameter_shift import parameter_shift, shift_path
 from ..protocols.spare_wires import SpareWires
-from ..protocols.standard import standard
 from ..protocols.tasks import Setting, Slots, Task
 from ..tapes.gate_lists import flattened, read_gates
 from ..tapes.measurements import batch_shape
 from ..tapes.parameters import Derivative
+from ..tapes.rotations import in_rotations
 from ..tapes.tangents import with_tangents
 from . import chain_rules
 
@@ -52,9 +53,11 @@ class Outputs:
         self._whole, self._demanded = read_gates(tape, set().union(*derivatives), wires.take)
         if self.takes_tangents and max(map(len, derivatives)) == 1:
             self._whole = with_tangents(self._whole)
+            if options.mode != "standard":
+                self._whole = in_rotations(self._whole)
         self.postselects = bool(self._demanded)
         self._flat = flattened(self._whole, keep_preparation=True)
-        idle = [position for index, (position, _) in self._flat.slots.items() if index < 0]
+        idle = [self._flat.slots[i][0] for i in self._whole.idle if i in self._flat.slots]
         self._circuit = Circuit(self._flat.operations, options.shift, idle)
         self._setting = Setting(self._circuit, options, device, wires, batch_shape(tape))
         sizes = (0 if m.obs is None else len(m.obs.data) for m in tape.measurements)
@@ -108,7 +111,8 @@ class Outputs:
         return constant, (source, slots) if self._circuit.path(slots) else None
 
     def _bind_protocol(self, output: int, power: int, coefficients: Derivative) -> Source:
-        return partial(standard, self._setting, self._observable(output, power, coefficients))
+        protocol = PROTOCOLS[self._options.mode]
+        return partial(protocol, self._setting, self._observable(output, power, coefficients))
 
     def _build_observable(self, output: int, power: int, indices: Derivative) -> Observable:
         m = self._tape.measurements[output]

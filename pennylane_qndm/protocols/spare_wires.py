@@ -11,10 +11,10 @@ from pennylane.tape import QuantumScript
 
 from ..circuits.detector_circuits import Detector
 from ..circuits.light_cones import all_wires
-from ..circuits.observables import Observable
 from ..devices.description import DeviceInfo
 from ..errors import OptionError, UnsupportedError
 from ..options import Options
+from ..paulis.observables import Observable
 
 
 class SpareWires:

@@ -14,11 +14,11 @@ from typing import Any, TypeVar
 from pennylane.tape import QuantumScript
 
 from ..circuits.detector_circuits import Circuit
-from ..circuits.observables import Observable
 from ..circuits.paths import Slot
 from ..devices.description import DeviceInfo
 from ..estimation.probes import Estimate
 from ..options import Options
+from ..paulis.observables import Observable
 from .spare_wires import SpareWires
 
 Slots = tuple[Slot, ...]

@@ -33,6 +33,15 @@ class Gates:
     """Where each differentiated parameter of the tape sits. One that has no effect is absent."""
     sums: dict[int, dict[int, float]] = field(default_factory=dict)
     """The parameters whose derivatives are weighted sums of those of others."""
+    idle: set[int] = field(default_factory=set)
+    """The parameters of rotations by zero, which were put in only to be differentiated."""
+
+    def by_gate(self) -> dict[int, dict[int, int]]:
+        """For each gate's position, the index of the parameter at each place."""
+        table: dict[int, dict[int, int]] = {}
+        for index, (position, place) in self.slots.items():
+            table.setdefault(position, {})[place] = index
+        return table
 
 
 def read_gates(

@@ -18,8 +18,8 @@ from pennylane.pauli import PauliSentence, PauliWord
 from .. import frameworks
 from ..circuits.evolution import PauliEvolution
 from ..circuits.gates import SmoothnessCheck, with_data
-from ..circuits.observables import pauli_sentence, pauli_sum
 from ..errors import QNDMError
+from ..paulis.observables import pauli_sentence, pauli_sum
 from .amplitudes import (
     FRAME_ANGLE,
     MAX_AMPLITUDE_WIRES,

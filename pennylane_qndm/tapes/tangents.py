@@ -14,8 +14,8 @@ from pennylane.pauli import PauliSentence
 
 from ..circuits import gates
 from ..circuits.evolution import MAX_DIAGONALISED_WIRES, PauliEvolution
-from ..circuits.observables import pauli_sentence
 from ..errors import UnsupportedError
+from ..paulis.observables import pauli_sentence
 from .gate_lists import Gates
 
 _CENTRAL_WEIGHTS = {1: 4 / 5, 2: -1 / 5, 3: 4 / 105, 4: -1 / 280}
@@ -29,15 +29,13 @@ def has_only_a_matrix(op: Operator) -> bool:
 
 def with_tangents(whole: Gates) -> Gates:
     """The new rotations take negative indices, and ``sums`` says how they make up the old ones."""
-    wanted: dict[int, dict[int, int]] = {}
-    for index, (position, place) in whole.slots.items():
-        wanted.setdefault(position, {})[place] = index
-    result = Gates([], {})
+    wanted, result = whole.by_gate(), Gates([], {})
 
     def insert(rotation: Operator) -> int:
         index = -1 - len(result.slots)
         result.slots[index] = len(result.operations), 0
         result.operations.append(rotation)
+        result.idle.add(index)
         return index
 
     for position, op in enumerate(whole.operations):

@@ -33,7 +33,7 @@ class _CurveTask(Task):
             Probe(float(x), half, real) for x in self._strengths.flat for real in (True, False)
         ]
         results = yield [self._task.tape(probe) for probe in probes]
-        readings = np.array(list(map(self._task.reading, probes, results)))
+        readings = np.array([reading for reading, _ in map(self._task.read, probes, results)])
         return Estimate((readings[::2] + 1j * readings[1::2]).reshape(1, *self._strengths.shape))
 
 
@@ -69,7 +69,7 @@ def characteristic_plan(
     return Plan(
         tape,
         [derivative],
-        replace(options, fallback=None),
+        replace(options, fallback=None, mode="standard"),
         replace(device, has_kernel=False),
         Curves,
     )

@@ -5,8 +5,8 @@ from scipy.linalg import expm
 
 from benchmarks.problems import molecule
 from pennylane_qndm import DetectorCoupling, OptionError
-from pennylane_qndm.circuits.observables import parse_observable
-from pennylane_qndm.circuits.ordering import chain_terms
+from pennylane_qndm.paulis.observables import parse_observable
+from pennylane_qndm.paulis.ordering import chain_terms
 from tests.examples import OBSERVABLE, random_sum
 
 

@@ -53,6 +53,12 @@ def test_output(name, framework):
     close(derivative(qndm(qfunc, 3), X, framework), exact(qfunc, X))
 
 
+@pytest.mark.parametrize("name", OUTPUTS)
+def test_output_in_the_reversed_mode(name):
+    qfunc = measuring(OUTPUTS[name])
+    close(derivative(qndm(qfunc, 3, mode="reversed"), X), exact(qfunc, X))
+
+
 def test_variance_ignores_a_large_constant():
     shifted = measuring(lambda x: qml.var(OBSERVABLE + 1e6 * qml.I(0)))
     close(derivative(qndm(shifted), X), exact(measuring(OUTPUTS["variance of a sum"]), X))
@@ -86,8 +92,11 @@ def postselected(x):
     return qml.expval(OBSERVABLE), qml.var(qml.Z(0))
 
 
-def test_postselection(framework):
-    close(derivative(qndm(postselected, 3), X, framework), exact(postselected, X, step=5e-3))
+def test_postselection(framework, mode):
+    close(
+        derivative(qndm(postselected, 3, mode=mode), X, framework),
+        exact(postselected, X, step=5e-3),
+    )
 
 
 def test_postselection_at_second_order_and_after_deferral():
@@ -98,7 +107,7 @@ def test_postselection_at_second_order_and_after_deferral():
 
 
 @pytest.mark.parametrize("method", ["deferred", "tree-traversal"])
-def test_earlier_measurement_is_served_by_the_detector(method, simulator):
+def test_earlier_measurement_is_served_by_the_detector(method, simulator, mode):
     def qfunc(x):
         qml.RY(0.8, 0)
         outcome = qml.measure(0, reset=True)
@@ -107,7 +116,7 @@ def test_earlier_measurement_is_served_by_the_detector(method, simulator):
         qml.CRY(x[2], [1, 0])
         return qml.expval(OBSERVABLE)
 
-    circuit = qndm(qfunc, 3, simulator).update(mcm_method=method)
+    circuit = qndm(qfunc, 3, simulator, mode=mode).update(mcm_method=method)
     close(derivative(circuit, X), exact(qfunc, X))
 
 

@@ -53,19 +53,20 @@ def test_the_sweep_finds_the_gates():
 
 
 @pytest.mark.parametrize("name", sorted(plain_gates()))
-def test_parametrised_gate(name, simulator):
+def test_parametrised_gate(name, simulator, mode):
     gate = getattr(qml, name)
     count = len(gate.ndim_params)
     qfunc = sandwiched(
         lambda x: gate(*(x[i] for i in range(count)), wires=WIRES[: gate.num_wires or 3])
     )
-    circuit = qndm(qfunc, 4, simulator)
+    circuit = qndm(qfunc, 4, simulator, mode=mode)
     with qml.Tracker(circuit.device) as tracker:
         close(derivative(circuit, X[:count]), exact(qfunc, X[:count]))
-    assert tracker.totals["simulations"] == 1 + count
+    # The reversed mode reads the rotations that a gate of several parameters is made of.
+    assert tracker.totals["simulations"] == 1 + count or (mode == "reversed" and count > 1)
 
 
-COMPOSITES = {
+CASES = {
     "PauliRot": lambda x: qml.PauliRot(x[0], "XIYZ", WIRES),
     "PCPhase": lambda x: qml.PCPhase(x[0], 3, [0, 1]),
     "GlobalPhase": lambda x: qml.ctrl(qml.GlobalPhase(x[0]), 1),
@@ -141,7 +142,7 @@ OPENINGS = {
     "complex amplitudes": lambda x: qml.StatePrep(complex_state(x), [0, 1]),
     "Mottonen": lambda x: qml.MottonenStatePreparation(complex_state(x), [0, 1]),
 }
-CASES = {**COMPOSITES, **OPENINGS}
+CASES = {**CASES, **OPENINGS}
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -149,6 +150,12 @@ def test_composite_gate(name, framework):
     qfunc = sandwiched(CASES[name], first=name in OPENINGS)
     device = "lightning.qubit" if framework in ("autograd", "jax-jit") else "default.qubit"
     close(derivative(qndm(qfunc, 4, device), X, framework), exact(qfunc, X, step=5e-3))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_composite_gate_in_the_reversed_mode(name):
+    qfunc = sandwiched(CASES[name], first=name in OPENINGS)
+    close(derivative(qndm(qfunc, 4, mode="reversed"), X), exact(qfunc, X, step=5e-3))
 
 
 @pytest.mark.parametrize("name", ["evolve commuting", "padded amplitudes", "ctrl U3"])

@@ -164,7 +164,9 @@ def test_the_sweep_is_complete():
 def test_served(name):
     size, template = SERVED[name]
     qfunc, x = after_a_layer(template), POINT[:size]
-    close(derivative(qndm(qfunc), x), exact(qfunc, x, step=3e-3), 1e-7)
+    truth = exact(qfunc, x, step=3e-3)
+    for mode in "standard", "reversed":
+        close(derivative(qndm(qfunc, mode=mode), x), truth, 1e-7)
 
 
 @pytest.mark.parametrize(
@@ -241,9 +243,9 @@ class OnlyMatrix(qml.operation.Operation):
         lambda x: (qml.RX(x[0], 0), OnlyMatrix(0.3, x[1], [0, 2])),
     ],
 )
-def test_a_users_own_gate(gates):
+def test_a_users_own_gate(gates, mode):
     qfunc = after_a_layer(gates)
-    close(derivative(qndm(qfunc), POINT[:2]), exact(qfunc, POINT[:2]))
+    close(derivative(qndm(qfunc, mode=mode), POINT[:2]), exact(qfunc, POINT[:2]))
 
 
 def test_second_derivative_needs_a_recipe():

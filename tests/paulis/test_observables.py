@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse
 
 from pennylane_qndm import SizeLimitError, UnsupportedError
-from pennylane_qndm.circuits.observables import parse_observable
+from pennylane_qndm.paulis.observables import parse_observable
 
 
 @pytest.mark.parametrize("scale", [1, 1e-12])

@@ -1,0 +1,131 @@
+"""Slices: sets of gates whose generators can be measured together, once later gates are undone."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, reduce
+from operator import or_
+
+import pennylane as qml
+from pennylane.operation import Operator
+
+from ..paulis.cliffords import Bits, Sum, commute, conjugated, turns_of, word_bits
+from . import gates
+from .commutation import Commutation
+from .light_cones import LightCones
+
+
+@dataclass(frozen=True)
+class Slice:
+    generators: dict[int, Sum]
+    """For each gate exp(iθG), by its position, G as it stands where the undoing ends."""
+    undone: list[int]
+    """The gates that depend on the slice, in circuit order."""
+    crossed: tuple[int, ...] = ()
+    """The Clifford gates through which generators were moved, which must therefore run."""
+
+
+class Slicer:
+    """A gate depends on an earlier one unless all their Pauli words commute."""
+
+    def __init__(self, operations: Sequence[Operator], cones: LightCones) -> None:
+        self._operations, self._cones = operations, cones
+        self._commutation = Commutation(operations, cones.mask)
+        self.generator, self._words = cache(self._find_generator), cache(self._find_words)
+        self._parents: list[list[int]] = []
+        self._ancestors: list[int] = []  # as bit masks over positions
+        on_wire: dict[int, int] = defaultdict(int)
+        for position, support in enumerate(cones.supports):
+            wires = list(_bits_of(support))
+            self._link(position, reduce(or_, (on_wire[wire] for wire in wires), 0))
+            for wire in wires:
+                on_wire[wire] |= 1 << position
+
+    def _link(self, position: int, neighbours: int) -> None:
+        parents, ancestors = [], 0
+        while neighbours:
+            other = neighbours.bit_length() - 1
+            neighbours ^= 1 << other
+            if not commute(self._words(position), self._words(other)):
+                parents.append(other)
+                ancestors |= self._ancestors[other] | 1 << other
+                neighbours &= ~ancestors
+        self._parents.append(parents)
+        self._ancestors.append(ancestors)
+
+    def _find_words(self, position: int) -> Collection[Bits]:
+        gate = self._operations[position]
+        if not gate.data and (turns := turns_of(gate, self._cones.mask)):
+            return [axis for axis, _ in turns]
+        if gates.can_undo(gate) and not isinstance(gate, qml.ops.Conditional):
+            return (
+                self._commutation.known_words(position)
+                or self.generator(position)
+                or self._any(position)
+            )
+        return self._any(position)
+
+    def _any(self, position: int) -> list[Bits]:
+        return [w for bit in _bits_of(self._cones.supports[position]) for w in ((bit, 0), (0, bit))]
+
+    def _find_generator(self, position: int) -> Sum | None:
+        """None unless it is a sum of Pauli words that commute."""
+        terms = gates.generator(self._operations[position])
+        if terms is None:
+            return None
+        words = {
+            word_bits(w, self._cones.mask): c
+            for w, c in zip(terms.words, terms.coefficients, strict=True)
+        }
+        return words if words and commute(words, words) else None
+
+    def independent(self, positions: Collection[int]) -> bool:
+        chosen = sum(1 << position for position in positions)
+        return not any(self._ancestors[position] & chosen for position in positions)
+
+    def slice_of(self, positions: Collection[int]) -> Slice:
+        """The gates must be independent, and have generators."""
+        chosen = sum(1 << position for position in positions)
+        later = range(min(positions), len(self._operations))
+        undone = [i for i in later if self._ancestors[i] & chosen]
+        return Slice({position: self.generator(position) or {} for position in positions}, undone)
+
+    def slices(self, positions: Collection[int]) -> list[Slice]:
+        """Gates with equally many of the others in their longest chain of ancestors share one.
+
+        No partition into independent sets is smaller. Neighbours are then joined where they can be.
+        """
+        depths: list[int] = []
+        for parents in self._parents:
+            depths.append(max((depths[p] + (p in positions) for p in parents), default=0))
+        levels: dict[int, list[int]] = defaultdict(list)
+        for position in sorted(positions):
+            levels[depths[position]].append(position)
+        slices: list[Slice] = []
+        for depth in sorted(levels):
+            new = self.slice_of(levels[depth])
+            joined = self._joined(slices[-1], new) if slices else None
+            slices[len(slices) - bool(joined) :] = [joined or new]
+        return slices
+
+    def _joined(self, earlier: Slice, later: Slice) -> Slice | None:
+        """Move generators forward, through gates that are Clifford or that commute with them."""
+        generators, crossed = dict(earlier.generators), list(earlier.crossed)
+        for position in sorted(set(earlier.undone) - set(later.undone)):
+            words = self._words(position)
+            if all(commute(terms, words) for terms in generators.values()):
+                continue
+            turns = turns_of(self._operations[position], self._cones.mask)
+            if turns is None or position in later.generators:
+                return None
+            generators = {k: conjugated(terms, turns) for k, terms in generators.items()}
+            crossed.append(position)
+        if not all(commute(a, b) for a in generators.values() for b in later.generators.values()):
+            return None
+        return Slice({**generators, **later.generators}, later.undone, tuple(crossed))
+
+
+def _bits_of(mask: int) -> Iterator[int]:
+    return (1 << k for k in range(mask.bit_length()) if mask >> k & 1)

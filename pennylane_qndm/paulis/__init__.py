@@ -1,0 +1,1 @@
+"""Observables as Pauli words, and the algebra of those words."""

@@ -1,0 +1,70 @@
+"""Entries of the metric as covariances of generators, which need no detector."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+from scipy.cluster.hierarchy import DisjointSet
+
+from ..circuits.detector_circuits import Circuit
+from ..estimation.probes import Estimate, Probe
+from .readout import MAX_TALLIED_WIRES, Readout, moments
+from .tasks import Batches, Slots, Task
+
+
+def covariances(
+    circuit: Circuit, wanted: Sequence[Slots], sampled: bool
+) -> tuple[list[Task], list[Slots]]:
+    """A task for each set of blocks that can be measured together, and the entries left over."""
+    slicer = circuit.slicer
+    groups: list[set[int]] = []
+
+    def fits(positions: set[int]) -> bool:
+        generators = [slicer.generator(position) for position in positions]
+        wires = {wire for position in positions for wire in circuit.operations[position].wires}
+        return (
+            all(generators)
+            and slicer.independent(positions)
+            and (sampled or len(wires) <= MAX_TALLIED_WIRES)
+        )
+
+    blocks = DisjointSet(position for slots in wanted for position, _ in slots)
+    for (first, _), (second, _) in wanted:
+        blocks.merge(first, second)
+    for block in filter(fits, sorted(blocks.subsets(), key=min)):
+        if (group := next((group for group in groups if fits(group | block)), None)) is None:
+            groups.append(group := set())
+        group.update(block)
+    tasks: list[Task] = [
+        CovarianceTask(circuit, [s for s in wanted if s[0][0] in g]) for g in groups
+    ]
+    served = {slots for task in tasks for slots in task.shares}
+    return tasks, [slots for slots in wanted if slots not in served]
+
+
+class CovarianceTask(Task):
+    """Second derivatives of the overlap, which are -2 Cov(Gᵢ, Gⱼ). All share one budget."""
+
+    def __init__(self, circuit: Circuit, wanted: Sequence[Slots]) -> None:
+        self.shares = dict.fromkeys(wanted, 1 / len(wanted))
+        positions = sorted({position for slots in wanted for position, _ in slots})
+        self._pairs = np.array([[positions.index(p) for p, _ in slots] for slots in wanted]).T
+        one = circuit.slicer.slice_of(positions)
+        self._readout = Readout(list(one.generators.values()), circuit.cones)
+        # The slice's own gates commute with all its generators.
+        kept = set(circuit.cones.past(0, positions)) - {*positions, *one.undone}
+        self._operations = [*(circuit.operations[i] for i in sorted(kept)), *self._readout.gates]
+
+    def run(self, shots: int | None, beside_pilots: bool) -> Batches[Estimate]:
+        shots = shots and max(shots, 2)
+        with qml.QueuingManager.stop_recording():
+            tape = QuantumScript(
+                self._operations, self._readout.measurements(), shots, trainable_params=[]
+            )
+        (result,) = yield [tape]
+        frequencies, values, _ = next(self._readout.outcomes(result))
+        covariance = moments(frequencies, values)[1] * (shots / (shots - 1) if shots else 1)
+        return Estimate(-2 * covariance[*self._pairs], probes=(Probe(0.0, shots),))

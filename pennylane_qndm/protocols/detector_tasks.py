@@ -1,0 +1,95 @@
+"""What the tasks that use a detector share: an estimator chooses the strengths of one circuit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from ..estimation.estimators import estimate_slope, needs_pilot
+from ..estimation.probes import Band, Estimate, Probe
+from ..paulis.observables import BasisProjector, Observable
+from .tasks import Batches, Setting, Task
+
+
+class DetectorTask(Task):
+    def __init__(self, setting: Setting, terms: Observable, band: Band, stretch: Any) -> None:
+        self._setting, self.band, self._stretch = setting, band, stretch
+        self._detector = setting.wires.detector(terms)
+        self.tape = lru_cache(maxsize=16)(self._build)  # the copies of a shot vector share theirs
+
+    def operations(self, strength: Any) -> list[Operator]:
+        raise NotImplementedError
+
+    def _measurements(self, probe: Probe) -> list[Any]:
+        return [qml.expval((qml.X if probe.real else qml.Y)([self._detector.wire]))]
+
+    def read(self, probe: Probe, result: Any) -> tuple[np.ndarray, np.ndarray | None]:
+        """A row for each derivative, and their covariance unless they are means of ±1.
+
+        The detector has ⟨X⟩ = Re G and ⟨Y⟩ = -Im G.
+        """
+        plain = result if isinstance(result, float | np.ndarray) else qml.math.to_numpy(result)
+        value = np.reshape(np.real(plain), (1, *self._setting.batch)).astype(float)
+        return value if probe.real else -value, None
+
+    def finish(self, estimate: Estimate) -> Estimate:
+        """The derivatives, from the slopes of the readings."""
+        return estimate
+
+    @qml.QueuingManager.stop_recording()
+    def _build(self, probe: Probe) -> QuantumScript:
+        operations = self.operations(probe.strength * self._stretch)
+        return QuantumScript(
+            operations, self._measurements(probe), probe.shots, trainable_params=[]
+        )
+
+    def needs_pilot(self, shots: int | None) -> bool:
+        return needs_pilot(self.band, shots, self._setting.options)
+
+    def run(self, shots: int | None, beside_pilots: bool) -> Batches[Estimate]:
+        setting, covariances = self._setting, []
+        steps = estimate_slope(self.band, shots, setting.options, setting.device, beside_pilots)
+        probes = next(steps)
+        while True:
+            results = yield [self.tape(probe) for probe in probes]
+            readings, more = zip(*map(self.read, probes, results), strict=True)
+            covariances += more
+            try:
+                probes = steps.send(list(readings))
+            except StopIteration as finished:
+                estimate = finished.value
+                break
+        if covariances[-1] is not None:
+            pairs = zip(estimate.weights, covariances, strict=True)
+            unit = self.band.limit
+            estimate = estimate.with_covariance(
+                sum((w / unit) ** 2 * c for w, c in pairs if w), unit
+            )
+        return self.finish(estimate.scaled(1 / self._stretch))
+
+
+def band_of(
+    observable: Observable, weights: Sequence[float], order: int, batch: tuple[int, ...]
+) -> tuple[Band, Any]:
+    """The band, and what each sample's strength is multiplied by so that one rule serves all."""
+    sizes = np.abs(observable.coefficients)
+    # A projector is half the identity, which cancels along a path, plus half a reflection.
+    if isinstance(observable, BasisProjector) and len(weights) > 1:
+        sizes /= 2
+    if sizes.ndim == 1:
+        return Band.of(sizes, weights, order), np.ones(batch) if batch else 1.0
+    totals = sizes.sum(axis=0)
+    shares = sizes / np.where(totals, totals, 1)
+    widest = shares[:, np.argmax((shares**2).sum(axis=0))]
+    band = Band.of(widest[widest > 0] * totals.max(), weights, order)
+    if np.count_nonzero(sizes, axis=0).max() > 1:
+        band = replace(band, lines=None)
+    # A sample that sees no term reads pure noise, which a huge stretch divides away.
+    return band, totals.max() / np.maximum(totals, 1e-12 * totals.max())
