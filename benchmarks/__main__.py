@@ -4,21 +4,24 @@ import argparse
 
 from pennylane_qndm.analysis.tables import cells
 
-from . import adversaries, drop_in, shots, speed, trust
+from . import adversaries, drop_in, noise, shots, speed, trust
 
 TABLES = {
     "gradients": shots.gradients,
     "modes": shots.modes,
+    "steps": shots.whole_steps,
     "trust": trust.gradients,
     "trust-hessians": trust.hessians,
     "others": shots.others,
     "gates": shots.gates,
     "sampled": shots.sampled,
-    "held-out": shots.held_out,
     "hessians": shots.hessians,
     "adversaries": adversaries.table,
     "exact-speed": speed.exact_speed,
     "sampled-speed": speed.sampled_speed,
+    "noise": noise.depolarising,
+    "noise-agreement": noise.agreement,
+    "fake-ibm": noise.fake_ibm,
     "drop-in": drop_in.times,
     "classifier": drop_in.torch_classifier,
     "counting": drop_in.counting,

@@ -17,7 +17,7 @@ from pennylane.operation import Operator
 Rng = np.random.Generator
 
 # The estimator's constants were fixed on other seeds, before these were drawn.
-REPORTED_SEEDS = range(20, 25)
+REPORTED_SEEDS = range(30, 35)
 
 
 @dataclass(frozen=True)
@@ -113,10 +113,12 @@ def trotter(rng: Rng) -> Instance:
     return Instance(circuit, 5, rng.uniform(0.2, 1.2, 1))
 
 
-def sum_of_z(rng: Rng, batch: int | None = None, wires: int = 8) -> Instance:
+def sum_of_z(rng: Rng, batch: int | None = None, wires: int = 8, field: float = 0) -> Instance:
     """A classifier's layers. The samples of a batch lie close together, so their biases add."""
     inputs = rng.uniform(0, 1.5, wires) + (rng.normal(0, 0.2, (batch, wires)) if batch else 0)
     observable = qml.dot(rng.uniform(0.5, 1.5, wires), [qml.Z(wire) for wire in range(wires)])
+    if field:
+        observable += field * qml.sum(*map(qml.X, range(wires)))
     layers = 1 if batch else 2
 
     def circuit(x: Any) -> Any:
@@ -183,6 +185,7 @@ FAMILY: dict[str, Callable[[Rng], Instance]] = {
     "molecule, stretched": partial(molecule, spread=0.3, spacings=(1.8, 2.4)),
     "molecule, UCCSD": partial(molecule, spread=0.2, sizes=(2, 3), uccsd=True),
     "molecule, off-diagonal": partial(molecule, spread=0.2, off_diagonal=True),
+    "sum of Z and X, batch of 32": partial(sum_of_z, batch=32, wires=4, field=0.3),
 }
 
 # A Hessian's circuits grow with the square of the gates, so these are smaller.

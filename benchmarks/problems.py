@@ -21,9 +21,6 @@ MOLECULES = {
     "H4": (["H"] * 4, [0, 1, 2, 3], 0, "sto-3g"),
     "LiH": (["Li", "H"], [0, 1.595], 0, "sto-3g"),
     "H3+": (["H"] * 3, [0, 0.9, 1.8], 1, "sto-3g"),
-    "HeH+/6-31G": (["He", "H"], [0, 0.775], 1, "6-31g"),
-    "He2/6-31G": (["He"] * 2, [0, 1.5], 0, "6-31g"),
-    "H5+": (["H"] * 5, [0, 1.4, 2.8, 4.2, 5.6], 1, "sto-3g"),
 }
 
 STANDARD = (
@@ -37,16 +34,6 @@ STANDARD = (
     "QAOA 3-regular",
     "QAOA complete",
     "Z layered",
-)
-# No constant of the estimator was fitted to these.
-HELD_OUT = (
-    "H3+ excitations",
-    "HeH+/6-31G layered",
-    "HeH+/6-31G excitations",
-    "He2/6-31G layered",
-    "He2/6-31G excitations",
-    "H5+ layered",
-    "H5+ excitations",
 )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,6 +14,7 @@ from pennylane.tape import QuantumScript
 from scipy.special import ndtr
 
 from pennylane_qndm import DetectorCoupling, qndm_device
+from pennylane_qndm.devices.description import DeviceInfo
 from pennylane_qndm.estimation.probes import Estimate
 from pennylane_qndm.options import Options
 from pennylane_qndm.planning.plans import Plan
@@ -31,8 +32,11 @@ class Accuracy:
     claimed: np.ndarray
     """The standard error that the repeat reported."""
     circuits: int
-    """The most that one gate parameter's derivative took."""
+    """The most that one task took."""
+    all_circuits: int
     warnings: int
+    damping: float
+    """The largest share of a value that noise was reported to have left wrong."""
 
     @property
     def squared_error(self) -> float:
@@ -64,9 +68,17 @@ class Replay:
         derivatives: Sequence[tuple[int, ...]],
         truth: Sequence[float],
         weights: np.ndarray | None = None,
+        device: tuple[DeviceInfo, Callable[[QuantumScript], Any]] | None = None,
     ) -> None:
-        """Each column of ``weights`` sums the derivatives into one, whose truth is given."""
-        self._backend = qndm_device(qml.device("lightning.qubit", len(tape.wires))).backend_for({})
+        """Each column of ``weights`` sums the derivatives into one, whose truth is given.
+
+        ``device`` describes another device than Lightning, and gives its exact results.
+        """
+        backend = qndm_device(qml.device("lightning.qubit", len(tape.wires))).backend_for({})
+        self._device, self._simulate = device or (
+            backend.info,
+            lambda c: backend.run_detectors([c])[0],
+        )
         self._tape, self._truth = tape, np.array(truth)
         rows = np.eye(len(derivatives)) if weights is None else weights
         self._weights = dict(zip(derivatives, rows, strict=True))
@@ -76,7 +88,7 @@ class Replay:
         self, shots: int, repeats: int = 8, adaptive: bool = True, **options: Any
     ) -> Accuracy:
         tape = self._tape.copy(shots=shots, trainable_params=[])
-        device = replace(self._backend.info, adaptive=adaptive)
+        device = replace(self._device, adaptive=adaptive)
         plan = Plan(tape, self._weights, Options.parse(options), device)
         seeds = np.random.default_rng(shots).integers(2**32, size=(repeats, len(plan.tasks)))
         # What a task's circuits depend on, apart from their terms and strengths.
@@ -102,6 +114,8 @@ class Replay:
             noise=exact[:, 1],
             claimed=np.hypot(sampled[:, 1], sampled[:, 2]),
             circuits=max(len(estimate.probes) for estimate in estimates),
+            all_circuits=sum(len(estimate.probes) for estimate in estimates) // repeats,
+            damping=max(estimate.damping for estimate in estimates),
             warnings=sum(estimate.suspect for estimate in estimates),
         )
 
@@ -134,7 +148,7 @@ class Replay:
         else:
             key = key, repr(circuit.measurements), len(circuit.operations)
         if key not in self._exact:
-            (self._exact[key],) = self._backend.run_detectors([circuit.copy(shots=None)])
+            self._exact[key] = self._simulate(circuit.copy(shots=None))
         return self._exact[key]
 
 

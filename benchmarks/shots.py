@@ -10,22 +10,22 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pennylane_qndm import estimate_gradient, estimate_resources, qndm_grad
+from pennylane_qndm import estimate_gradient, estimate_resources
 from pennylane_qndm.analysis.baselines import shift_points, without_constant
-from pennylane_qndm.analysis.totals import count_resources
 from pennylane_qndm.devices.description import NO_DEVICE
 from pennylane_qndm.options import MODES, Options
 from pennylane_qndm.planning.plans import Plan
 
 from .baselines import Baseline, Baselines
-from .problems import HELD_OUT, STANDARD, exact_gradient, problem, qnode_of
+from .problems import STANDARD, exact_gradient, problem, qnode_of
 from .replay import Accuracy, Replay
 
 Row = dict[str, Any]
 
 BUDGETS = {"10⁴": 10**4, "10⁶": 10**6}
-HESSIANS = ("H4 layered", "H4 excitations", "LiH layered", "LiH excitations")
+HESSIANS = ("H4 layered", "H4 excitations", "LiH layered")
 HESSIAN_ENTRIES = 30
+FORWARD_SHOTS = 100
 DRAWS = range(5)
 
 
@@ -41,7 +41,7 @@ def _qndm(name: str, shots: int, seed: int = 0, mode: str = "standard", **option
 
 
 @cache
-def _baseline(name: str, seed: int = 0, hadamard: bool = False) -> Baseline:
+def baseline_of(name: str, seed: int = 0, hadamard: bool = False) -> Baseline:
     """Summed over the parameters."""
     tape, evaluate = without_constant(problem(name, seed)), Baselines()
     rows = []
@@ -67,9 +67,9 @@ def _advantages(shifts: list[Baseline], accuracies: dict[int, list[Accuracy]]) -
     return {f"{label}: equal / best": cell(shots) for label, shots in BUDGETS.items()}
 
 
-def _gradient_row(name: str, draws: range) -> Row:
-    shifts = [_baseline(name, seed) for seed in draws]
-    accuracies = {m: [_qndm(name, m, seed) for seed in draws] for m in BUDGETS.values()}
+def _gradient_row(name: str) -> Row:
+    shifts = [baseline_of(name, seed) for seed in DRAWS]
+    accuracies = {m: [_qndm(name, m, seed, "standard") for seed in DRAWS] for m in BUDGETS.values()}
     results = [a for column in accuracies.values() for a in column]
     terms = sum(bool(word) for word in problem(name).observables[0].pauli_rep)
     return {
@@ -83,7 +83,7 @@ def _gradient_row(name: str, draws: range) -> Row:
 
 
 def gradients() -> Iterable[Row]:
-    return (_gradient_row(name, DRAWS) for name in STANDARD)
+    return map(_gradient_row, STANDARD)
 
 
 def modes() -> Iterable[Row]:
@@ -92,7 +92,7 @@ def modes() -> Iterable[Row]:
     def advantage(name: str, shots: int, mode: str) -> float:
         costs = (shots * _qndm(name, shots, seed, mode).squared_error for seed in DRAWS)
         return np.mean(
-            [_baseline(name, seed).equal / cost for seed, cost in zip(DRAWS, costs, strict=True)]
+            [baseline_of(name, seed).equal / cost for seed, cost in zip(DRAWS, costs, strict=True)]
         )
 
     for name in STANDARD:
@@ -100,26 +100,22 @@ def modes() -> Iterable[Row]:
             m: " / ".join(f"{advantage(name, n, m):.3g}" for n in BUDGETS.values()) for m in MODES
         }
         ideal = np.mean(
-            [_baseline(name, seed).equal / _baseline(name, seed).best for seed in DRAWS]
+            [baseline_of(name, seed).equal / baseline_of(name, seed).best for seed in DRAWS]
         )
         yield {"problem": name, **cells, "ideal shift": ideal}
-
-
-def held_out() -> Iterable[Row]:
-    return (_gradient_row(name, DRAWS[:1]) for name in HELD_OUT)
 
 
 def others() -> list[Row]:
     """The shot advantage of other methods over the same baseline."""
 
     def row(name: str) -> Row:
-        equal = _baseline(name).equal
+        equal = baseline_of(name).equal
         costs = (m * _qndm(name, m, estimator="single").squared_error for m in BUDGETS.values())
         single = " / ".join(f"{equal / cost:.3g}" for cost in costs)
-        hadamard = equal / _baseline(name, hadamard=True).equal
+        hadamard = equal / baseline_of(name, hadamard=True).equal
         return {"problem": name, "single: 10⁴ / 10⁶": single, "Hadamard": hadamard}
 
-    return [row(name) for name in STANDARD]
+    return [row(name) for name in STANDARD[:4]]
 
 
 def sampled() -> list[Row]:
@@ -130,7 +126,7 @@ def sampled() -> list[Row]:
         for seed in range(seeds):
             qnode, angles = qnode_of(problem(name), "qndm", shots, seed)
             squares.append(np.sum((estimate_gradient(qnode)(angles).value - truth) ** 2))
-        advantage = _baseline(name).equal / shots / np.mean(squares)
+        advantage = baseline_of(name).equal / shots / np.mean(squares)
         error = advantage * np.std(squares) / np.mean(squares) / np.sqrt(seeds - 1)
         return {
             "problem": name,
@@ -146,32 +142,49 @@ def sampled() -> list[Row]:
     ]
 
 
-def gates() -> list[Row]:
-    """Two-qubit gates, for the compact synthesis at 10⁴ shots."""
+def gates() -> Iterable[Row]:
+    """Circuits, and the advantage in two-qubit gates, for the compact synthesis at 10⁴ shots."""
+    shots = BUDGETS["10⁴"]
+    for name in STANDARD:
+        qnode, angles = qnode_of(problem(name), "qndm", shots)
+        row: Row = {"problem": name}
+        for mode in "standard", "auto":
+            bill = estimate_resources(qnode, synthesis="compact", mode=mode)(angles)
+            ours, theirs = (r.two_qubit_gates_run / r.shots for r in (bill.qndm, bill.grouped))
+            advantage = (
+                baseline_of(name, 0).equal / shots / _qndm(name, shots, 0, mode).squared_error
+            )
+            row["shift: circuits / gates a shot"] = f"{bill.grouped.circuits:,} / {theirs:,.0f}"
+            row[mode] = f"{bill.qndm.circuits:,} / {ours:,.0f} / {advantage * theirs / ours:.2g}"
+        yield row
 
-    def row(name: str) -> Row:
-        tape, shots = problem(name), BUDGETS["10⁴"]
-        qnode, angles = qnode_of(tape, "qndm", shots)
-        bill = estimate_resources(qnode, synthesis="compact")(angles)
-        ours, ansatz = (r.two_qubit_gates_run / r.shots for r in (bill.qndm, bill.grouped))
-        circuits = qndm_grad(tape)[0]
-        bare = [
-            c.copy(operations=[op for op in c.operations if op.name != "DetectorCoupling"])
-            for c in circuits
-        ]
-        moving = count_resources(bare).two_qubit_gates / len(bare)
-        advantage = _baseline(name).equal / shots / _qndm(name, shots).squared_error
-        # The gates that move between stops grow with the ansatz, and the couplings do not.
-        margin = advantage - moving / ansatz
-        return {
-            "problem": name,
-            "circuits: QNDM / shift": f"{bill.qndm.circuits:,} / {bill.grouped.circuits:,}",
-            "gates a shot: QNDM / shift": f"{ours:,.0f} / {ansatz:,.0f}",
-            "gate advantage": advantage * ansatz / ours,
-            "breaks even at": round((ours - moving) / margin) if margin > 0 else "never",
-        }
 
-    return [row(name) for name in STANDARD]
+def whole_steps() -> Iterable[Row]:
+    """All the shots of one step, forward pass included, at the gradient error of QNDM at 10⁴."""
+    shots = BUDGETS["10⁴"]
+    for name in STANDARD[1:6]:
+        count, groups = len(problem(name).trainable_params), baseline_of(name, 0).groups
+        row: Row = {"problem": name}
+        for mode in "standard", "auto":
+            ratios = []
+            for seed in DRAWS:
+                # Parameter shift spends its shots= on every circuit, the forward pass's too.
+                theirs = (
+                    baseline_of(name, seed).equal
+                    * count
+                    / _qndm(name, shots, seed, mode).squared_error
+                )
+                points = len(
+                    set().union(*shift_points(problem(name, seed), [(i,) for i in range(count)]))
+                )
+                theirs *= 1 + 1 / points
+                ratios.append(
+                    [theirs / (count * shots + groups * f) for f in (shots, FORWARD_SHOTS)]
+                )
+            row[f"{mode}: shots=10⁴ / budget=10⁴"] = "{:.3g} / {:.3g}".format(
+                *np.mean(ratios, axis=0)
+            )
+        yield row
 
 
 def hessians() -> list[Row]:

@@ -22,6 +22,8 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "calibrated": {"calibrate": True},
     "on a tape": {"adaptive": False},
     "reversed": {"mode": "reversed"},
+    "hybrid": {"mode": "hybrid"},
+    "auto": {"mode": "auto"},
 }
 
 
@@ -65,7 +67,7 @@ def _table(
     for kind in family:
         replays = [replay(draw(family, kind, seed), order) for seed in seeds]
         results = {
-            name: [r.accuracy(shots, 4, **options) for r in replays for shots in BUDGETS]
+            name: [r.accuracy(shots, 3, **options) for r in replays for shots in BUDGETS]
             for name, options in variants.items()
         }
         yield {

@@ -33,6 +33,10 @@ def uses_program_sets(braket: Any) -> bool:
     return bool(getattr(braket, "_max_program_set_executables", None))
 
 
+def braket_backend(braket: Any) -> Any:
+    return getattr(braket, "_device", None)
+
+
 def has_noise_model(braket: Any) -> bool:
     return bool(getattr(braket, "_noise_model", None))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
+import sys
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
@@ -11,7 +12,7 @@ from typing import Any
 
 from .errors import OptionError
 
-MODES = ("standard", "reversed")
+MODES = ("standard", "reversed", "hybrid", "auto")
 ESTIMATORS = ("auto", "single", "bounded")
 SYNTHESES = ("auto", "compact", "rotations", "ancilla")
 FALLBACKS = ("parameter-shift", None)
@@ -31,7 +32,9 @@ class Options:
     argnum: tuple[int, ...] | None = None
     estimator: str = "auto"
     synthesis: str = "auto"
-    calibrate: bool = False
+    calibrate: bool | str = "auto"
+    max_gates: int | None = None
+    shots_range: tuple[int, int] | None = None
     fallback: str | None = "parameter-shift"
     broadcast: bool = False
     """Parameter shift's option, which changes how its circuits are packed. It has no effect."""
@@ -54,7 +57,9 @@ class Options:
             argnum=None if raw.argnum is None else parse_indices("argnum", raw.argnum),
             estimator=parse_choice("estimator", raw.estimator, ESTIMATORS),
             synthesis=parse_choice("synthesis", raw.synthesis, SYNTHESES),
-            calibrate=bool(parse_choice("calibrate", raw.calibrate, (False, True))),
+            calibrate=_calibrate(raw.calibrate),
+            max_gates=None if raw.max_gates is None else _count("max_gates", raw.max_gates, 0),
+            shots_range=None if raw.shots_range is None else _shots_range(raw.shots_range),
             fallback=parse_choice("fallback", raw.fallback, FALLBACKS),
             broadcast=bool(parse_choice("broadcast", raw.broadcast, (False, True))),
         )
@@ -63,7 +68,7 @@ class Options:
                 "estimator='bounded' chooses its own strengths. Remove the option coupling, or "
                 "use estimator='single'."
             )
-        if options.mode == "reversed" and options.calibrate:
+        if options.mode == "reversed" and options.calibrate is True:
             raise OptionError(
                 "calibrate=True does not work with mode='reversed', whose detector does not feel "
                 "the noise in the undone gates. Use mode='standard' to calibrate."
@@ -95,6 +100,27 @@ def _plain(value: Any) -> Any:
 
 def _is_finite_real(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _calibrate(value: Any) -> bool | str:
+    choice = parse_choice("calibrate", value, ("auto", False, True))
+    return choice if choice == "auto" else bool(choice)
+
+
+def _count(name: str, value: Any, least: int) -> int:
+    value = _plain(value)
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise OptionError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def _shots_range(value: Any) -> tuple[int, int]:
+    value = _plain(value)
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise OptionError(f"shots_range must be a pair (least, most), not {value!r}.")
+    least = _count("The start of shots_range", value[0], 1)
+    unbounded = value[1] is None or value[1] == math.inf
+    return least, sys.maxsize if unbounded else _count("The end of shots_range", value[1], least)
 
 
 def _coupling(value: Any) -> float | str:

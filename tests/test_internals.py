@@ -55,6 +55,7 @@ def test_brakets_program_sets_and_noise_model():
     )
     model = NoiseModel().add_noise(noises.BitFlip(0.1), GateCriteria(Gate.H))
     noisy = qml.device("braket.local.qubit", 1, backend="braket_dm", noise_model=model)
+    assert internals.braket_backend(noisy).properties.service.shotsRange
     assert internals.has_noise_model(noisy)
     assert not internals.has_noise_model(qml.device("braket.local.qubit", 1))
 

@@ -25,7 +25,7 @@ from ..tapes.parameters import Derivative, gate_parameters, of_order
 from ..transforms.tracing import tracer
 from . import baselines
 from .report import HADAMARD, QNDM, SHIFT, Comparison
-from .resources import plan_resources
+from .resources import planned_batches
 from .sampling import GroupedSampler
 from .totals import count_resources
 
@@ -145,7 +145,8 @@ def _qndm(
 
     device = describe(example)
     on_hardware = replace(options, synthesis="compact") if options.synthesis == "auto" else options
-    bill = plan_resources(Plan(tape, wanted, on_hardware, device))
+    sent = planned_batches(Plan(tape, wanted, on_hardware, device))
+    bill = count_resources([circuit for batch in sent for circuit in batch])
     return _Contender(QNDM, budget, bill.circuits, bill.shots, bill.two_qubit_gates_run, run)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from math import comb
@@ -11,6 +12,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from ..devices.description import DeviceInfo
 from ..errors import OptionError, SizeLimitError
 from ..options import parse_indices
 from ..planning.plans import Plan, batches
@@ -18,7 +20,7 @@ from ..protocols.tasks import drive
 from ..tapes.parameters import of_order, selected, squeeze
 from ..transforms.tracing import tracer
 from . import baselines, tables
-from .totals import Resources, count_resources
+from .totals import Resources, count_each, count_resources
 
 MAX_ENTRIES = 100_000
 
@@ -44,6 +46,17 @@ class ResourceEstimate:
     term_by_term: Resources
     paper: tuple[PaperCount, ...]
     """Empty past second order, where the paper's table ends."""
+    modes: dict[str, int]
+    """How many derivatives each way serves, in whole or in part.
+
+    The ways are ``"standard"``, ``"reversed"``, ``"direct"`` and ``"fallback"``.
+    """
+    shots_range: tuple[int, int] | None
+    """The shots of QNDM's smallest and largest circuit. A pilot can move them a little."""
+    max_gates: int
+    """The two-qubit gates of QNDM's deepest circuit."""
+    jobs: int
+    """How often QNDM would submit circuits to this device."""
 
     def _render(self, table: Callable[[tables.Rows], str]) -> list[str]:
         methods = {
@@ -55,6 +68,12 @@ class ResourceEstimate:
             f"{self.derivatives:,} derivatives, at equal shots= (not at equal error):",
             table([{"method": name, **asdict(counts)} for name, counts in methods.items()]),
         ]
+        ways = ", ".join(f"{name} for {count:,}" for name, count in self.modes.items())
+        shots = ", and {:,} to {:,} shots".format(*self.shots_range) if self.shots_range else ""
+        parts.append(
+            f"QNDM measures by: {ways or 'nothing'}. Jobs: {self.jobs:,}. "
+            f"One circuit has up to {self.max_gates:,} two-qubit gates{shots}."
+        )
         if self.paper:
             parts += ["The paper's Table I, for one derivative:", table([*map(asdict, self.paper)])]
         return parts
@@ -108,31 +127,50 @@ def estimate_resources(
                 f"{MAX_ENTRIES:,}. Select fewer parameters with argnum."
             )
         wanted = of_order(tape, order, traced.options)
-        one_by_one = replace(device, has_kernel=False)  # a broadcast circuit counts for each sample
-        qndm = plan_resources(Plan(tape, wanted, traced.options, one_by_one))
+        plan = Plan(
+            tape, wanted, traced.options, replace(device, has_kernel=False)
+        )  # sample by sample
+        sent = planned_batches(plan)
+        circuits = [circuit for batch in sent for circuit in batch]
+        shots = [circuit.shots.total_shots for circuit in circuits if circuit.shots]
+        served = {(task.kind, need) for task, needs in plan.tasks.items() for need in needs}
 
         samples = qml.transforms.broadcast_expand(tape)[0] if tape.batch_size else [tape]
         one = count_resources(samples[:1])
         points = len(samples) * len(set().union(*baselines.shift_points(samples[0], wanted)))
         terms, groups, singles = baselines.settings(tape)
-        paper = _paper(order, one, terms, tape)
+        each = count_each(circuits)
         return ResourceEstimate(
-            count, qndm, one * (points * groups), one * (points * singles), paper
+            derivatives=count,
+            qndm=sum(each, Resources()),
+            grouped=one * (points * groups),
+            term_by_term=one * (points * singles),
+            paper=_paper(order, one, terms, tape),
+            modes=dict(sorted(Counter(kind for kind, _ in served).items())),
+            shots_range=(min(shots), max(shots)) if shots else None,
+            max_gates=max((circuit.two_qubit_gates for circuit in each), default=0),
+            jobs=sum(_jobs(batch, device) for batch in sent),
         )
 
     return estimate
 
 
-def plan_resources(plan: Plan) -> Resources:
-    """Readings move strengths and shots between circuits, but never change these totals."""
-    circuits: list[QuantumScript] = []
+def _jobs(batch: list[QuantumScript], device: DeviceInfo) -> int:
+    if device.job_for_each_circuit:
+        return len(batch)
+    return len({circuit.shots for circuit in batch}) if device.even_shots else 1
+
+
+def planned_batches(plan: Plan) -> list[list[QuantumScript]]:
+    """Readings move strengths and shots between circuits, but do not change their number."""
+    sent: list[list[QuantumScript]] = []
 
     def collect(batch: list[QuantumScript]) -> list[Any]:
-        circuits.extend(batch)
+        sent.append(batch)
         return list(map(_idle_result, batch))
 
     drive(batches([plan]), collect)
-    return count_resources(circuits)
+    return sent
 
 
 def _idle_result(tape: QuantumScript) -> Any:

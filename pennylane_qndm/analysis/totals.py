@@ -45,6 +45,10 @@ class Resources:
 
 
 def count_resources(tapes: Sequence[QuantumScript]) -> Resources:
+    return sum(count_each(tapes), Resources())
+
+
+def count_each(tapes: Sequence[QuantumScript]) -> list[Resources]:
     """Circuits that differ only in strength are walked once."""
     shapes = [tuple(map(_identity, tape.operations)) for tape in tapes]
     distinct = dict(zip(shapes, tapes, strict=True))
@@ -56,11 +60,11 @@ def count_resources(tapes: Sequence[QuantumScript]) -> Resources:
     }
     counter = GateCounter(set().union(*wires.values()))
     counts = {shape: counter.count(tape.operations) for shape, tape in distinct.items()}
-    total = Resources()
+    each = []
     for shape, tape in zip(shapes, tapes, strict=True):
         (gates, pairs, depth), shots = counts[shape], tape.shots.total_shots or 0
-        total += Resources(len(wires[shape]), 1, shots, gates, pairs, depth, pairs * shots)
-    return total
+        each.append(Resources(len(wires[shape]), 1, shots, gates, pairs, depth, pairs * shots))
+    return each
 
 
 def _identity(op: Operator) -> Hashable:

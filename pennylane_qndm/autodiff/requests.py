@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
@@ -26,7 +27,7 @@ from ..internals import jax_key
 from ..options import Options
 from ..planning.metric import Metric
 from ..planning.outputs import Outputs
-from ..planning.plans import Execute, Plan, run
+from ..planning.plans import Execute, Plan, batches, run
 from ..tapes.expansion import check_exposed
 from ..tapes.measurements import batch_shape, output_shapes
 from ..tapes.parameters import Derivative, check_scalars, plain, selected, squeeze
@@ -95,6 +96,8 @@ class OpenTapes:
             (tape.shots.num_copies or 1) * sum(map(math.prod, shapes))
             for tape, shapes in zip(tapes, self.shapes, strict=True)
         ]
+        # Under jit, data are traced whether or not they are differentiated.
+        self.maybe_constant = any(map(qml.math.is_abstract, self.parameters))
         self.answers: Answers = {}
         self.gave_python_floats = False
 
@@ -246,12 +249,28 @@ class Request:
         return np.concatenate([*rows, [0.0]])
 
     def _run_forward(self, tapes: dict[int, QuantumScript], _: Any) -> Answers:
+        self._refuse_impossible_plans(tapes)
         results = self.opened.backend.run_forward(list(tapes.values()))
         leaves = [qml.pytrees.flatten(result)[0] for result in results]
         self.opened.gave_python_floats = all(type(x) is float for result in leaves for x in result)
         return {
             (number, ()): _real_row(result) for number, result in zip(tapes, leaves, strict=True)
         }
+
+    def _refuse_impossible_plans(self, tapes: dict[int, QuantumScript]) -> None:
+        """A gradient that cannot meet the device's limits must not cost a forward pass."""
+        backend = self.opened.backend
+        limits = backend.options.shots_range or backend.info.shots_range
+        if backend.options.max_gates is None and limits[0] == 1:
+            return
+        if self.opened.maybe_constant or backend.options.argnum is not None:
+            return
+        for number, tape in tapes.items():
+            gates = sum(len(op.data) for op in tape.operations)
+            wanted = [(i,) for n, i in self.opened.places if n == number and i < gates]
+            with suppress(UnsupportedError):  # reported if the derivative is really asked for
+                check_scalars(tape, [i for (i,) in wanted])
+                next(batches([Plan(tape, wanted, backend.options, backend.info)]), None)
 
     def _run_derivatives(
         self, tapes: dict[int, QuantumScript], missing: dict[int, list[Derivative]]

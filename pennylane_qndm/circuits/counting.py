@@ -16,6 +16,7 @@ from pennylane.operation import Operator
 
 from ..paulis.observables import PauliSum, Word
 from .coupling import DetectorCoupling
+from .light_cones import all_wires
 
 # The code of a product of two letters is the exclusive or of their codes.
 _CODES = {"X": 1, "Z": 2, "Y": 3}
@@ -122,3 +123,7 @@ class GateCounter:
 
 def _words(op: DetectorCoupling) -> Sequence[Word]:
     return op.hyperparameters["observable"].words[:: -1 if op.hyperparameters["reverse"] else 1]
+
+
+def two_qubit_gates(operations: Sequence[Operator]) -> int:
+    return GateCounter({wire for op in operations for wire in all_wires(op)}).count(operations)[1]

@@ -76,17 +76,21 @@ class Circuit:
         self, observable: Observable, slots: Sequence[Slot]
     ) -> tuple[Observable | None, int]:
         """The terms that every one of the slots can change (None if none), and their wires."""
-        terms, indices = self._changed(observable, slots)
+        terms, indices = self.changed(observable, slots)
         return terms.select(indices) if indices else (None, 0)
 
-    def changed_by_any(
+    def changed_by_each(
         self, observable: Observable, positions: Iterable[int]
-    ) -> tuple[Observable, int]:
-        """The terms that at least one of the gates can change, and their wires."""
-        found = [self._changed(observable, [(position, 0)]) for position in positions]
-        return found[0][0].select(frozenset().union(*(indices for _, indices in found)))
+    ) -> tuple[Terms, dict[int, frozenset[int]]]:
+        found = {position: self.changed(observable, [(position, 0)]) for position in positions}
+        return self._terms[id(observable)], {p: indices for p, (_, indices) in found.items()}
 
-    def _changed(
+    def needed(self, wires: int, positions: Collection[int]) -> list[int]:
+        """The gates that influence some wires or some gates, without other idle rotations."""
+        idle = self.idle.difference(positions)
+        return [i for i in self.cones.past(wires, positions) if i not in idle]
+
+    def changed(
         self, observable: Observable, slots: Sequence[Slot]
     ) -> tuple[Terms, frozenset[int]]:
         if id(observable) not in self._terms:
@@ -138,8 +142,7 @@ class DetectorCircuit:
         self.stops = path.stops()
         self._circuit = circuit
         self._path = path
-        idle = circuit.idle - {position for position, _ in path.slots}
-        self._kept = [i for i in circuit.cones.past(wires) if i not in idle]
+        self._kept = circuit.needed(wires, [position for position, _ in path.slots])
         kept = set(self._kept)
         self._undone = [
             [i for i in circuit.cones.future(position)[0] if i in kept]

@@ -12,7 +12,7 @@ from pennylane.operation import Operator
 from ..paulis.observables import BasisProjector, Observable, Word
 from .gates import at_angle
 
-Terms = Iterable[tuple[Word, Any]]
+Rotations = Iterable[tuple[Word, Any]]
 """Pairs of a Pauli word and its rotation angle."""
 
 # The product of two different Pauli letters: the third letter, and a power of i.
@@ -78,7 +78,7 @@ class Synthesiser:
             gate = self._made[key] = kind(*arguments, wires=list(on))
         return gate
 
-    def _rotations(self, terms: Terms, detector: Hashable) -> Iterator[Operator]:
+    def _rotations(self, terms: Rotations, detector: Hashable) -> Iterator[Operator]:
         for word, angle in terms:
             if self._made is not None and (word, detector) in self._made:
                 yield at_angle(self._made[word, detector], angle)
@@ -89,7 +89,9 @@ class Synthesiser:
                 self._made[word, detector] = gate
             yield gate
 
-    def _ancilla(self, terms: Terms, detector: Hashable, ancilla: Hashable) -> Iterator[Operator]:
+    def _ancilla(
+        self, terms: Rotations, detector: Hashable, ancilla: Hashable
+    ) -> Iterator[Operator]:
         """Appendix C of the paper: a second extra qubit collects the parity of each word."""
         to_z = {"X": (qml.Hadamard,), "Y": (_s_dagger, qml.Hadamard), "Z": ()}
         from_z = {"X": (qml.Hadamard,), "Y": (qml.Hadamard, qml.S), "Z": ()}
@@ -102,7 +104,7 @@ class Synthesiser:
             yield from (self._gate(kind, on=(w,)) for w, p in word for kind in from_z[p])
 
     def _compact(
-        self, terms: Terms, detector: Hashable, wires: Sequence[Hashable]
+        self, terms: Rotations, detector: Hashable, wires: Sequence[Hashable]
     ) -> Iterator[Operator]:
         """The detector holds the parity itself.
 

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from functools import cache, cached_property, reduce
 from operator import or_
+from typing import Any
+
+import numpy as np
 
 from ..paulis.cliffords import Bits, anticommute, word_bits
 from ..paulis.observables import BasisProjector, Observable, PauliSum
@@ -17,6 +20,7 @@ class Terms:
     def __init__(self, observable: Observable, cones: LightCones) -> None:
         self._observable, self._mask = observable, cones.mask
         self._supports = [cones.mask(wires) for wires in observable.supports]
+        self.sizes = observable.sizes
         self.everything = frozenset(range(len(self._supports)))
         self.reached, self.changed = cache(self._reached), cache(self._changed)
         self.select = cache(self._select)
@@ -28,13 +32,29 @@ class Terms:
         if isinstance(self._observable, BasisProjector):
             return self.everything
         reached = self.reached(reduce(or_, (x | z for x, z in words), 0))
-        return frozenset(i for i in reached if any(anticommute(self._bits[i], w) for w in words))
+        return frozenset(i for i in reached if any(anticommute(self.bits[i], w) for w in words))
 
     @cached_property
-    def _bits(self) -> list[Bits]:
+    def bits(self) -> list[Bits]:
         return [word_bits(word, self._mask) for word in getattr(self._observable, "words", ())]
 
-    def _select(self, indices: frozenset[int]) -> tuple[Observable, int]:
+    @cached_property
+    def groups(self) -> list[frozenset[int]]:
+        """Terms that share a basis on every wire. Each joins the first it can, heaviest first."""
+        bases: list[Bits] = []
+        groups: list[list[int]] = []
+        for index in np.argsort(-self.sizes, kind="stable").tolist():
+            x, z = self.bits[index]
+            clashes = ((x | z) & (u | v) & ((x ^ u) | (z ^ v)) for u, v in bases)
+            number = next((k for k, clash in enumerate(clashes) if not clash), len(bases))
+            if number == len(bases):
+                bases.append((0, 0))
+                groups.append([])
+            bases[number] = bases[number][0] | x, bases[number][1] | z
+            groups[number].append(index)
+        return list(map(frozenset, groups))
+
+    def _select(self, indices: frozenset[int]) -> tuple[Any, int]:
         terms = self._observable
         if isinstance(terms, PauliSum):
             terms = chain_terms(terms.select(sorted(indices)))

@@ -29,9 +29,16 @@ class DeviceInfo:
     """Its rounding error without shots."""
     noisy: bool = False
     """Whether it is known to add noise, even without shots."""
+    noiseless: bool = True
+    """Whether it is known to add none. A device may be neither."""
+    pure_states: bool = False
+    """Whether it is built on a state-vector simulator, and so is noiseless without shots."""
+    shots_range: tuple[int, int] = (1, sys.maxsize)
+    """The shots that one circuit may have."""
+    job_for_each_circuit: bool = False
     rounds_angles: bool = False
     """Whether its compiler drops rotations by tiny angles."""
 
 
 NO_DEVICE = DeviceInfo(adaptive=False)
-"""For a transform on a tape, which knows no device and gets one batch."""
+"""For a transform on a tape, which gets one batch and must assume an ideal device."""

@@ -112,20 +112,26 @@ def _execute(
         outcomes = max(sum(id(op) in measured for op in tape.operations) for tape in tapes)
     used = itertools.chain(gates, (m for tape in tapes for m in tape.measurements))
     target = _widened(device, used, outcomes) if info.own_simulator else device
-    if info.skips_preprocessing and not outcomes and all(map(_reads_detector, tapes)):
-        expand = _NativeGateLists(target, info, config).expand
-        return target.execute(tuple(map(expand, tapes)), config)
-
-    circuits, finish = target.preprocess_transforms(config)(tuple(map(GateLists().expand, tapes)))
+    native = _NativeGateLists(target, info, config) if info.skips_preprocessing else None
+    ready = {
+        number: native.expand(tape)
+        for number, tape in enumerate(tapes)
+        if native and not outcomes and _reads_detector(tape)
+    }
+    expand = GateLists().expand
+    others = tuple(expand(tape) for number, tape in enumerate(tapes) if number not in ready)
+    processed, finish = target.preprocess_transforms(config)(others)
+    circuits = [*ready.values(), *processed]
     batches: dict[Any, list[int]] = {}
     for index, circuit in enumerate(circuits):
         batches.setdefault(info.even_shots and circuit.shots, []).append(index)
     results: dict[int, Any] = {}
     for batch in batches.values():
-        results.update(
-            zip(batch, target.execute(tuple(circuits[i] for i in batch), config), strict=True)
-        )
-    return finish(tuple(results[i] for i in range(len(circuits))))
+        answers = target.execute(tuple(circuits[i] for i in batch), config)
+        results.update(zip(batch, answers, strict=True))
+    first = iter(results[i] for i in range(len(ready)))
+    rest = iter(finish(tuple(results[i] for i in range(len(ready), len(circuits)))))
+    return [next(first if number in ready else rest) for number in range(len(tapes))]
 
 
 def _reads_detector(tape: QuantumScript) -> bool:

@@ -24,53 +24,84 @@ def describe(device: Device) -> DeviceInfo:
     facts = {
         "name": device.name,
         "wires": tuple(device.wires) if device.wires else None,
-        "precision": float(np.finfo(getattr(device, "c_dtype", complex)).eps),
-        "noisy": bool(getattr(inner, "readout_err", None)),
+        "precision": float(np.finfo(np.float32).eps),
+        "noiseless": False,
     }
     for package, family in _FAMILIES.items():
         if any(cls.__module__.startswith(package) for cls in type(inner).__mro__):
             facts.update(family(inner))
     if legacy:
         facts.update(own_simulator=False, even_shots=True)
-    if transformed:
-        facts.update(noisy=True, skips_preprocessing=False, has_kernel=False, widest_rotation=0)
+    if transformed or getattr(inner, "readout_err", None):
+        facts.update(noisy=True, noiseless=False, pure_states=False)
+        facts.update(skips_preprocessing=False, has_kernel=False, widest_rotation=0)
     return DeviceInfo(**facts)
 
 
+def _simulator(device: Device, own: bool) -> Facts:
+    """A subclass of a simulator has its arithmetic, but may stand in for anything."""
+    precision = float(np.finfo(getattr(device, "c_dtype", complex)).eps)
+    return {"precision": precision, "own_simulator": own, "noiseless": own}
+
+
 def _pennylane(device: Device) -> Facts:
-    if not type(device).__module__.startswith("pennylane.devices."):  # a subclass is not its own
+    own = type(device).__module__.startswith("pennylane.devices.")
+    pure = isinstance(device, qml.devices.DefaultQubit)
+    if not (own or pure or isinstance(device, qml.devices.DefaultMixed)):
         return {}
-    if device.name != "default.qubit":
-        return {"own_simulator": True}
-    return {
-        "own_simulator": True,
-        "skips_preprocessing": True,
-        "has_kernel": True,
-        "widest_rotation": 5,
-    }
+    facts = {**_simulator(device, own), "pure_states": pure}
+    if own and pure:
+        facts.update(skips_preprocessing=True, has_kernel=True, widest_rotation=5)
+    return facts
 
 
 def _lightning(device: Device) -> Facts:
     own = type(device).__module__.startswith("pennylane_lightning.")
-    if not own or device.name == "lightning.tensor" or internals.uses_mpi(device):
-        return {}
-    return {
-        "own_simulator": True,
-        "skips_preprocessing": device.name == "lightning.qubit",
-        "widest_rotation": math.inf
-        if device.name in ("lightning.qubit", "lightning.kokkos")
-        else 0,
-    }
+    facts = {**_simulator(device, own), "pure_states": True}
+    if device.name == "lightning.tensor" or internals.uses_mpi(device):
+        facts.update(own_simulator=False)
+    elif own and device.name in ("lightning.qubit", "lightning.kokkos"):
+        facts.update(skips_preprocessing=device.name == "lightning.qubit", widest_rotation=math.inf)
+    return facts
 
 
 def _qiskit(device: Any) -> Facts:
-    exact = isinstance(device, qml.devices.LegacyDevice) and device.capabilities()["returns_state"]
-    return {"always_samples": not exact, "rounds_angles": True}
+    legacy, backend = isinstance(device, qml.devices.LegacyDevice), device.backend
+    simulated = type(backend).__module__.startswith(("qiskit_aer.", "qiskit.providers.basic"))
+    noise = getattr(backend.options, "noise_model", None)
+    single = getattr(backend.options, "precision", None) == "single"
+    return {
+        "always_samples": not (legacy and device.capabilities()["returns_state"]),
+        "rounds_angles": True,
+        "noiseless": simulated and (noise is None or noise.is_ideal()),
+        "precision": float(np.finfo(np.float32 if single else float).eps),
+        "job_for_each_circuit": not legacy,
+    }
 
 
 def _braket(device: Any) -> Facts:
     batches = getattr(device, "parallel", False) or internals.uses_program_sets(device)
-    return {"even_shots": batches, "noisy": internals.has_noise_model(device)}
+    noisy, backend = internals.has_noise_model(device), internals.braket_backend(device)
+    kind = getattr(backend, "type", "SIMULATOR" if "Local" in type(backend).__name__ else None)
+    facts = {
+        "even_shots": batches,
+        "job_for_each_circuit": not batches,
+        "noisy": noisy,
+        "noiseless": kind == "SIMULATOR" and not noisy,
+        "precision": float(np.finfo(float).eps),
+    }
+    service = getattr(getattr(backend, "properties", None), "service", None)
+    if isinstance(limits := getattr(service, "shotsRange", None), tuple | list):
+        facts["shots_range"] = max(limits[0], 1), limits[1]
+    return facts
+
+
+def _cirq(device: Any) -> Facts:
+    """Its simulators compute in single precision, although they declare double."""
+    return {
+        "noiseless": type(device).__name__ == "SimulatorDevice"
+        and device.short_name == "cirq.simulator"
+    }
 
 
 _FAMILIES = {
@@ -78,4 +109,5 @@ _FAMILIES = {
     "pennylane_lightning.": _lightning,
     "pennylane_qiskit.": _qiskit,
     "braket.": _braket,
+    "pennylane_cirq.": _cirq,
 }

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..devices.description import DeviceInfo
 from . import shot_splits
-from .probes import Band, Estimate, Probe, reading_variance, usable
+from .probes import Band, Estimate, Probe, damping_error, plausible, reading_variance, usable
 from .rules import Rule
 
 # Where G has hardly begun to fall, and yet no compiler drops the couplings.
@@ -21,13 +21,19 @@ class Budget:
     """Probes are queued, then sent in a batch. Strengths are in units of 1 / the band's limit."""
 
     def __init__(
-        self, band: Band, shots: int, calibrate: bool, device: DeviceInfo, beside_pilots: bool
+        self,
+        band: Band,
+        shots: int,
+        calibrate: bool,
+        device: DeviceInfo,
+        beside_pilots: bool,
+        watch: bool,
     ) -> None:
-        self.band = band
-        self.device = device
-        self.beside_pilots = beside_pilots
-        self.calibrate = calibrate and shots >= shot_splits.MIN_SHOTS_TO_SHARE
-        self.shots = shots
+        self.band, self.shots, self.device, self.beside_pilots = band, shots, device, beside_pilots
+        self.least = device.shots_range[0]
+        self.calibrate = calibrate and shots >= shot_splits.shots_to_calibrate(device)
+        enough = shots >= max(shot_splits.MIN_SHOTS_TO_SHARE, 2 * self.least)
+        self.reads_visibility = self.calibrate or ((watch or calibrate) and enough)
         self._probes: list[Probe] = []
         self._readings: list[np.ndarray] = []
         self._serves: dict[int, int] = {}  # from a probe of Im G to its place in the rule
@@ -38,12 +44,13 @@ class Budget:
 
     @property
     def circuits_left(self) -> int:
-        return min(self.shots_left, shot_splits.MAX_CIRCUITS - len(self._probes))
+        return min(self.shots_left // self.least, shot_splits.MAX_CIRCUITS - len(self._probes))
 
     @property
     def pilot_shots(self) -> int:
         """The shots of each circuit in a first batch."""
-        return self.shots // 8 if self.calibrate else shot_splits.pilot_shots(self.shots)
+        shots = self.shots // 14 if self.calibrate else shot_splits.pilot_shots(self.shots)
+        return max(shots, self.least)
 
     def queue_real(self, strength: float, shots: int) -> None:
         self._probes.append(Probe(strength / self.band.limit, shots, real=True))
@@ -63,7 +70,7 @@ class Budget:
             *[int(np.argmax(np.abs(rule.weights)))] * self.calibrate,
         ]
         shares = [rule.weights[owner] / owners.count(owner) for owner in owners]
-        return owners, shot_splits.split(shares, self.shots_left)
+        return owners, shot_splits.split(shares, self.shots_left, self.least)
 
     def variance(self, rule: Rule, fixed: Sequence[int] | None) -> float:
         """What the rule's variance would be, at most."""
@@ -83,7 +90,15 @@ class Budget:
 
     def send(self, count: int | None = None) -> Generator[list[Probe], list[np.ndarray], None]:
         """Run the queued probes, or the first few of them."""
-        self._readings += yield self._probes[len(self._readings) :][:count]
+        readings = yield self._probes[len(self._readings) :][:count]
+        self._readings += map(plausible, readings)
+
+    def highest_visibility(self, offset: Any = 0.0) -> float:
+        """What the visibility is at most, in all likelihood. It is 1 if it was not read."""
+        if not self.reads_visibility or not self._readings:
+            return 1.0
+        noise = np.sqrt(reading_variance(self._readings[0], self._probes[0].shots))
+        return float(np.clip(np.mean(self._readings[0] + offset + 2.5 * noise), 0.02, 1))
 
     def spread(self, doubt: float) -> float:
         """The spread that the pilot shows, less ``doubt`` standard errors.
@@ -91,9 +106,9 @@ class Budget:
         A wave of frequency ω gives Re G = cos(ωλ). On the scale of the arc cosine, a mean of n
         outcomes ±1 has the variance 1/n whatever its value.
         """
-        pilot = self._probes[self.calibrate]
-        reading, shots = self._readings[self.calibrate], pilot.shots or 0
-        if self.calibrate:  # damping is not spread
+        pilot = self._probes[self.reads_visibility]
+        reading, shots = self._readings[self.reads_visibility], pilot.shots or 0
+        if self.reads_visibility:  # damping is not spread
             visibility = usable(self._readings[0])
             reading = (
                 reading + doubt * np.sqrt(2 * reading_variance(visibility, shots))
@@ -141,6 +156,7 @@ class Budget:
             noise=np.sqrt(variance) * scale,
             probes=tuple(self._probes),
             bias=rule.bias * self.band.limit,
+            damping=damping_error(self.band, self.highest_visibility(offset), self.calibrate),
             weights=tuple(weights),
-            visibility=float(np.min(visibility)),
+            visibility=float(np.mean(self._readings[0] + offset)) if self.reads_visibility else 1.0,
         )

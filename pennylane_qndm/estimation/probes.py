@@ -26,8 +26,6 @@ class Band:
     """How far the frequencies of a generic state reach, over those of a normal distribution."""
     has_spread: bool = True
     """Whether a pilot can read the spread from Re G."""
-    slack: float = 1.0
-    """How far the limit is likely to lie above the highest frequency that occurs."""
 
     @classmethod
     def of(cls, coefficients: Any, weights: Sequence[float], order: int = 1) -> Band:
@@ -78,7 +76,9 @@ class Estimate:
     suspect: bool = False
     """Whether the readings point to a bias well above the noise."""
     visibility: float = 1.0
-    """The share of the detector's signal that calibration found, and divided out."""
+    """The share of the detector's signal that is left, if it was read."""
+    damping: float = 0.0
+    """The share of the value by which the device's noise probably leaves it wrong."""
     weights: tuple[float, ...] = ()
     """Without calibration, the value is the readings of the probes, summed with these."""
     correlation: np.ndarray | None = None
@@ -119,3 +119,18 @@ def reading_variance(reading: Any, shots: Any) -> Any:
 def usable(visibility: Any) -> Any:
     """A visibility that is safe to divide by. One this low is reported in any case."""
     return np.maximum(visibility, 0.02)
+
+
+def plausible(reading: Any) -> Any:
+    """Mitigated readings can pass ±1, and clipping them would bias. Only absurd ones are cut."""
+    return np.clip(reading, -1e6, 1e6)
+
+
+def damping_error(band: Band, visibility: float, calibrated: bool) -> float:
+    """The share of a derivative that noise has probably taken.
+
+    Errors that the detector does not feel still damage the state, and calibration cannot undo them.
+    Each spoils a few terms, which matters less the more terms there are.
+    """
+    unseen = min(max(1.5 * band.typical / band.limit, 0.25), 0.75)
+    return 1 - min(max(visibility, 0), 1) ** (unseen + (not calibrated))

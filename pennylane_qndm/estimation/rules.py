@@ -8,6 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from ..errors import OptionError
+
 
 @dataclass(frozen=True, eq=False)
 class Rule:
@@ -41,7 +43,7 @@ def interpolating_rule(count: int) -> Rule:
 
 
 @lru_cache(maxsize=256)
-def bounded_rule(shots: int) -> Rule:
+def bounded_rule(shots: int, most_circuits: int | None = None) -> Rule:
     """A rule whose bias is provably at most half of ``noise / √shots``.
 
     Riesz's formula gives the slope of a function of band b that is bounded by 1 as the series
@@ -62,7 +64,12 @@ def bounded_rule(shots: int) -> Rule:
             noises = np.cumsum(np.abs(weights))
             tails = noises[-1] - noises + lobe * 2 * band / (math.pi**2 * (len(angles) - 1))
             enough = np.flatnonzero(tails <= noises / (2 * math.sqrt(shots)))
-            if enough.size and enough[0] < shots:
+            if enough.size and enough[0] < (most_circuits or shots):
                 candidates.append(Rule(angles[: enough[0] + 1] / band, weights[: enough[0] + 1]))
+    if not candidates:
+        raise OptionError(
+            f"estimator='bounded' needs more circuits than {shots} shots allow within shots_range. "
+            "Raise the shots, or use the default estimator."
+        )
     # A further circuit must save 5% of the shots.
     return min(candidates, key=lambda rule: rule.noise**2 * 1.05 ** len(rule.weights))

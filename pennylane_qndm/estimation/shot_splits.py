@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+
+from ..devices.description import DeviceInfo
 
 MAX_CIRCUITS = 5
 # Below this budget a pilot or a calibration says too little to be worth its shots.
@@ -17,11 +20,24 @@ def pilot_shots(shots: int) -> int:
     return math.ceil(0.2 * shots**0.8)
 
 
-def split(weights: Sequence[float] | np.ndarray, shots: int) -> list[int]:
-    """At least one shot for each weight, and the rest in proportion: the least variance."""
-    shares = np.cumsum(np.abs(weights))
-    edges = np.round((shots - len(shares)) * shares / shares[-1]).astype(np.int64)
-    return (1 + np.diff(edges, prepend=0)).tolist()
+def shots_to_calibrate(device: DeviceInfo) -> int:
+    """Calibration takes three circuits."""
+    return max(MIN_SHOTS_TO_SHARE, 3 * device.shots_range[0])
+
+
+def split(weights: Any, shots: int, least: int | Sequence[int] = 1) -> list[int]:
+    """Shots in proportion to the weights, for the least variance, but none below ``least``."""
+    sizes, floors = (
+        np.abs(weights).tolist(),
+        [least] * len(weights) if isinstance(least, int) else least,
+    )
+    counts, rest = [0] * len(sizes), sum(sizes)
+    for index in sorted(range(len(sizes)), key=lambda i: sizes[i] / floors[i]):
+        share = sizes[index] / rest if rest > sizes[index] else 1
+        counts[index] = max(floors[index], round(shots * share))
+        shots, rest = shots - counts[index], rest - sizes[index]
+    counts[index] += shots
+    return counts
 
 
 def assign(weights: np.ndarray, fixed: Sequence[int]) -> list[int]:

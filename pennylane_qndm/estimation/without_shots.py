@@ -9,27 +9,29 @@ import numpy as np
 from ..devices.description import DeviceInfo
 from ..errors import OptionError, UnsupportedError
 from ..options import Options
-from .probes import Band, Estimate, Estimator, Probe, usable
+from .probes import Band, Estimate, Estimator, Probe, damping_error, plausible, usable
 from .rules import Rule, interpolating_rule
 from .shot_splits import MAX_CIRCUITS
 
 
-def without_shots(band: Band, options: Options, device: DeviceInfo) -> Estimator:
+def without_shots(
+    band: Band, options: Options, device: DeviceInfo, calibrate: bool, watch: bool
+) -> Estimator:
     """One circuit at a tiny strength. Under noise its mirror image cancels any offset."""
     rule = _rule(band, options, device)
     count, first = len(rule.strengths), abs(float(rule.strengths[0]))
     probes = [Probe(float(strength), None) for strength in rule.strengths]
     mirrors = [Probe(-probe.strength, None) for probe in probes]
-    if device.noisy or options.calibrate:
+    if device.noisy or calibrate or watch:
         probes += mirrors
-    if options.calibrate:
+    if calibrate or watch:
         probes.append(Probe(min(first, 1e-2 / band.limit), None, real=True))
-    readings = list((yield probes))
+    readings = list(map(plausible, (yield probes)))
 
     # By Bernstein's inequality no state gives a larger Im G.
     largest = 1.01 * first * band.limit + 1e3 * device.precision
     if len(probes) == count and np.max(abs(readings[0])) > largest and device.adaptive:
-        readings += yield mirrors
+        readings += map(plausible, (yield mirrors))
         probes = probes + mirrors
     odd, offset = np.array(readings[:count]), np.zeros(())
     if len(probes) > count:
@@ -40,9 +42,15 @@ def without_shots(band: Band, options: Options, device: DeviceInfo) -> Estimator
             "Without shots the detector is read at a tiny strength, but these readings are not "
             "exact: the device samples or is noisy. Give the circuit a number of shots."
         )
-    visibility = readings[-1] + offset if options.calibrate else 1.0
-    value = np.tensordot(rule.weights, odd, 1) / usable(visibility)
-    return Estimate(value, probes=tuple(probes), visibility=float(np.min(visibility)))
+    visibility = readings[-1] + offset if calibrate or watch else 1.0
+    value = np.tensordot(rule.weights, odd, 1) / (usable(visibility) if calibrate else 1)
+    lowest = float(np.min(visibility))
+    return Estimate(
+        value,
+        probes=tuple(probes),
+        visibility=lowest,
+        damping=damping_error(band, lowest, calibrate),
+    )
 
 
 def _rule(band: Band, options: Options, device: DeviceInfo) -> Rule:

@@ -37,6 +37,12 @@ class PauliSum:
         return tuple(dict(chain.from_iterable(self.words)))
 
     @cached_property
+    def sizes(self) -> np.ndarray:
+        """The size of each coefficient: for a batch, the root mean square."""
+        sizes = np.abs(self.coefficients)
+        return sizes if sizes.ndim == 1 else np.hypot.reduce(sizes, axis=1) / len(sizes.T) ** 0.5
+
+    @cached_property
     def supports(self) -> list[list[Hashable]]:
         """The wires of each term."""
         return [[wire for wire, _ in word] for word in self.words]
@@ -75,6 +81,7 @@ class BasisProjector:
     bits: tuple[int, ...]
 
     coefficients = (1.0,)
+    sizes = np.ones(1)
     constant = 0.0
 
     @property

@@ -59,7 +59,9 @@ class Outputs:
         self._flat = flattened(self._whole, keep_preparation=True)
         idle = [self._flat.slots[i][0] for i in self._whole.idle if i in self._flat.slots]
         self._circuit = Circuit(self._flat.operations, options.shift, idle)
-        self._setting = Setting(self._circuit, options, device, wires, batch_shape(tape))
+        self._setting = Setting(
+            self._circuit, options, device, wires, batch_shape(tape), min(tape.shots, default=None)
+        )
         sizes = (0 if m.obs is None else len(m.obs.data) for m in tape.measurements)
         self._starts = list(accumulate(sizes, initial=sum(len(op.data) for op in tape.operations)))
         self._observable = cache(self._build_observable)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -17,9 +18,11 @@ from ..devices.description import DeviceInfo
 from ..errors import UnsupportedError
 from ..estimation.probes import Estimate, Probe
 from ..options import Options
+from ..protocols.detector_tasks import DetectorTask
 from ..protocols.tasks import Batches, Slots, Task, drive, together
 from ..tapes.measurements import batch_shape, can_stay_broadcast, check_measurements, output_shapes
 from ..tapes.parameters import Derivative, squeeze
+from .limits import as_used, check_gates, check_shots, piece_shots, within_range
 from .metric import Metric
 from .outputs import Outputs, Source
 from .warnings import warn_of_fallback, warn_of_readings
@@ -43,6 +46,7 @@ class Plan:
     ) -> None:
         """``weights``, with a row for each sample, sums the outputs into one."""
         check_measurements(tape)
+        device = as_used(device, options, sampled=bool(tape.shots))
         self.options, self.device = options, device
         single = kind is Metric or weights is not None
         self.shapes = [()] if single else output_shapes(tape, device.wires)
@@ -82,6 +86,14 @@ class Plan:
                 f"{device.name} samples even when given no shots, and QNDM must know their number "
                 "to choose its strengths. Set shots on the QNode."
             )
+        check_gates(self.tasks, options)
+        poorest = int(np.argmin([budget or 0 for budget in self.budgets]))
+        for task in self.tasks:
+            check_shots(task, self.shots(task, poorest), options, device)
+        # The deepest circuit that is not calibrated shows how far noise shrinks the derivatives.
+        blind = [t for t in self.tasks if isinstance(t, DetectorTask) and not t.calibrates]
+        if blind and not device.noiseless:
+            max(blind, key=DetectorTask.two_qubit_gates).watches = True
 
     def shots(self, task: Task, copy: int) -> int | None:
         """What a task may spend, for one copy of the shot vector."""
@@ -92,7 +104,9 @@ class Plan:
 
     def probes(self, tasks: Iterable[Task]) -> list[Probe]:
         """What the tasks ran. A broadcast circuit counts once for each sample."""
-        ran = [probe for task in tasks for copy in self.estimates for probe in copy[task].probes]
+        asked = (probe for task in tasks for copy in self.estimates for probe in copy[task].probes)
+        limits = self.device.shots_range
+        ran = [replace(p, shots=n) for p in asked for n in piece_shots(p.shots, *limits)]
         return ran if self._split else ran * math.prod(self._batch)
 
     def record(self, copy: int, estimates: dict[Task, Estimate]) -> None:
@@ -188,7 +202,8 @@ def batches(plans: Sequence[Plan]) -> Batches[None]:
         if plan.device.even_shots and plan.device.adaptive and task.needs_pilot(shots)
     }
     runs = [task.run(shots, shots in piloted) for _, task, shots in work]
-    estimates = iter((yield from together(runs)))
+    limits = plans[0].device.shots_range if plans else (1, 1)
+    estimates = iter((yield from within_range(together(runs), limits)))
     for plan in plans:
         for copy in range(len(plan.budgets)):
             plan.record(copy, {task: next(estimates) for task in plan.tasks})

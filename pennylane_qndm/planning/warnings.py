@@ -11,7 +11,7 @@ from ..errors import BiasWarning, FallbackWarning, UnsupportedError, VisibilityW
 from ..estimation.probes import Estimate
 from ..protocols.tasks import Task
 
-LOW_VISIBILITY = 0.2
+TOLERATED_DAMPING = 0.15
 
 
 def warn_of_fallback(tasks: Iterable[Task]) -> None:
@@ -35,11 +35,12 @@ def warn_of_readings(estimates: Sequence[Estimate]) -> None:
             BiasWarning,
             stacklevel=2,
         )
-    visibility = min((estimate.visibility for estimate in estimates), default=1.0)
-    if visibility < LOW_VISIBILITY:
+    worst = max(estimates, key=lambda estimate: estimate.damping, default=None)
+    if worst is not None and worst.damping > TOLERATED_DAMPING:
         warnings.warn(
-            f"Noise has left the detector a visibility of {visibility:.2f}, too little to divide "
-            "out reliably. Use a shallower circuit, fewer terms, or parameter shift.",
+            f"Noise has left the detector a visibility of {worst.visibility:.2f}, and a derivative "
+            f"probably {worst.damping:.0%} too small. Set max_gates for shallower circuits, let "
+            "mode='hybrid' or 'standard' calibrate, or use parameter shift.",
             VisibilityWarning,
             stacklevel=2,
         )

@@ -9,6 +9,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 from scipy.cluster.hierarchy import DisjointSet
 
+from ..circuits.counting import two_qubit_gates
 from ..circuits.detector_circuits import Circuit
 from ..estimation.probes import Estimate, Probe
 from .readout import MAX_TALLIED_WIRES, Readout, moments
@@ -48,6 +49,8 @@ def covariances(
 class CovarianceTask(Task):
     """Second derivatives of the overlap, which are -2 Cov(Gᵢ, Gⱼ). All share one budget."""
 
+    kind = "direct"
+
     def __init__(self, circuit: Circuit, wanted: Sequence[Slots]) -> None:
         self.shares = dict.fromkeys(wanted, 1 / len(wanted))
         positions = sorted({position for slots in wanted for position, _ in slots})
@@ -57,6 +60,9 @@ class CovarianceTask(Task):
         # The slice's own gates commute with all its generators.
         kept = set(circuit.cones.past(0, positions)) - {*positions, *one.undone}
         self._operations = [*(circuit.operations[i] for i in sorted(kept)), *self._readout.gates]
+
+    def two_qubit_gates(self) -> int:
+        return two_qubit_gates(self._operations)
 
     def run(self, shots: int | None, beside_pilots: bool) -> Batches[Estimate]:
         shots = shots and max(shots, 2)

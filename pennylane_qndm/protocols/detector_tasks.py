@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,27 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from ..estimation.estimators import estimate_slope, needs_pilot
+from ..circuits.counting import two_qubit_gates
+from ..estimation.estimators import estimate_slope, likely_noise, needs_pilot
 from ..estimation.probes import Band, Estimate, Probe
+from ..estimation.shot_splits import shots_to_calibrate
 from ..paulis.observables import BasisProjector, Observable
 from .tasks import Batches, Setting, Task
 
 
 class DetectorTask(Task):
+    can_calibrate = True
+    watches = False
+    """Whether it reads the visibility without calibrating, only so that damping can be reported."""
+
     def __init__(self, setting: Setting, terms: Observable, band: Band, stretch: Any) -> None:
         self._setting, self.band, self._stretch = setting, band, stretch
+        self.calibrates = self.can_calibrate and setting.calibrates
+        self._options = replace(setting.options, calibrate=self.calibrates)
+        self.least_shots = setting.device.shots_range[0]
+        self.useful_shots = (
+            shots_to_calibrate(setting.device) if self.calibrates else self.least_shots
+        )
         self._detector = setting.wires.detector(terms)
         self.tape = lru_cache(maxsize=16)(self._build)  # the copies of a shot vector share theirs
 
@@ -45,17 +57,33 @@ class DetectorTask(Task):
 
     @qml.QueuingManager.stop_recording()
     def _build(self, probe: Probe) -> QuantumScript:
-        operations = self.operations(probe.strength * self._stretch)
+        operations = self.operations(self._strength(probe))
         return QuantumScript(
             operations, self._measurements(probe), probe.shots, trainable_params=[]
         )
 
+    def _strength(self, probe: Probe) -> Any:
+        return probe.strength * self._stretch
+
+    def two_qubit_gates(self) -> int:
+        return self._two_qubit_gates
+
+    @cached_property
+    @qml.QueuingManager.stop_recording()
+    def _two_qubit_gates(self) -> int:
+        return two_qubit_gates(self.operations(1.0))
+
+    def likely_noise(self, shots: int) -> float:
+        return likely_noise(self.band, shots, self._options)
+
     def needs_pilot(self, shots: int | None) -> bool:
-        return needs_pilot(self.band, shots, self._setting.options)
+        return needs_pilot(self.band, shots, self._options, self._setting.device)
 
     def run(self, shots: int | None, beside_pilots: bool) -> Batches[Estimate]:
         setting, covariances = self._setting, []
-        steps = estimate_slope(self.band, shots, setting.options, setting.device, beside_pilots)
+        steps = estimate_slope(
+            self.band, shots, self._options, setting.device, beside_pilots, self.watches
+        )
         probes = next(steps)
         while True:
             results = yield [self.tape(probe) for probe in probes]
@@ -66,7 +94,7 @@ class DetectorTask(Task):
             except StopIteration as finished:
                 estimate = finished.value
                 break
-        if covariances[-1] is not None:
+        if shots and any(covariance is not None for covariance in covariances):
             pairs = zip(estimate.weights, covariances, strict=True)
             unit = self.band.limit
             estimate = estimate.with_covariance(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,7 @@ from pennylane.operation import Channel, Operator
 from pennylane.tape import QuantumScript
 
 from ..circuits import gates
+from ..circuits.counting import two_qubit_gates
 from ..circuits.detector_circuits import Circuit
 from ..circuits.paths import Path, Slot, orders
 from ..circuits.shift_rules import ShiftRule
@@ -43,12 +44,16 @@ def parameter_shift(
 class ShiftTask(Task):
     """Measures directly at every stop, each time with all the shots, as parameter shift does."""
 
-    shares: Mapping[Slots, float]
+    shares: dict[Slots, float]
     operations: Sequence[Operator]
     path: Path
     measurement: MeasurementProcess
     spread: float
     fallback_reason: str
+    kind = "fallback"
+
+    def two_qubit_gates(self) -> int:
+        return two_qubit_gates(self.operations)
 
     def run(self, shots: int | None, beside_pilots: bool) -> Batches[Estimate]:
         stops = self.path.stops()

@@ -5,7 +5,7 @@ For a gate exp(iθG), ⟨Z ⊗ G⟩ is odd in the strength, and its slope at zer
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,28 +13,20 @@ import numpy as np
 from pennylane.operation import Operator
 
 from ..circuits import gates
+from ..circuits.counting import two_qubit_gates
 from ..circuits.coupling import DetectorCoupling
 from ..circuits.detector_circuits import check_size
 from ..circuits.slices import Slice
+from ..circuits.terms import Terms
 from ..estimation.probes import Band, Estimate, Probe
-from ..paulis.cliffords import commute, word_bits
+from ..paulis.cliffords import commute
 from ..paulis.observables import Observable, PauliSum
 from .detector_tasks import DetectorTask, band_of
 from .readout import Readout, moments
-from .standard import standard
-from .tasks import Setting, Slots, Task
+from .tasks import Setting, Slots
 
 # After one coupling, frequencies are half the differences between two energies.
 _WEIGHTS = (0.5, 0.5)
-# Terms that do not commute cannot all be at their extremes, nor all act on one gate.
-_SLACK = 1.4
-
-
-def reversed_mode(setting: Setting, observable: Observable, wanted: Sequence[Slots]) -> list[Task]:
-    """What no slice can serve goes by the standard mode."""
-    slices, others = sliced(setting, observable, wanted)
-    tasks = [SliceTask(setting, observable, one) for one in slices]
-    return [*tasks, *standard(setting, observable, others)]
 
 
 def sliced(
@@ -46,21 +38,19 @@ def sliced(
     positions = {position for position in first if circuit.slicer.generator(position)}
     slices = []
     for one in circuit.slicer.slices(positions) if positions else ():
-        _, undone = _gates(setting, observable, one)
+        terms, own = circuit.changed_by_each(observable, one.generators)
+        _, undone = _gates(setting, one, terms.select(frozenset().union(*own.values()))[1])
         if all(gates.can_undo(circuit.operations[i]) for i in undone):
             slices.append(one)
     served = {((position, 0),) for one in slices for position in one.generators}
     return slices, [slots for slots in wanted if slots not in served]
 
 
-def _gates(setting: Setting, observable: Observable, one: Slice) -> tuple[list[int], list[int]]:
+def _gates(setting: Setting, one: Slice, wires: int) -> tuple[list[int], list[int]]:
     """The gates that run, and those among them that are undone."""
     circuit = setting.circuit
-    wires = circuit.changed_by_any(observable, one.generators)[1]
     kept = [
-        i
-        for i in circuit.cones.past(wires, [*one.generators, *one.crossed])
-        if i not in circuit.idle
+        i for i in circuit.needed(wires, [*one.generators, *one.crossed]) if i not in circuit.idle
     ]
     return kept, sorted(set(one.undone).intersection(kept))
 
@@ -68,12 +58,24 @@ def _gates(setting: Setting, observable: Observable, one: Slice) -> tuple[list[i
 class SliceTask(DetectorTask):
     """Its gates pool their budgets. Each generator is scaled to lie between ±1."""
 
-    def __init__(self, setting: Setting, observable: Observable, one: Slice) -> None:
+    kind, can_calibrate = "reversed", False
+
+    def __init__(
+        self,
+        setting: Setting,
+        terms: Terms,
+        own: Mapping[int, frozenset[int]],
+        one: Slice,
+        indices: frozenset[int],
+    ) -> None:
+        """``own`` holds the terms that each gate can change, and ``indices`` those to couple."""
         circuit = setting.circuit
-        self._terms, _ = circuit.changed_by_any(observable, one.generators)
-        super().__init__(setting, self._terms, *_band(setting, observable, self._terms, one))
+        one = replace(one, generators={p: g for p, g in one.generators.items() if own[p] & indices})
+        self._terms, wires = terms.select(indices)
+        seen = {own[position] & indices for position in one.generators}
+        super().__init__(setting, self._terms, *_band(setting, terms, indices, seen))
         self.shares = {((position, 0),): 1.0 for position in one.generators}
-        self._kept, self._undone = _gates(setting, observable, one)
+        self._kept, self._undone = _gates(setting, one, wires)
         check_size(len(self._kept) + len(self._undone) + len(self._terms.coefficients))
         self._sizes = np.array([sum(map(abs, g.values())) for g in one.generators.values()])
         z = circuit.cones.mask([self._detector.wire])
@@ -98,10 +100,14 @@ class SliceTask(DetectorTask):
         ]
 
     def _measurements(self, probe: Probe) -> list[Any]:
+        if probe.real:
+            return super()._measurements(probe)
         return self._readout.measurements(exact=probe.shots is None)
 
     def read(self, probe: Probe, result: Any) -> tuple[np.ndarray, np.ndarray | None]:
         batch = self._setting.batch
+        if probe.real:
+            return super().read(probe, result)
         if probe.shots is None:
             return self._readout.means(result).reshape(-1, *batch), None
         pairs = [
@@ -124,22 +130,36 @@ class SliceTask(DetectorTask):
         # A few shots may all agree, and say nothing of the variance.
         return means, (covariance + np.eye(len(means)) * 3 / (shots + 2)) / max(shots - 1, 1)
 
+    def _strength(self, probe: Probe) -> Any:
+        # The detector's X turns with every term, and not only with those of one gate's band.
+        share = self.band.limit / self._terms.sizes.sum() if probe.real else 1
+        return super()._strength(probe) * min(share, 1)
+
+    def likely_noise(self, shots: int) -> float:
+        count = len(self.shares)
+        return super().likely_noise(count * shots) * 2 * self._sizes.mean() / np.sqrt(count)
+
     def finish(self, estimate: Estimate) -> Estimate:
+        if estimate.damping:  # the detector felt the coupling's gates, but the others damp too
+            coupling = two_qubit_gates(
+                [op for op in self.operations(1.0) if isinstance(op, DetectorCoupling)]
+            )
+            power = self.two_qubit_gates() / max(coupling, 1)
+            estimate = replace(estimate, damping=1 - (1 - estimate.damping) ** power)
         return estimate.scaled(2 * self._sizes.reshape(-1, *[1] * len(self._setting.batch)))
 
 
 def _band(
-    setting: Setting, observable: Observable, terms: Observable, one: Slice
+    setting: Setting, terms: Terms, indices: frozenset[int], seen: set[frozenset[int]]
 ) -> tuple[Band, Any]:
     """The widest band of the slice's gates, and each sample's stretch."""
-    band, stretch = band_of(terms, _WEIGHTS, 1, setting.batch)
-    if isinstance(terms, PauliSum) and np.ndim(terms.coefficients) == 1:
-        own = (setting.circuit.visible_terms(observable, [(p, 0)])[0] for p in one.generators)
-        distinct = {id(seen): seen.coefficients for seen in own if seen is not None}.values()
-        bands = [Band.of(coefficients, _WEIGHTS) for coefficients in distinct]
+    coupled = terms.select(indices)[0]
+    band, stretch = band_of(coupled, _WEIGHTS, 1, setting.batch)
+    if isinstance(coupled, PauliSum) and np.ndim(coupled.coefficients) == 1:
+        bands = [Band.of(terms.sizes[sorted(own)], _WEIGHTS) for own in seen]
         widest = max(bands, key=lambda b: b.typical * b.tail)
-        words = [word_bits(word, setting.circuit.cones.mask) for word in terms.words]
-        typical, slack = widest.typical, 1.0
+        words = [terms.bits[index] for index in indices]
+        typical = widest.typical
         if commute(words, words):
             limit = max(b.limit for b in bands)
             band = replace(
@@ -150,7 +170,6 @@ def _band(
                 band.typical,
                 max(b.typical * (1 + 8 * min(b.typical / b.limit, 0.5) ** 4) for b in bands),
             )
-            slack = _SLACK
-        band = replace(band, slack=slack, typical=typical, tail=widest.tail)
+        band = replace(band, typical=typical, tail=widest.tail)
     # Each term turns a generator by its whole coefficient, and not by half of it as at a stop.
     return replace(band, lines=band.lines and max(band.lines // 2, 1), has_spread=False), stretch

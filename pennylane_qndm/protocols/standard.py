@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 from pennylane.operation import Operator
 
 from ..circuits.detector_circuits import DetectorCircuit
-from ..paulis.observables import Observable
+from ..circuits.terms import Terms
 from .detector_tasks import DetectorTask, band_of
-from .tasks import Setting, Slots, Task
+from .tasks import Setting, Slots
 
 
-def standard(setting: Setting, observable: Observable, wanted: Sequence[Slots]) -> list[Task]:
-    def task(slots: Slots) -> Task:
-        terms, wires = setting.circuit.visible_terms(observable, slots)
-        assert terms is not None
-        path = setting.circuit.path(slots)
-        return PathTask(setting, slots, DetectorCircuit(setting.circuit, path, terms, wires))
-
-    return list(map(task, wanted))
+def path_task(setting: Setting, terms: Terms, slots: Slots, indices: frozenset[int]) -> PathTask:
+    circuit = setting.circuit
+    return PathTask(
+        setting, slots, DetectorCircuit(circuit, circuit.path(slots), *terms.select(indices))
+    )
 
 
 class PathTask(DetectorTask):
+    kind = "standard"
+
     def __init__(self, setting: Setting, slots: Slots, circuit: DetectorCircuit) -> None:
         weights = [stop.weight for stop in circuit.stops]
         band, stretch = band_of(circuit.observable, weights, len(set(slots)), setting.batch)

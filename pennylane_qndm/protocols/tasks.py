@@ -7,7 +7,7 @@ the sum of their estimates.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -37,13 +37,37 @@ class Setting:
     wires: SpareWires
     batch: tuple[int, ...] = ()
     """The shape of a broadcast batch that the circuits keep."""
+    shots: int | None = None
+    """The least budget among the copies of the shot vector."""
+
+    @property
+    def nominal_shots(self) -> int:
+        """The budget for which choices are made. Without shots, any would do."""
+        return self.shots or 10_000
+
+    @property
+    def calibrates(self) -> bool:
+        wish = self.options.calibrate
+        return not self.device.noiseless if wish == "auto" else bool(wish)
 
 
 class Task:
-    shares: Mapping[Slots, float]
+    kind: str
+    shares: dict[Slots, float]
     """The derivatives that it serves, each with the share of its budget that is spent here."""
     fallback_reason: str = ""
     """If set, the user is warned, and each of the task's circuits takes a whole budget."""
+    least_shots: int = 1
+    useful_shots: int = 1
+    """What it should be given even if it is a small part of a derivative."""
+
+    def likely_noise(self, shots: int) -> float:
+        """The standard deviation of each derivative that it serves, per shot of that budget."""
+        raise NotImplementedError
+
+    def two_qubit_gates(self) -> int:
+        """In its deepest circuit."""
+        raise NotImplementedError
 
     def needs_pilot(self, shots: int | None) -> bool:
         return False

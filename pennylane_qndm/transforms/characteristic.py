@@ -26,6 +26,7 @@ from ..tapes.parameters import Derivative
 class _CurveTask(Task):
     def __init__(self, task: PathTask, strengths: np.ndarray) -> None:
         self.shares, self._task, self._strengths = task.shares, task, strengths
+        self.least_shots = 2 * task.least_shots
 
     def run(self, shots: int | None, beside_pilots: bool) -> Batches[Estimate]:
         half = shots and max(shots // 2, 1)
@@ -50,6 +51,9 @@ def characteristic_plan(
         raise OptionError(f"strengths must be one or more finite real numbers, not {strengths!r}.")
     if not all(isinstance(m, ExpectationMP) for m in tape.measurements):
         raise UnsupportedError("G(λ) belongs to an expectation value. Return only qml.expval.")
+
+    if options.max_gates is not None:
+        raise OptionError("G(λ) belongs to the whole observable. Leave max_gates out.")
 
     @cache
     def curves(source: Callable) -> Callable:

@@ -77,9 +77,10 @@ def test_device_noise_acts_on_the_detector_and_calibration_removes_it(wrap_first
         return qml.expval(qml.Z(0))
 
     circuit = qml.QNode(qfunc, noisy(0.03, wrap_first), diff_method="qndm")
-    damped = derivative(circuit, 0.7)
+    with pytest.warns(VisibilityWarning):
+        damped = derivative(circuit.update(gradient_kwargs={"calibrate": False}), 0.7)
     assert 0.5 < damped / -np.sin(0.7) < 0.95
-    calibrated = derivative(circuit.update(gradient_kwargs={"calibrate": True}), 0.7)
+    calibrated = derivative(circuit, 0.7)
     assert abs(calibrated + np.sin(0.7)) < abs(damped + np.sin(0.7)) / 2
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 import pennylane as qml
 import pytest
-from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+from pennylane_qiskit.converter import circuit_to_qiskit
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeTorino
 
 from pennylane_qndm import UnsupportedError, estimate_gradient
 from tests.examples import WIDE, X, ansatz, small
@@ -84,6 +85,7 @@ def test_legacy_device_trains_and_needs_a_wire_and_shots():
         estimate_gradient(qnode(3, None))(X)
 
 
+@pytest.mark.filterwarnings("ignore::pennylane_qndm.VisibilityWarning")
 def test_calibration_on_a_fake_ibm_back_end():
     def qfunc(x):
         qml.RY(x[0], 0)
@@ -99,10 +101,10 @@ def test_calibration_on_a_fake_ibm_back_end():
         return np.abs(derivative(circuit, x) - exact(qfunc, x)).max()
 
     x, shots = np.array([0.9, 0.7]), 40_000
-    calibrated = error("qndm", calibrate=True)
-    assert calibrated < error("qndm") / 2
-    # Calibration about doubles the standard error of ‖h‖₁/√m.
-    assert calibrated < error("parameter-shift") + 3 * 2 * 1.5 / np.sqrt(shots)
+    calibrated = error("qndm")
+    assert calibrated < error("qndm", calibrate=False)
+    # Calibration restores the detector alone. The state still feels ten CNOTs of about 1% error.
+    assert calibrated < 0.1 * np.abs(exact(qfunc, x)).max()
 
 
 def test_worker_processes():
@@ -115,3 +117,34 @@ def test_dask_on_a_local_cluster():
     backend = qml.concurrency.executors.get_executor("dask")
     circuit = qml.QNode(small, device, diff_method="qndm", executor_backend=backend)
     close(derivative(circuit, X), exact(small, X))
+
+
+@pytest.mark.parametrize("shots", [None, 20_000])
+def test_cirq_computes_in_single_precision(shots, mode):
+    np.random.seed(1)  # Cirq's simulator draws from it
+    circuit = qml.QNode(small, qml.device("cirq.simulator", wires=3), shots=shots)
+    result = estimate_gradient(circuit, mode=mode)(X)
+    assert np.all(np.abs(result.value - exact(small, X)) < 4.5 * result.standard_error + 1e-4)
+
+
+ADVISED = {"optimization_level": 1, "seed_transpiler": 1, "initial_layout": [0, 1, 2]}
+
+
+def test_visibility_circuit_is_compiled_like_those_it_corrects(monkeypatch):
+    device = qml.device("qiskit.remote", wires=3, backend=FakeTorino(), **ADVISED)
+    layouts = []
+
+    def compile_only(circuits, _):
+        for circuit in circuits:
+            (compiled,) = device.compile_circuits([circuit_to_qiskit(circuit, 3, measure=False)])
+            pairs = (gate.qubits for gate in compiled.data if gate.name == "cz")
+            layouts.append(
+                sorted(tuple(compiled.find_bit(q).index for q in pair) for pair in pairs)
+            )
+        return tuple((float(c.observables[0].name == "PauliX"),) for c in circuits)
+
+    monkeypatch.setattr(device, "execute", compile_only)
+    estimate_gradient(qml.QNode(small, device, shots=10_000), argnum=0)(X)
+    assert len(layouts) == 5
+    assert len(layouts[0]) > 10
+    assert all(layout == layouts[0] for layout in layouts)

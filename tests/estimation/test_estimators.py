@@ -167,3 +167,32 @@ def test_offset_without_shots_is_cancelled_or_refused():
     assert run(core, WIDE, None, offset=0.01)[0].value == pytest.approx(0.15, abs=1e-8)
     with pytest.raises(UnsupportedError, match="not exact"):
         run(core, WIDE, None, offset=0.01, device=DeviceInfo(adaptive=False))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_finite_reading_crashes_an_estimator(seed):
+    rng = np.random.default_rng(seed)
+    values = [0, 1, -1, 1.01, -1.01, 3, -40, 1e-320, 1e308, -1e308]
+    for _ in range(300):
+        options = Options.parse(
+            {
+                "estimator": str(rng.choice(["auto", "single", "bounded"])),
+                "calibrate": bool(rng.integers(2)),
+            }
+        )
+        device = DeviceInfo(adaptive=bool(rng.integers(2)), even_shots=bool(rng.integers(2)))
+        band, shots = (
+            [WIDE, Band(1, 1, 2), Band(1.5, 1)][rng.integers(3)],
+            int(rng.choice([1, 60, 10**4])),
+        )
+        steps, readings = (
+            estimate_slope(band, shots, options, device, watch=bool(rng.integers(2))),
+            None,
+        )
+        with (
+            np.errstate(over="raise", invalid="raise", divide="raise"),
+            pytest.raises(StopIteration) as end,
+        ):
+            while True:
+                readings = list(rng.choice(values, len(steps.send(readings))))
+        assert np.isfinite([end.value.value.value, standard_error(end.value.value)]).all()
