@@ -4,7 +4,7 @@ import argparse
 
 from pennylane_qndm.analysis.tables import cells
 
-from . import adversaries, drop_in, noise, shots, speed, trust
+from . import adversaries, drop_in, noise, shots, speed, training, trust
 
 TABLES = {
     "gradients": shots.gradients,
@@ -22,6 +22,7 @@ TABLES = {
     "noise": noise.depolarising,
     "noise-agreement": noise.agreement,
     "fake-ibm": noise.fake_ibm,
+    "training": training.table,
     "drop-in": drop_in.times,
     "classifier": drop_in.torch_classifier,
     "counting": drop_in.counting,

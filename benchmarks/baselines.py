@@ -35,8 +35,14 @@ class Baselines:
     def __init__(self) -> None:
         self._groups: dict[int, list] = {}
 
-    def __call__(self, tapes: Sequence[QuantumScript], entry: Callable) -> Baseline:
-        """``entry`` maps the results of the tapes to the derivative, which is linear in them."""
+    def __call__(
+        self, tapes: Sequence[QuantumScript], entry: Callable, spare: str | None = None
+    ) -> Baseline:
+        """``entry`` maps the results of the tapes to the derivative, which is linear in them.
+
+        For a Hadamard test on the wire ``spare``, each group's own mean is subtracted, as in
+        ``compare``.
+        """
         weights = np.array([float(entry(tuple(unit))) for unit in np.eye(len(tapes))])
         used = [tape for tape, weight in zip(tapes, weights, strict=True) if weight]
         if not used:
@@ -47,6 +53,9 @@ class Baselines:
         states = [tape.copy(measurements=[qml.state()]) for tape in used]
         vectors = np.array(qml.execute(states, device)).T
         images = [matrix @ vectors for matrix in self._matrices(used[0].observables[0], wires)]
+        if spare is not None:
+            signed = qml.Y(spare).sparse_matrix(wires) @ vectors
+            images = [x - signed * np.einsum("ij,ij->j", signed.conj(), x).real for x in images]
         variances = weights**2 * np.array([_variance(vectors, image) for image in images])
         return Baseline(
             groups=len(images),
@@ -59,7 +68,7 @@ class Baselines:
         sentence = observable.pauli_rep
         key = hash(frozenset(sentence.items()))
         if key not in self._groups:
-            words = [word for word in sentence if word]
+            words = [word for word in sentence if set(word) - {"aux"}]
             groups = qml.pauli.compute_partition_indices([word.operation() for word in words])
             parts = ({words[i]: sentence[words[i]] for i in group} for group in groups)
             self._groups[key] = [

@@ -54,7 +54,7 @@ def depolarising(seed: int = 0, errors: Iterable[float] = (0.002, 0.005)) -> Ite
     shift, baseline = parameter_shift(tape, wanted), baseline_of("H4 layered", seed)
     for error in errors:
         cap, run = round(0.6 / error), partial(simulate, error=error)
-        bias = shift.combine(list(map(run, shift.tapes))) - truth
+        bias = shift.combine(np.array(list(map(run, shift.tapes)))) - truth
         theirs = np.sqrt(np.mean(bias**2) + baseline.equal / SHOTS / len(truth))
         row = {"gate error": f"{error:.1%}", "max_gates": cap}
         row["parameter shift"] = f"{theirs:.2g} / {len(shift.tapes) * baseline.groups:,}"
@@ -85,7 +85,9 @@ def fake_ibm() -> Iterable[Row]:
     yield row("a gradient of zeros", 0 * truth, 0)
     sampler = GroupedSampler(parameter_shift(tape, [(i,) for i in tape.trainable_params]))
     yield row(
-        "parameter shift", sampler.run(device, SHOTS * len(truth) // len(sampler)), len(sampler)
+        "parameter shift",
+        sampler.run(device, SHOTS * len(truth) // len(sampler))[:, 0],
+        len(sampler),
     )
     qnode, angles = qnode_of(tape, "qndm", SHOTS)
     for mode in "standard", "hybrid":

@@ -11,7 +11,7 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_qndm import estimate_gradient, estimate_resources
-from pennylane_qndm.analysis.baselines import shift_points, without_constant
+from pennylane_qndm.analysis.baselines import shift_points
 from pennylane_qndm.devices.description import NO_DEVICE
 from pennylane_qndm.options import MODES, Options
 from pennylane_qndm.planning.plans import Plan
@@ -43,14 +43,13 @@ def _qndm(name: str, shots: int, seed: int = 0, mode: str = "standard", **option
 @cache
 def baseline_of(name: str, seed: int = 0, hadamard: bool = False) -> Baseline:
     """Summed over the parameters."""
-    tape, evaluate = without_constant(problem(name, seed)), Baselines()
+    tape, evaluate = problem(name, seed), Baselines()
     rows = []
     for index in tape.trainable_params:
         one = tape.copy(trainable_params=[index])
         if hadamard:
-            rows.append(
-                evaluate(*qml.gradients.hadamard_grad(one, aux_wire="aux", mode="standard"))
-            )
+            tests = qml.gradients.hadamard_grad(one, aux_wire="aux", mode="standard")
+            rows.append(evaluate(*tests, spare="aux"))
         else:
             rows.append(evaluate(*qml.gradients.param_shift(one)))
     return Baseline.total(rows)
@@ -115,7 +114,7 @@ def others() -> list[Row]:
         hadamard = equal / baseline_of(name, hadamard=True).equal
         return {"problem": name, "single: 10⁴ / 10⁶": single, "Hadamard": hadamard}
 
-    return [row(name) for name in STANDARD[:4]]
+    return [row(name) for name in STANDARD[:5]]
 
 
 def sampled() -> list[Row]:

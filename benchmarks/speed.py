@@ -6,7 +6,7 @@ import gc
 import resource
 import time
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -20,11 +20,11 @@ from .problems import exact_gradient, layered, problem, qnode_of, random_observa
 
 Row = dict[str, Any]
 
-METHODS = ("qndm", "parameter-shift", "hadamard")
 MOLECULES = ("H4 layered", "H4 excitations", "LiH layered", "LiH excitations")
+MODES = ("standard", "reversed")
 # Lightning spends these on every term. QNDM takes the first of its budgets that is as accurate.
 SHOTS = 1000
-BUDGETS = (1_000, 3_000, 10_000, 30_000, 100_000, 300_000, 1_000_000)
+BUDGETS = (100, 300, 1_000, 3_000, 10_000, 30_000, 100_000)
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -43,40 +43,33 @@ def _gradient(
     return seconds, np.asarray(gradient) - exact_gradient(problem(name))
 
 
-def exact_speed() -> list[Row]:
-    def row(name: str) -> Row:
-        rounds = [{method: _gradient(name, method, None) for method in METHODS} for _ in range(3)]
-        best = {method: min(results[method][0] for results in rounds) for method in METHODS}
-        return {
-            "problem": name,
-            **{f"{method}, s": seconds for method, seconds in best.items()},
-            "speed-up": best["parameter-shift"] / best["qndm"],
-            "largest error": float(np.abs(rounds[0]["qndm"][1]).max()),
-        }
+def exact_speed() -> Iterable[Row]:
+    """Seconds, the best of two."""
+    for name in MOLECULES:
+        theirs = min(_gradient(name, "parameter-shift", None)[0] for _ in range(2))
+        row: Row = {"problem": name, "parameter shift, s": theirs}
+        for mode in MODES:
+            runs = [_gradient(name, "qndm", None, mode=mode) for _ in range(2)]
+            ours = min(seconds for seconds, _ in runs)
+            row[f"{mode}: speed-up / error"] = (
+                f"{theirs / ours:.2g} / {np.abs(runs[0][1]).max():.0e}"
+            )
+        yield row
 
-    return [row(name) for name in MOLECULES]
 
-
-def sampled_speed() -> list[Row]:
+def sampled_speed() -> Iterable[Row]:
     def run(name: str, method: str, shots: int, **options: str) -> tuple[float, float]:
         seconds, errors = _gradient(name, method, shots, **options)
         return seconds, float(np.sqrt(np.mean(errors**2)))
 
-    def row(name: str) -> Row:
-        runs = {method: run(name, method, SHOTS) for method in METHODS[1:]}
-        reference, target = runs["parameter-shift"]
-        for estimator in "auto", "single":
-            trials = (run(name, "qndm", m, estimator=estimator) for m in BUDGETS)
-            runs[estimator] = next(trial for trial in trials if trial[1] <= target)
-        return {
-            "problem": name,
-            **{f"{label}: s / error": f"{s:.3g} / {e:.2g}" for label, (s, e) in runs.items()},
-            "speed-up: auto / single": " / ".join(
-                f"{reference / runs[e][0]:.3g}" for e in ("auto", "single")
-            ),
-        }
-
-    return [row(name) for name in MOLECULES]
+    for name in MOLECULES[:3]:
+        theirs, target = run(name, "parameter-shift", SHOTS)
+        row: Row = {"problem": name, "parameter shift: s / error": f"{theirs:.3g} / {target:.2g}"}
+        for mode in MODES:
+            trials = (run(name, "qndm", shots, mode=mode) for shots in BUDGETS)
+            seconds, error = next(trial for trial in trials if trial[1] <= target)
+            row[f"{mode}: speed-up / error"] = f"{theirs / seconds:.3g} / {error:.2g}"
+        yield row
 
 
 def _build(tape: QuantumScript, synthesis: str = "rotations") -> list[QuantumScript]:

@@ -26,6 +26,7 @@ class Options:
     """Validated options. ``docs/api.md`` describes each."""
 
     mode: str = "standard"
+    budget: int | None = None
     coupling: float | str = "auto"
     shift: float = math.pi / 2
     aux_wire: Hashable | None = None
@@ -51,6 +52,7 @@ class Options:
         raw = cls(**given)
         options = cls(
             mode=parse_choice("mode", raw.mode, MODES),
+            budget=None if raw.budget is None else _count("budget", raw.budget, 1),
             coupling=_coupling(raw.coupling),
             shift=_shift(raw.shift),
             aux_wire=_wire(raw.aux_wire),

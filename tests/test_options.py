@@ -22,6 +22,7 @@ from tests.truth import close, derivative, exact
         ({"synthesis": "small"}, "synthesis"),
         ({"fallback": "finite-diff"}, "fallback"),
         ({"calibrate": "yes"}, "calibrate"),
+        ({"budget": 0}, "budget"),
         ({"mode": "direct"}, "mode"),
         ({"max_gates": 2.5}, "max_gates"),
         ({"shots_range": 100}, "shots_range"),

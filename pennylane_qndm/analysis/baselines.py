@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pennylane as qml
 from pennylane.measurements import ExpectationMP
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from ..circuits import gates
 from ..circuits.detector_circuits import Circuit
 from ..circuits.paths import Slot
-from ..paulis.observables import PauliSum, Word, parse_observable, pauli_sentence, pauli_sum
+from ..paulis.observables import PauliSum, Word, parse_observable
 from ..protocols.parameter_shift import shift_path
 from ..tapes.parameters import Derivative
 
@@ -26,11 +27,14 @@ class Baseline:
     tapes: list[QuantumScript]
     terms: list[list[tuple[int, float]]]
     """For each derivative, the tapes that it sums, with their weights."""
+    observables: list[Operator]
+    factors: list[Word]
+    """For each tape, the word on spare wires by which the observables are multiplied."""
 
-    def combine(self, means: Sequence[float]) -> np.ndarray:
-        return np.array(
-            [sum(w * means[index] for index, w in terms) for terms in self.terms], float
-        )
+    def combine(self, means: np.ndarray) -> np.ndarray:
+        """From a row for each tape to a row for each derivative."""
+        zero = np.zeros(means.shape[1:])
+        return np.array([sum((w * means[i] for i, w in terms), zero) for terms in self.terms])
 
 
 def shift_points(
@@ -70,7 +74,11 @@ def parameter_shift(tape: QuantumScript, derivatives: Sequence[Derivative]) -> B
         for (position, place), shift in point:
             operations[position] = gates.shifted(operations[position], {place: shift})
         tapes.append(QuantumScript(operations, tape.measurements))
-    return Baseline(tapes, terms)
+    return Baseline(tapes, terms, _observables(tape), [()] * len(tapes))
+
+
+def _observables(tape: QuantumScript) -> list[Operator]:
+    return [m.obs for m in tape.measurements]
 
 
 @qml.QueuingManager.stop_recording()
@@ -81,7 +89,13 @@ def hadamard(tape: QuantumScript, derivatives: Sequence[Derivative]) -> Baseline
     ):
         return None
     spare = [wire for wire in range(len(tape.wires) + 2) if wire not in tape.wires]
-    tape = without_constant(tape)
+    observables, measured = (
+        _observables(tape),
+        qml.wires.Wires.all_wires([m.wires for m in tape.measurements]),
+    )
+    # A stand-in on the measured wires shows which factor the test puts on the spare ones.
+    stand_in = qml.expval(qml.prod(*(qml.Z([wire]) for wire in measured)))
+    tape = QuantumScript(tape.operations, [stand_in], trainable_params=tape.trainable_params)
     tapes: list[QuantumScript] = []
     terms = []
     for derivative in derivatives:
@@ -93,16 +107,9 @@ def hadamard(tape: QuantumScript, derivatives: Sequence[Derivative]) -> Baseline
             ]
         terms.append([(len(tapes) + k, weight) for k, (_, weight) in enumerate(weighted)])
         tapes += [new for new, _ in weighted]
-    return Baseline(tapes, terms)
-
-
-@qml.QueuingManager.stop_recording()
-def without_constant(tape: QuantumScript) -> QuantumScript:
-    """The Hadamard test would measure the identity term, and gain only noise from it."""
-    terms = replace(pauli_sum(pauli_sentence(tape.measurements[0].obs)), constant=0.0)
-    return QuantumScript(
-        tape.operations, [qml.expval(terms.operator())], None, tape.trainable_params
-    )
+    words = (next(iter(t.measurements[0].obs.pauli_rep)) for t in tapes)
+    factors = [tuple((w, p) for w, p in word.items() if w in spare) for word in words]
+    return Baseline(tapes, terms, observables, factors)
 
 
 def _hadamard_step(tape: QuantumScript, index: int, wire: int) -> list[tuple[QuantumScript, float]]:
@@ -115,7 +122,7 @@ def _hadamard_step(tape: QuantumScript, index: int, wire: int) -> list[tuple[Qua
 def commuting_groups(words: Sequence[Word]) -> Sequence[Sequence[int]]:
     """The indices of words that commute qubit by qubit, grouped as ``default.qubit`` does."""
     with qml.QueuingManager.stop_recording():
-        operators = [qml.pauli.PauliWord(dict(word)).operation() for word in words]
+        operators = [qml.prod(*(getattr(qml, p)([w]) for w, p in word)) for word in words]
     return qml.pauli.compute_partition_indices(operators) if operators else []
 
 

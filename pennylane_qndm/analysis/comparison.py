@@ -5,8 +5,8 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,38 +15,23 @@ from pennylane.devices import Device
 from pennylane.measurements import ExpectationMP
 from pennylane.tape import QuantumScript
 
-from ..autodiff.device import qndm_device
 from ..circuits.gates import can_undo
-from ..devices.plug_ins import describe
 from ..errors import OptionError, UnsupportedError
-from ..options import Options, parse_choice, parse_indices
-from ..planning.plans import Plan
-from ..tapes.parameters import Derivative, gate_parameters, of_order
-from ..transforms.tracing import tracer
+from ..options import MODES, Options, parse_choice, parse_indices
+from ..tapes.parameters import gate_parameters
+from ..transforms.jacobians import Call
+from ..transforms.tracing import tracer, with_qndm
 from . import baselines
+from .contenders import Contender, Problem
+from .costs import WeightedTape, weighted_tapes
 from .report import HADAMARD, QNDM, SHIFT, Comparison
-from .resources import planned_batches
-from .sampling import GroupedSampler
-from .totals import count_resources
 
 # Progress is shown once a comparison has taken this long.
 _PATIENCE_SECONDS = 3
 
 
-@dataclass(frozen=True)
-class _Contender:
-    """One method at one budget."""
-
-    method: str
-    budget: int
-    circuits: int
-    shots: int
-    two_qubit_gates: int
-    run: Callable[[Device], np.ndarray]
-
-
 def compare(
-    qnode: qml.QNode,
+    qnode: qml.QNode | Callable,
     *,
     order: int = 1,
     shots: int | Sequence[int] = (1_000, 10_000, 100_000),
@@ -56,13 +41,15 @@ def compare(
     argnums: int | Sequence[int] | None = None,
     **options: Any,
 ) -> Callable[..., Comparison]:
-    """Find out whether QNDM pays for a QNode that returns one expectation value.
+    """Find out whether QNDM pays for a problem, and in which mode.
 
-    The derivatives are those with respect to the gates' parameters. The QNode's own device and
-    shots are never used. Two-qubit gates are counted for the compact synthesis, as on hardware.
+    It runs each mode, parameter shift and the Hadamard test on a local simulator, at equal total
+    shots. The derivatives are those with respect to the gates' parameters. The QNode's own device
+    and shots are never used. Two-qubit gates are counted as they would run on hardware.
 
     Args:
-        qnode: A QNode of unitary gates.
+        qnode: A QNode of unitary gates that returns expectation values, perhaps for a batch. Or a
+            cost: a function that calls such QNodes and returns one number.
         order: 1 for the gradient, 2 for the Hessian.
         shots: Budgets for each derivative. Every method gets the same total, and sits out a budget
             that is less than one shot for each of its circuits.
@@ -72,7 +59,8 @@ def compare(
         progress: Whether a long run reports on ``stderr``.
         argnums: The arguments to differentiate. By default, those that require a gradient, or else
             the first.
-        **options: The options of QNDM, over any that the QNode has.
+        **options: The options of QNDM, over any that the QNode has. With ``mode``, only that
+            mode runs.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit"))
@@ -80,91 +68,67 @@ def compare(
         ...     qml.RY(x, 0)
         ...     return qml.expval(qml.X(0) + qml.Z(0))
         >>> result = compare(circuit, shots=1000, seeds=3)(0.5)
-        >>> [record["method"] for record in result.records]
-        ['QNDM', 'parameter shift', 'Hadamard']
+        >>> [record["method"] for record in result.records][:4]
+        ['QNDM', 'parameter shift', 'Hadamard', 'QNDM, reversed']
     """
     parse_choice("order", order, (1, 2))
     budgets = sorted(set(parse_indices("shots", shots)))
     if not budgets or budgets[0] == 0 or not isinstance(seeds, int) or seeds < 1:
         raise OptionError("shots must hold at least one positive budget, and seeds be at least 1.")
-    trace = tracer(qnode, argnums, options)
+    is_qnode = isinstance(qnode, qml.QNode)
+    if not is_qnode and (order != 1 or not callable(qnode)):
+        raise UnsupportedError("compare takes a QNode, or, for order=1, a cost that calls one.")
+    positions = None if argnums is None else parse_indices("argnums", argnums)
+    given = dict(with_qndm(qnode, options).device.options) if is_qnode else options
+    parsed = Options.parse(given)
+    others = [] if "mode" in options else [mode for mode in MODES if mode != parsed.mode]
+    others = [mode for mode in others if mode != "reversed" or parsed.calibrate is not True]
+
+    def device_for(seed: int) -> Device:
+        return qml.device("lightning.qubit", seed=seed) if device is None else device
 
     def run(*args: Any, **kwargs: Any) -> Comparison:
-        traced = trace(args, kwargs)
-        tape = _comparable(traced.plain_tape)
-        wanted = of_order(tape, order, traced.options)
-        shift = baselines.parameter_shift(tape, wanted)
-
-        def device_for(seed: int) -> Device:
-            return qml.device("lightning.qubit", seed=seed) if device is None else device
-
-        contenders = [_qndm(tape, wanted, traced.options, m, device_for(0)) for m in budgets]
+        if is_qnode:
+            parts = [WeightedTape(tracer(qnode, argnums, options)(args, kwargs).plain_tape)]
+        else:
+            parts = weighted_tapes(qnode, Call.of(args, kwargs, positions))
+        problem = Problem([replace(p, tape=_comparable(p.tape)) for p in parts], order, parsed)
+        contenders = [problem.by_qndm(QNDM, parsed.mode, m, device_for(0)) for m in budgets]
         if not contenders[0].circuits:
             raise UnsupportedError(
                 "Every derivative is zero by structure: there is nothing to compare."
             )
-        contenders += _grouped(SHIFT, shift, budgets)
+        contenders += problem.in_groups(SHIFT, baselines.parameter_shift, budgets)
         if len(contenders) == len(budgets):
             raise OptionError(
                 "Every budget is below one shot a circuit of parameter shift. Raise shots."
             )
-        if (hadamard := baselines.hadamard(tape, wanted)) is not None:
-            contenders += _grouped(HADAMARD, hadamard, budgets)
-        exact = shift.combine(
-            qml.execute(shift.tapes, qml.device("lightning.qubit"), interface=None)
-        )
-        return Comparison(_race(contenders, exact, seeds, device_for, progress))
+        contenders += problem.in_groups(HADAMARD, baselines.hadamard, budgets)
+        modes = {QNDM: parsed.mode, **{f"{QNDM}, {mode}": mode for mode in others}}
+        for method, mode in list(modes.items())[1:]:
+            with suppress(OptionError):  # max_gates or shots_range can rule a mode out
+                contenders += [problem.by_qndm(method, mode, m, device_for(0)) for m in budgets]
+        records = _race(contenders, problem.exact(), seeds, device_for, progress)
+        return Comparison(records, {name: {**given, "mode": mode} for name, mode in modes.items()})
 
     return run
 
 
 def _comparable(tape: QuantumScript) -> QuantumScript:
-    single = len(tape.measurements) == 1 and isinstance(tape.measurements[0], ExpectationMP)
+    means = all(isinstance(m, ExpectationMP) and m.obs is not None for m in tape.measurements)
     unitary = all(
         can_undo(op) or isinstance(op, qml.operation.StatePrepBase) for op in tape.operations
     )
-    if not (single and unitary) or tape.batch_size is not None:
+    if not (means and unitary):
         raise UnsupportedError(
-            "compare needs one unbatched circuit of unitary gates that returns one qml.expval. "
-            "Compare one output and one sample at a time."
+            "compare needs circuits of unitary gates in which each output is one qml.expval. Leave "
+            "the other outputs, and any noise, out."
         )
-    gates = gate_parameters(tape)
-    return QuantumScript(tape.operations, tape.measurements, trainable_params=gates)
-
-
-def _qndm(
-    tape: QuantumScript, wanted: list[Derivative], options: Options, budget: int, example: Device
-) -> _Contender:
-    tape = QuantumScript(tape.operations, tape.measurements, shots=budget)
-
-    def run(device: Device) -> np.ndarray:
-        backend = qndm_device(device).backend_for({})
-        plan = Plan(tape, wanted, options, backend.info)
-        backend.run(plan)
-        return np.array([plan.value(entry, 0, 0) for entry in wanted])
-
-    device = describe(example)
-    on_hardware = replace(options, synthesis="compact") if options.synthesis == "auto" else options
-    sent = planned_batches(Plan(tape, wanted, on_hardware, device))
-    bill = count_resources([circuit for batch in sent for circuit in batch])
-    return _Contender(QNDM, budget, bill.circuits, bill.shots, bill.two_qubit_gates_run, run)
-
-
-def _grouped(method: str, baseline: baselines.Baseline, budgets: list[int]) -> list[_Contender]:
-    sampler = GroupedSampler(baseline)
-    gates = count_resources(sampler.circuits()).two_qubit_gates
-    shares = {m: m * len(baseline.terms) // max(len(sampler), 1) for m in budgets}
-    return [
-        _Contender(
-            method, m, len(sampler), n * len(sampler), n * gates, partial(sampler.run, shots=n)
-        )
-        for m, n in shares.items()
-        if n and len(sampler)
-    ]
+    return QuantumScript(tape.operations, tape.measurements, trainable_params=gate_parameters(tape))
 
 
 def _race(
-    contenders: list[_Contender],
+    contenders: list[Contender],
     exact: np.ndarray,
     seeds: int,
     device_for: Callable[[int], Device],

@@ -36,7 +36,7 @@ def estimate_gradient(
     """Measure the gradient of a QNode with error bars.
 
     Args:
-        qnode: A QNode, whose shots are the budget for each derivative.
+        qnode: A QNode. Its shots, or the option ``budget``, are spent on each gate parameter.
         argnums: The arguments to differentiate. By default, those that require a gradient, or else
             the first.
         **options: The options of QNDM, over any that the QNode has.

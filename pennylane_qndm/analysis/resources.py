@@ -37,7 +37,7 @@ class PaperCount:
 
 @dataclass(frozen=True, repr=False)
 class ResourceEstimate:
-    """The counts for all distinct derivatives of one order, each method at the QNode's shots."""
+    """The counts for all distinct derivatives of one order, at the QNode's shots and budget."""
 
     derivatives: int
     qndm: Resources
@@ -46,6 +46,8 @@ class ResourceEstimate:
     term_by_term: Resources
     paper: tuple[PaperCount, ...]
     """Empty past second order, where the paper's table ends."""
+    forward: Resources
+    """The forward pass, in commuting groups. Every method pays it once in an optimiser's step."""
     modes: dict[str, int]
     """How many derivatives each way serves, in whole or in part.
 
@@ -63,9 +65,10 @@ class ResourceEstimate:
             "QNDM": self.qndm,
             "parameter shift, grouped": self.grouped,
             "parameter shift, term by term": self.term_by_term,
+            "forward pass": self.forward,
         }
         parts = [
-            f"{self.derivatives:,} derivatives, at equal shots= (not at equal error):",
+            f"{self.derivatives:,} derivatives, as the QNode is set (not at equal error):",
             table([{"method": name, **asdict(counts)} for name, counts in methods.items()]),
         ]
         ways = ", ".join(f"{name} for {count:,}" for name, count in self.modes.items())
@@ -146,6 +149,7 @@ def estimate_resources(
             grouped=one * (points * groups),
             term_by_term=one * (points * singles),
             paper=_paper(order, one, terms, tape),
+            forward=one * (len(samples) * groups),
             modes=dict(sorted(Counter(kind for kind, _ in served).items())),
             shots_range=(min(shots), max(shots)) if shots else None,
             max_gates=max((circuit.two_qubit_gates for circuit in each), default=0),

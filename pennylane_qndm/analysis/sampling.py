@@ -2,81 +2,84 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pennylane as qml
 from pennylane.devices import Device
-from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from ..paulis.observables import PauliSum, pauli_sentence, pauli_sum
+from ..paulis.observables import Word, pauli_sentence, pauli_sum
 from .baselines import Baseline, commuting_groups
-
-_TO_Z = {"X": qml.X, "Y": qml.Y, "Z": qml.Z}
 
 
 @dataclass(frozen=True)
 class _Group:
-    rotations: list[Operator]
-    wires: list[Hashable]
+    letters: dict[Hashable, str]
     supports: np.ndarray
     coefficients: np.ndarray
+    """A row for each word, and a column for each output."""
 
     @classmethod
-    def of(cls, terms: PauliSum) -> _Group:
-        letters = {wire: letter for word in terms.words for wire, letter in word}
-        rotations = [g for w, p in letters.items() for g in _TO_Z[p]([w]).diagonalizing_gates()]
+    def of(cls, words: Sequence[Word], coefficients: np.ndarray) -> _Group:
+        letters = {wire: letter for word in words for wire, letter in word}
         supports = np.array(
-            [[wire in wires for wires in terms.supports] for wire in letters], float
+            [[wire in dict(word) for word in words] for wire in letters], np.float32
         )
-        return cls(rotations, list(letters), supports, np.array(terms.coefficients))
+        return cls(letters, supports, coefficients)
 
-    def mean(self, bits: np.ndarray) -> float:
-        parities = (np.reshape(bits, (-1, len(self.wires))) @ self.supports).astype(np.int8) & 1
-        return float((1 - 2 * parities.mean(axis=0)) @ self.coefficients)
+    def mean(self, bits: np.ndarray) -> np.ndarray:
+        """Any bits after the group's own are those of a Hadamard test's spare wires."""
+        own, spare = np.split(bits.astype(np.float32), [len(self.letters)], axis=1)
+        values = (1 - 2 * ((own @ self.supports).astype(np.int8) & 1)) @ self.coefficients
+        # One spare wire has the mean zero, so the group's own mean would add nothing but noise.
+        if spare.shape[1] == 1 and (shots := len(bits)) > 1:
+            values = (values - values.mean(axis=0)) * shots / (shots - 1)
+        return (1 - 2 * (spare.sum(axis=1) % 2)) @ values / len(bits)
 
 
 class GroupedSampler:
-    """One circuit for each tape of a baseline and each group, all with the same shots."""
+    """One circuit for each circuit of a baseline and each group, all with the same shots."""
 
     @qml.QueuingManager.stop_recording()
     def __init__(self, baseline: Baseline) -> None:
         self._baseline = baseline
-        known: dict[PauliSum, list[_Group]] = {}
-        self._constants, self._work = [], []
-        for index, tape in enumerate(baseline.tapes):
-            terms = pauli_sum(pauli_sentence(tape.measurements[0].obs))
-            if terms not in known:
-                known[terms] = [_Group.of(terms.select(g)) for g in commuting_groups(terms.words)]
-            self._constants.append(terms.constant)
-            self._work += [(index, group) for group in known[terms]]
+        table: dict[frozenset, np.ndarray] = {}
+        self._outputs = len(baseline.observables)
+        for output, observable in enumerate(baseline.observables):
+            terms = pauli_sum(pauli_sentence(observable))  # a constant has no derivative
+            for word, coefficient in zip(terms.words, terms.coefficients, strict=True):
+                table.setdefault(frozenset(word), np.zeros(self._outputs))[output] = coefficient
+        words, rows = (
+            [tuple(sorted(word, key=repr)) for word in table],
+            np.array(list(table.values())),
+        )
+        groups = [_Group.of([words[i] for i in g], rows[list(g)]) for g in commuting_groups(words)]
+        self._work = [(index, group) for index in range(len(baseline.tapes)) for group in groups]
 
     def __len__(self) -> int:
         return len(self._work)
 
     @qml.QueuingManager.stop_recording()
     def run(self, device: Device, shots: int) -> np.ndarray:
-        """The derivatives, from ``shots`` for each circuit."""
-        means = np.array(self._constants)
-        # In chunks, since samples are large.
-        size = max(1, min(1000, 2_000_000 // shots))
+        """A table of derivatives by outputs, from ``shots`` for each circuit."""
+        means = np.zeros((len(self._baseline.tapes), self._outputs))
+        size = max(1, min(1000, 2_000_000 // shots))  # in chunks, since samples are large
         for start in range(0, len(self), size):
             chunk = self._work[start : start + size]
-            tapes = [
-                QuantumScript(
-                    [*self._baseline.tapes[i].operations, *g.rotations],
-                    [qml.sample(wires=g.wires)],
-                    shots,
-                )
-                for i, g in chunk
-            ]
+            tapes = [self._tape(index, group, shots) for index, group in chunk]
             for (index, group), bits in zip(
                 chunk, qml.execute(tapes, device, interface=None), strict=True
             ):
-                means[index] += group.mean(bits)
-        return self._baseline.combine(means.tolist())
+                means[index] += group.mean(np.reshape(bits, (shots, -1)))
+        return self._baseline.combine(means)
+
+    def _tape(self, index: int, group: _Group, shots: int) -> QuantumScript:
+        letters = {**group.letters, **dict(self._baseline.factors[index])}
+        turns = [g for w, p in letters.items() for g in getattr(qml, p)([w]).diagonalizing_gates()]
+        gates = [*self._baseline.tapes[index].operations, *turns]
+        return QuantumScript(gates, [qml.sample(wires=list(letters))], shots)
 
     def circuits(self) -> list[QuantumScript]:
         """Each circuit without its change of basis, for counting."""

@@ -46,7 +46,7 @@ def check_shots(task: Task, shots: int | None, options: Options, device: DeviceI
     if shots is not None and least > 1 and shots < needed:
         raise OptionError(
             f"A circuit needs at least {least} shots (shots_range), but a derivative, or a part of "
-            f"one, has {shots} where it needs {needed}. Raise the shots."
+            f"one, has {shots} where it needs {needed}. Raise shots, or budget."
         )
 
 

@@ -46,6 +46,12 @@ class Plan:
     ) -> None:
         """``weights``, with a row for each sample, sums the outputs into one."""
         check_measurements(tape)
+        self._own_shots = list(tape.shots) or [None]
+        if options.budget is not None:
+            tape = tape.copy(
+                shots=[options.budget] * len(self._own_shots),
+                trainable_params=tape.trainable_params,
+            )
         device = as_used(device, options, sampled=bool(tape.shots))
         self.options, self.device = options, device
         single = kind is Metric or weights is not None
@@ -97,8 +103,10 @@ class Plan:
 
     def shots(self, task: Task, copy: int) -> int | None:
         """What a task may spend, for one copy of the shot vector."""
-        if (budget := self.budgets[copy]) is None or task.fallback_reason:
-            return budget
+        if task.fallback_reason:
+            return self._own_shots[copy] or self.budgets[copy]
+        if (budget := self.budgets[copy]) is None:
+            return None
         pairs = zip(self.tasks[task], task.shares.values(), strict=True)
         return max(int(budget * sum(self._claims[need] * share for need, share in pairs) + 1e-6), 1)
 

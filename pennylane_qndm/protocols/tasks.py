@@ -56,7 +56,7 @@ class Task:
     shares: dict[Slots, float]
     """The derivatives that it serves, each with the share of its budget that is spent here."""
     fallback_reason: str = ""
-    """If set, the user is warned, and each of the task's circuits takes a whole budget."""
+    """If set, the user is warned, and each of the task's circuits takes the QNode's shots."""
     least_shots: int = 1
     useful_shots: int = 1
     """What it should be given even if it is a small part of a derivative."""

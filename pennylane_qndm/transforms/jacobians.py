@@ -46,6 +46,15 @@ class Framework:
     ) -> list[Any]:
         return self.rows(*self.vjp(function, values, graph))
 
+    def trainable(self, array: np.ndarray) -> Any:
+        if self.name == "torch":
+            return sys.modules["torch"].tensor(array, requires_grad=True)
+        return (
+            sys.modules["jax"].numpy.asarray(array)
+            if self.name == "jax"
+            else qml.numpy.array(array)
+        )
+
     def constant(self, array: np.ndarray, like: Any) -> Any:
         if self.name == "torch":
             return like.new_tensor(array)
@@ -67,6 +76,21 @@ def _torch_vjp(function: Callable, values: tuple[Any, ...], graph: bool) -> tupl
 
 def flat(arrays: Sequence[Any]) -> Any:
     return qml.math.concatenate([qml.math.reshape(x, (-1,)) for x in arrays])
+
+
+def leaves_of(tree: Any) -> list[Any]:
+    leaves: list[Any] = []
+    map_leaves(leaves.append, tree)
+    return leaves
+
+
+def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
+    if isinstance(tree, dict):
+        return {key: map_leaves(function, branch) for key, branch in tree.items()}
+    if isinstance(tree, tuple | list | autograd.builtins.SequenceBox):
+        kind = list if isinstance(tree, list) else tuple
+        return kind(map_leaves(function, branch) for branch in tree)
+    return function(tree)
 
 
 def side_by_side(blocks: Sequence[Any]) -> Any:

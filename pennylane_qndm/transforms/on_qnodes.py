@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import autograd
 import numpy as np
 import pennylane as qml
 
@@ -18,7 +16,7 @@ from ..errors import UnsupportedError
 from ..tapes.measurements import check_measurements
 from ..tapes.parameters import hessian_pairs, metric_pairs, mixed_partial, squeeze
 from .characteristic import characteristic_plan
-from .jacobians import Call, flat, side_by_side
+from .jacobians import Call, flat, leaves_of, map_leaves, side_by_side
 from .on_tapes import warn_nothing_trainable
 from .torch_guard import undifferentiable
 from .tracing import SeveralCircuitsError, Traced, with_qndm
@@ -36,7 +34,7 @@ def hessian(qnode: qml.QNode, call: Call, argnum: Any = None, **options: Any) ->
     selection = _hessian_selection(qnode, call, argnum, last)
     result = _derivative(with_qndm(qnode, options, selection), call, order=2)
     if last and call.framework.name == "torch":
-        _map_leaves(lambda block: block.requires_grad and block.register_hook(_refuse), result)
+        map_leaves(lambda block: block.requires_grad and block.register_hook(_refuse), result)
     return result
 
 
@@ -75,7 +73,7 @@ def _derivative(qnode: qml.QNode, call: Call, order: int) -> Any:
 
     def vector(values: tuple[Any, ...]) -> Any:
         outputs[:] = [qnode(*call.args_at(values), **call.kwargs)]
-        return flat(_leaves(outputs[0]))
+        return flat(leaves_of(outputs[0]))
 
     def first(values: tuple[Any, ...]) -> Any:
         blocks = call.framework.jacobian(vector, values, graph=True)
@@ -105,7 +103,7 @@ def _derivative(qnode: qml.QNode, call: Call, order: int) -> Any:
             ]
         )
 
-    blocks = _map_leaves(of_output, outputs[0])
+    blocks = map_leaves(of_output, outputs[0])
     return _as_returned(blocks, qnode, call)
 
 
@@ -118,21 +116,6 @@ def _as_returned(blocks: Any, qnode: qml.QNode, call: Call) -> Any:
     if not isinstance(returned, list) or qnode.compile_pipeline:
         return blocks
     return tuple(map(list, blocks)) if qnode.shots.has_partitioned_shots else list(blocks)
-
-
-def _leaves(tree: Any) -> list[Any]:
-    leaves: list[Any] = []
-    _map_leaves(leaves.append, tree)
-    return leaves
-
-
-def _map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
-    if isinstance(tree, dict):
-        return {key: _map_leaves(function, branch) for key, branch in tree.items()}
-    if isinstance(tree, tuple | list | autograd.builtins.SequenceBox):
-        kind = list if isinstance(tree, list) else tuple
-        return kind(_map_leaves(function, branch) for branch in tree)
-    return function(tree)
 
 
 def one_derivative(qnode: qml.QNode, call: Call, indices: Any, **options: Any) -> Any:

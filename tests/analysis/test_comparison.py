@@ -6,7 +6,11 @@ import pennylane as qml
 import pytest
 
 from pennylane_qndm import OptionError, UnsupportedError, compare
-from tests.examples import X, generic_layer, qndm, small
+from pennylane_qndm.analysis.costs import weighted_tapes
+from pennylane_qndm.analysis.report import Comparison
+from pennylane_qndm.transforms.jacobians import Call
+from tests.examples import X, ansatz, generic_layer, qndm, small
+from tests.truth import close, trainable
 
 
 class Remote(qml.devices.Device):
@@ -20,7 +24,12 @@ def test_every_method_converges_at_equal_shots_without_touching_the_device(order
         qml.QNode(small, Remote(wires=2), shots=5), order=order, shots=[1000, 100_000], seeds=2
     )(X)
     records = json.loads(json.dumps(result.records))
-    assert [r["method"] for r in records[::2]] == ["QNDM", "parameter shift", "Hadamard"]
+    assert [r["method"] for r in records[::2]] == [
+        "QNDM",
+        "parameter shift",
+        "Hadamard",
+        *(f"QNDM, {m}" for m in ("reversed", "hybrid", "auto")),
+    ]
     for record in records:
         assert record["shots"] == pytest.approx(3 * order * record["budget"], rel=0.03)
         # No method's standard error is above 3 ‖h‖₁ / √m here.
@@ -33,7 +42,9 @@ def test_error_of_parameter_shift_is_its_known_variance():
         return qml.expval(qml.Z(0) + 2 * qml.Y(0))
 
     seeds = 300
-    record = compare(qndm(qfunc), shots=400, seeds=seeds, progress=False)(0.0).records[1]
+    record = compare(qndm(qfunc), shots=400, seeds=seeds, progress=False, mode="standard")(
+        0.0
+    ).records[1]
     # Two stops of weight ½, two groups of variance 1 and 4, and 100 shots each.
     assert record["error"] ** 2 == pytest.approx(2 * 5 / 4 / 100, rel=4.5 * np.sqrt(2 / seeds))
 
@@ -50,7 +61,7 @@ def test_verdicts():
             generic_layer([0, 1, 2, 3], 0)
             return qml.expval(observable)
 
-        result = compare(qndm(qfunc), shots=20_000, seeds=4, progress=False)(X)
+        result = compare(qndm(qfunc), shots=20_000, seeds=4, progress=False, mode="standard")(X)
         assert result.verdict.startswith(start)
         assert repr(result).endswith(result.verdict)
     assert result._repr_html_().count("<tr>") == 4
@@ -64,3 +75,83 @@ def test_bad_input():
         compare(qndm(small), shots=1)(X)
     with pytest.raises(UnsupportedError, match=r"one qml.expval"):
         compare(qndm(lambda x: (qml.RX(x, 0), qml.probs(0))[1]))(0.3)
+
+
+DATA = np.array([0.3, -0.8])
+
+
+def model(x, data=DATA):
+    qml.RX(data, 1)
+    ansatz(x)
+    return qml.expval(qml.Z(0)), qml.expval(qml.Z(1) + qml.X(0))
+
+
+def converges(result, values, scale):
+    assert len(result.records) == 6
+    for record in result.records:
+        assert record["shots"] <= values * record["budget"]
+        assert record["error"] < 3 * 3 * scale / np.sqrt(record["budget"])
+
+
+def test_several_outputs_and_a_batch():
+    converges(compare(qndm(model), shots=200_000, seeds=1, progress=False)(X), 3 * 2 * 2, 2)
+
+
+@pytest.mark.parametrize("framework", ["autograd", "jax", "torch"])
+def test_cost_around_a_qnode_that_is_never_run(framework):
+    circuit = qml.QNode(model, Remote(wires=2), shots=5)
+
+    def cost(x):
+        first, second = circuit(2 * x)
+        return qml.math.sum((first - 1) ** 2 + 0.5 * second)
+
+    result = compare(cost, shots=200_000, seeds=1, progress=False)(trainable(X, framework))
+    converges(result, 3 * 2, 7)
+    assert result.records[0]["shots"] == 3 * 2 * 200_000
+    with pytest.raises(AssertionError, match="spent shots"):
+        circuit(X)
+
+
+def test_weights_are_the_slopes_of_the_cost():
+    def cost(x):
+        first, second = qndm(model)(x, x[0] * DATA)  # a trainable batch
+        return qml.math.sum(first**2 + np.array([3, 4]) * second)
+
+    parts = weighted_tapes(cost, Call.of([trainable(X)], {}))
+    first = qndm(model)(X, X[0] * DATA)[0]
+    close(np.concatenate([part.weights for part in parts]), np.transpose([2 * first, [3, 4]]))
+
+
+def test_verdict_ends_with_options_that_can_be_pasted():
+    def qfunc(x):
+        qml.AngleEmbedding(x, range(6))
+        generic_layer(list(range(6)), 0)
+        return qml.expval(qml.Z(5))
+
+    result = compare(qndm(qfunc, shift=np.pi / 2), shots=2000, seeds=8, progress=False)(np.ones(6))
+    pasted = eval(f"dict({result.verdict.partition(' Use ')[2]})")
+    assert pasted["gradient_kwargs"].pop("mode") in ("reversed", "auto")
+    assert pasted == {
+        "diff_method": "qndm",
+        "gradient_kwargs": {"shift": np.pi / 2},
+    }
+    assert "two-qubit gates" in result.verdict
+
+
+def test_level_methods_are_called_level():
+    def record(method, error):
+        return {"method": method, "error": error, "circuits": 4, "shots": 9, "two_qubit_gates": 0}
+
+    verdict = Comparison([record("QNDM", 0.99), record("parameter shift", 1.0)]).verdict
+    assert "×" not in verdict
+    assert verdict.endswith('"parameter-shift"')
+
+
+def test_hadamard_test_is_spared_the_mean_of_a_group():
+    def qfunc(x):
+        qml.RY(x, 0)
+        return qml.expval(qml.Z(0) + 30 * qml.Z(1) + qml.Z(0) @ qml.Z(1))
+
+    seeds = 200
+    result = compare(qndm(qfunc), shots=400, seeds=seeds, progress=False, mode="standard")(0.0)
+    assert result.shot_advantages["Hadamard"] > 1 - 4.5 * 2 / np.sqrt(seeds)

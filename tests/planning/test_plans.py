@@ -5,7 +5,7 @@ import pennylane as qml
 import pytest
 
 from benchmarks.problems import exact_gradient, problem, qnode_of
-from pennylane_qndm import estimate_gradient
+from pennylane_qndm import estimate_gradient, estimate_resources
 from tests.examples import OBSERVABLE, WIDE, X, ansatz, ladder, qndm, small
 from tests.truth import close, derivative, exact, trainable
 
@@ -108,3 +108,14 @@ def test_error_bars_follow_classical_processing():
     # At zero each gate's derivative has the standard error 1/√m.
     close(result.standard_error, (0.05, 0.01), 1e-4)
     close(result.strengths, [[np.pi / 2, 3 * np.pi / 2]] * 2)
+
+
+@pytest.mark.parametrize("shots", [None, 10, (10, 20)])
+def test_budget_is_apart_from_the_forward_pass(shots):
+    circuit = qndm(small, 2, shots=shots, budget=100_000)
+    bill, copies = estimate_resources(circuit)(X), np.size(shots)
+    with qml.Tracker(circuit.device) as tracker:
+        gradient = derivative(circuit, X)
+    assert tracker.totals["shots"] == bill.forward.shots + bill.qndm.shots
+    assert (bill.forward.shots, bill.qndm.shots) == (2 * np.sum(shots or 0), 3 * copies * 100_000)
+    close(np.reshape(gradient, (copies, 3)), [exact(small, X)] * copies, 4.5 * 1.6 * 1.3 / 316)

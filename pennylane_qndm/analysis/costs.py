@@ -1,0 +1,106 @@
+"""Finds the circuits behind a cost function, and how much each output weighs in its gradient."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from ..errors import UnsupportedError
+from ..frameworks import is_active
+from ..tapes.expansion import expand
+from ..tapes.parameters import plain
+from ..transforms.jacobians import Call, flat, leaves_of, map_leaves
+
+
+@dataclass(frozen=True)
+class WeightedTape:
+    tape: QuantumScript
+    weights: np.ndarray | None = None
+    """The cost's slope by each output, with a row for each sample. None for a whole Jacobian."""
+
+
+def weighted_tapes(cost: Callable, call: Call) -> list[WeightedTape]:
+    """Runs the cost on an exact local simulator, with a nudge added to every output."""
+    found: list[tuple[list[QuantumScript], int]] = []
+    sizes: list[int] = []
+
+    def evaluate(values: tuple[Any, ...], nudges: Any = None) -> Any:
+        found.clear()
+        sizes.clear()
+
+        def nudged(output: Any) -> Any:
+            start, shape = sum(sizes), qml.math.shape(output)
+            sizes.append(math.prod(shape))
+            return (
+                output
+                if nudges is None
+                else output + qml.math.reshape(nudges[start : sum(sizes)], shape)
+            )
+
+        def run(original: Callable, qnode: qml.QNode, *args: Any, **kwargs: Any) -> Any:
+            local = qnode.update(
+                device=qml.device("default.qubit"), diff_method="qndm", device_vjp=False
+            )
+            local = qml.set_shots(local, None)
+            local.gradient_kwargs = {"mode": "reversed"}
+            found.append((_tapes(local, args, kwargs), sum(sizes)))
+            return map_leaves(nudged, original(local, *args, **kwargs))
+
+        with _intercepted(run):
+            value = cost(*call.args_at(values), **call.kwargs)
+        if not found or len(leaves_of(value)) != 1 or qml.math.shape(value) != ():
+            raise UnsupportedError(
+                "compare needs a QNode, or a function that calls one and returns a single number."
+            )
+        return flat([value])
+
+    evaluate(call.values)
+    nudges = call.framework.trainable(np.zeros(sum(sizes)))
+    *_, slopes = call.framework.jacobian(
+        lambda xs: evaluate(xs[:-1], xs[-1]), (*call.values, nudges)
+    )
+    slopes = np.ravel(qml.math.to_numpy(slopes))
+    results: list[WeightedTape] = []
+    for tapes, start in found:
+        outputs, samples = len(tapes[0].measurements), len(tapes) * (tapes[0].batch_size or 1)
+        weights = slopes[start : start + outputs * samples].reshape(outputs, samples).T
+        results += map(WeightedTape, tapes, np.split(weights, len(tapes)))
+    return results
+
+
+@contextmanager
+def _intercepted(run: Callable) -> Iterator[None]:
+    """Every QNode's call goes to ``run``, which gets the real call as its first argument."""
+    original = qml.QNode.__call__
+    qml.QNode.__call__ = lambda qnode, *args, **kwargs: run(original, qnode, *args, **kwargs)
+    try:
+        yield
+    finally:
+        qml.QNode.__call__ = original
+
+
+@qml.QueuingManager.stop_recording()
+def _tapes(qnode: qml.QNode, args: Any, kwargs: Any) -> list[QuantumScript]:
+    """On plain numbers, with the traced ones marked. A traced batch is split into its samples."""
+    tapes, _ = qml.workflow.construct_batch(qnode, level="user")(*args, **kwargs)
+    if len(tapes) != 1:
+        raise UnsupportedError(
+            "compare needs QNodes that run one circuit for a call. Remove the transform."
+        )
+    results = []
+    for tape in expand(tapes[0], is_active)[0]:
+        traced = {
+            i: x for i, x in enumerate(tape.get_parameters(trainable_only=False)) if is_active(x)
+        }
+        tape = plain(
+            tape.bind_new_parameters([qml.math.detach(x) for x in traced.values()], list(traced))
+        )
+        results.append(tape.copy(trainable_params=list(traced)))
+    return results
