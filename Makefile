@@ -1,9 +1,12 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint test-newest-jax test-catalyst benchmarks
+.PHONY: demo docs test lint test-newest-jax test-catalyst benchmarks
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python demos/vqe.py
+
+docs: .venv/ready
+	.venv/bin/sphinx-build -q -W --keep-going docs build/docs
 
 # Each worker keeps to one thread, or they fight over the cores.
 test: .venv/ready
@@ -25,8 +28,8 @@ test-catalyst:
 	.venv-catalyst/bin/pip install -q . "pennylane-catalyst>=0.15,<0.16"
 	cd .venv-catalyst && bin/python ../.ci/catalyst_recipe.py
 
-benchmarks: .venv-demo/ready
-	.venv-demo/bin/python -m benchmarks
+benchmarks: .venv/ready
+	OMP_NUM_THREADS=1 .venv/bin/python -m benchmarks
 
 .venv-demo/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-demo

@@ -25,6 +25,7 @@ TABLES = {
     "training": training.table,
     "drop-in": drop_in.times,
     "classifier": drop_in.torch_classifier,
+    "metric": drop_in.metric,
     "counting": drop_in.counting,
     "building": speed.building,
     "memory": speed.training_memory,

@@ -21,13 +21,14 @@ from pennylane_qndm import estimate_gradient
 
 from .baselines import Baselines
 from .problems import exact_gradient, problem, qnode_of
-from .shots import FORWARD_SHOTS
 
 Row = dict[str, Any]
 Step = Callable[[np.ndarray, np.ndarray, np.random.Generator], tuple[np.ndarray, float, float]]
 """From angles and their exact gradient to new angles, and the shots and circuits spent."""
 
 ACCURACY = 1.6e-3
+# Gradient descent never looks at the energy, so QNDM keeps the forward pass cheap.
+FORWARD_SHOTS = 10
 SEEDS, MOST_STEPS = 9, 800
 # Every method is tuned on a grid of the same size: step sizes, and factors on its least shots.
 STEP_SIZES = np.array([0.025, 0.05, 0.1, 0.2, 0.4, 0.8])
@@ -93,13 +94,13 @@ def _parameter_shift(tape: QuantumScript) -> list[Callable[[], Step]]:
 def _qndm(tape: QuantumScript, mode: str, groups: int) -> list[Callable[[], Step]]:
     """The errors are the error bars of sampled gradients at two budgets, joined by a power law."""
     qnode, angles = qnode_of(tape, "qndm", FORWARD_SHOTS)
-    low, high = (estimate_gradient(qnode, mode=mode, budget=m)(angles) for m in (300, 30_000))
+    low, high = (estimate_gradient(qnode, mode=mode, budget=m)(angles) for m in (100, 10_000))
 
     def step(size: float, factor: int) -> Step:
         errors = low.standard_error * (high.standard_error / low.standard_error) ** np.emath.logn(
             100, factor
         )
-        shots = 300 * factor * len(errors) + groups * FORWARD_SHOTS
+        shots = 100 * factor * len(errors) + groups * FORWARD_SHOTS
         return _descent(size, errors, shots, max(low.circuits, high.circuits) + groups)
 
     return [partial(step, size, factor) for size, factor in product(STEP_SIZES, SHOT_FACTORS)]
@@ -108,7 +109,7 @@ def _qndm(tape: QuantumScript, mode: str, groups: int) -> list[Callable[[], Step
 class _ShotAdaptive(qml.ShotAdaptiveOptimizer):
     """PennyLane's own rule for the shots, with each shot's term drawn by its weight.
 
-    It pays only for the shots that it uses, and is spared the identity term and the forward pass.
+    It pays only for the shots that it uses, and is spared the identity and the forward pass.
     """
 
     def __init__(self, size: float, least: int, sizes: np.ndarray, variances: np.ndarray) -> None:
@@ -202,7 +203,7 @@ def table(names: Iterable[str] = ("H4", "LiH")) -> Iterable[Row]:
             yield {
                 "molecule": name,
                 "method": method,
-                "steps": steps,
+                "steps": round(steps) if np.isfinite(steps) else None,
                 "circuits": circuits,
                 "shots": shots,
                 "fewer shots": reference / shots,

@@ -1,8 +1,14 @@
-"""QNDM against parameter shift at equal shots: a molecule where it wins, a chain where it loses."""
+"""Every mode against parameter shift at equal shots, for a whole gradient."""
 
 # %% [markdown]
-# Parameter shift must divide its shots between groups of terms that commute. LiH has 154 such
-# groups, and the detector reads them all at once. Three angles are trained here, to keep it quick.
+# # Does QNDM pay?
+#
+# An estimate from $N$ shots has a squared error of about $C/N$. The ratio of two methods' $C$ is
+# the factor by which their shots differ at equal error. `compare` measures it on a local simulator.
+#
+# Parameter shift divides its shots between $K$ groups of commuting terms, so its $C$ grows with
+# $K$. That of QNDM [1] does not, but it pays a constant factor for reading a slope where parameter
+# shift reads a value. We try one problem with many groups, and one with three.
 
 # %%
 from pathlib import Path
@@ -13,50 +19,57 @@ import pennylane as qml
 
 from pennylane_qndm import compare
 
-BUDGETS = (10_000, 100_000, 1_000_000)
-
-molecule = qml.qchem.Molecule(["Li", "H"], np.array([[0, 0, 0], [0, 0, 1.595]]), unit="angstrom")
-hamiltonian, qubits = qml.qchem.molecular_hamiltonian(molecule)
+SETTINGS = {"shots": (1_000, 10_000, 100_000), "seeds": 2}
+rng = np.random.default_rng(1)
 
 
-@qml.qnode(qml.device("lightning.qubit", wires=qubits))
-def lithium_hydride(angles: np.ndarray) -> qml.measurements.ExpectationMP:
-    qml.BasisState(qml.qchem.hf_state(4, qubits), range(qubits))
-    qml.PauliRot(angles[0], "XXXY", [2, 3, 10, 11])
-    qml.PauliRot(angles[1], "XXXY", [2, 3, 4, 11])
-    qml.PauliRot(angles[2], "XXXY", [2, 3, 6, 7])
-    return qml.expval(hamiltonian)
+def layered(hamiltonian: qml.operation.Operator) -> tuple[qml.QNode, np.ndarray]:
+    """Two layers of rotations and CNOTs, and random angles for them."""
+    wires = range(len(hamiltonian.wires))
 
+    @qml.qnode(qml.device("lightning.qubit", wires=wires))
+    def energy(angles: np.ndarray) -> qml.measurements.ExpectationMP:
+        qml.BasicEntanglerLayers(angles, wires, rotation=qml.RY)
+        return qml.expval(hamiltonian)
 
-win = compare(lithium_hydride, shots=BUDGETS, seeds=4)(np.array([0.1, -0.05, 0.05]))
-print(f"LiH\n{win}\n")
+    return energy, rng.uniform(0, 2 * np.pi, (2, len(wires)))
+
 
 # %% [markdown]
-# A Heisenberg chain has three groups, however long it is. There is little to save, and QNDM pays
-# for reading a slope where parameter shift reads a value.
+# ## A molecule
+#
+# A chain of four hydrogen atoms has 184 terms in 68 groups.
 
 # %%
-SITES = 6
-chain = qml.sum(*(p(i) @ p(i + 1) for i in range(SITES - 1) for p in (qml.X, qml.Y, qml.Z)))
+positions = np.array([[0, 0, atom] for atom in range(4)], dtype=float)
+molecule = qml.qchem.Molecule(["H"] * 4, positions, unit="angstrom")
+energy, angles = layered(qml.qchem.molecular_hamiltonian(molecule)[0])
+many = compare(energy, **SETTINGS)(angles)
+print(f"H₄\n{many}\n")
 
-
-@qml.qnode(qml.device("lightning.qubit", wires=SITES))
-def heisenberg(angles: np.ndarray) -> qml.measurements.ExpectationMP:
-    qml.BasicEntanglerLayers(angles, range(SITES), rotation=qml.RY)
-    return qml.expval(chain)
-
-
-angles = np.random.default_rng(1).uniform(0, 2 * np.pi, (1, SITES))
-loss = compare(heisenberg, shots=BUDGETS, seeds=4)(angles)
-print(f"Heisenberg chain\n{loss}")
+# %% [markdown]
+# ## A spin chain
+#
+# A Heisenberg chain has three groups, however long it is.
 
 # %%
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
-win.plot(left).set(
-    title="LiH: 630 terms in 154 groups", ylabel="RMS error of a derivative (Ha/rad)"
-)
-loss.plot(right).set(
-    title="Heisenberg chain: 15 terms in 3 groups", ylabel="RMS error of a derivative (J/rad)"
-)
+energy, angles = layered(qml.spin.heisenberg("chain", [8], coupling=[1.0, 1.0, 1.0]))
+few = compare(energy, **SETTINGS)(angles)
+print(f"Heisenberg chain\n{few}")
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.4), layout="constrained")
+many.plot(left).set(title="H₄: 184 terms in 68 groups")
+few.plot(right).set(title="Heisenberg chain: 21 terms in 3 groups")
 (plots := Path(__file__).parent / "plots").mkdir(exist_ok=True)
 figure.savefig(plots / "against_parameter_shift.png")
+
+# %% [markdown]
+# ## Conclusion
+#
+# The paper's protocol, labelled "QNDM", wins on the molecule and loses on the chain. The reversed
+# mode shares each circuit among a layer of angles, and so wins on both. Each verdict ends with the
+# options to paste.
+#
+# ## References
+#
+# [1] P. Solinas, S. Caletti and G. Minuto, arXiv:2301.07128.

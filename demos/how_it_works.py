@@ -1,8 +1,15 @@
 """The detector circuit, its characteristic function, and the choice of strength."""
 
 # %% [markdown]
-# The detector starts in |+⟩. It couples to the observable at θ - π/2, and with the opposite sign at
-# θ + π/2. Its phase then holds the difference between the two energies, which is the derivative.
+# # How the detector reads a derivative
+#
+# For a Pauli rotation, the derivative of $f(\theta) = \langle M \rangle$ is a difference:
+#
+# $$f'(\theta) = \frac{f(\theta + \pi/2) - f(\theta - \pi/2)}{2}.$$
+#
+# QNDM [1] lets one extra qubit, the detector, take that difference. It starts in $|+\rangle$. At
+# each of the two points a coupling $e^{\pm i \lambda Z \otimes M / 4}$ turns it by an angle that
+# follows $M$. The number $\lambda$ is the strength.
 
 # %%
 import warnings
@@ -36,9 +43,14 @@ slope = float(qml.grad(circuit)(theta))
 print(qml.draw(qndm_grad(circuit, coupling=0.2), max_length=120)(theta))
 
 # %% [markdown]
-# As a function of the strength λ, the detector's ⟨X⟩ and -⟨Y⟩ are the real and imaginary parts of a
-# characteristic function G(λ). The slope of Im G at zero is the derivative. Re G falls with the
-# spread, and so says how far Im G stays straight.
+# ## The curve
+#
+# As a function of the strength, the detector's $\langle X \rangle - i \langle Y \rangle$ is a curve
+# $G(\lambda)$, with
+#
+# $$\mathrm{Im}\, G(\lambda) = \lambda f'(\theta) + O(\lambda^3).$$
+#
+# Its real part falls from 1, and says how soon the imaginary part will bend.
 
 # %%
 strengths = np.linspace(-2, 2, 121)
@@ -57,9 +69,12 @@ left.set(xlabel="strength λ", ylabel="G(λ)", ylim=(-1.1, 1.4))
 left.legend(loc="upper center", ncols=3)
 
 # %% [markdown]
-# With shots, the paper estimates the slope as Im G(λ) / λ. A small λ magnifies the noise, and a
-# large one bends the curve. The best λ depends on the state and the shots. The default estimator
-# finds its own strengths from a pilot reading of Re G, and cancels most of the bend.
+# ## The choice of strength
+#
+# With $m$ shots, the paper estimates the slope as $\mathrm{Im}\, G(\lambda) / \lambda$. Its noise
+# is $1 / (\lambda \sqrt m)$, and its bias grows as $\lambda^2$. The best strength depends on the
+# state, which is unknown. The default estimator combines several strengths, so that the bend
+# cancels.
 
 # %%
 sampled = qml.set_shots(circuit, [SHOTS] * REPEATS)
@@ -89,3 +104,14 @@ right.set(xlabel="strength λ", ylabel=f"RMS error at {SHOTS:,} shots", ylim=(3e
 right.legend(loc="upper center")
 (plots := Path(__file__).parent / "plots").mkdir(exist_ok=True)
 figure.savefig(plots / "how_it_works.png")
+
+# %% [markdown]
+# ## Conclusion
+#
+# One strength is accurate only in a narrow range, and there its bias is about as large as its
+# noise. The default needs no tuning and leaves almost no bias, which matters because the steps of
+# an optimiser average the noise away, and add the bias up.
+#
+# ## References
+#
+# [1] P. Solinas, S. Caletti and G. Minuto, arXiv:2301.07128.

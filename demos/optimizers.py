@@ -1,8 +1,17 @@
 """Four optimisers on one QNDM QNode: energy against the circuits that each spends."""
 
 # %% [markdown]
-# An entry of the Hessian or of the metric costs one circuit, as an entry of the gradient does. That
-# makes second-order methods affordable. The molecule is a chain H₃⁺, on six qubits.
+# # Second-order optimisers
+#
+# Gradient descent follows the slope alone. Two other methods first multiply it by an inverse
+# matrix: Newton's method by that of the Hessian $A$, and the natural gradient by that of the
+# metric tensor $g$:
+#
+# $$\theta \leftarrow \theta - \eta\, A^{-1} \nabla E, \qquad
+#   \theta \leftarrow \theta - \eta\, g^{-1} \nabla E.$$
+#
+# With QNDM [1] an entry of either matrix takes as many circuits as an entry of the gradient: here,
+# without shots, one. We compare the methods on a chain H₃⁺, on six qubits.
 
 # %%
 from collections.abc import Callable
@@ -31,6 +40,8 @@ def energy(angles: np.ndarray) -> qml.measurements.ExpectationMP:
 
 
 # %% [markdown]
+# ## Four optimisers
+#
 # Gradient descent and the natural gradient are PennyLane's own. The latter is given the QNDM
 # metric, which is exact for excitation gates. Near Hartree-Fock that metric is almost a multiple of
 # the identity, so here it costs circuits and gains little. PennyLane has no Newton method; this is
@@ -68,3 +79,14 @@ axes.set(
 axes.legend()
 (plots := Path(__file__).parent / "plots").mkdir(exist_ok=True)
 figure.savefig(plots / "optimizers.png")
+
+# %% [markdown]
+# ## Conclusion
+#
+# Newton's method takes the fewest steps, but each costs a whole Hessian. Its diagonal form costs
+# only two gradients a step, and is a good choice when the parameters are nearly independent, as
+# small excitations are.
+#
+# ## References
+#
+# [1] P. Solinas, S. Caletti and G. Minuto, arXiv:2301.07128.

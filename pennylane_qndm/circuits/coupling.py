@@ -27,7 +27,7 @@ class DetectorCoupling(RebuiltOperation):
         strength: λ.
         detector: The detector's wire.
         synthesis: ``"compact"`` (the same as ``"auto"`` here), ``"rotations"`` or ``"ancilla"``.
-        ancilla: For ``synthesis="ancilla"``, a further wire in |0⟩, which is left in |0⟩.
+        ancilla: For ``synthesis="ancilla"``, a further wire, which starts and ends in the state 0.
         reverse: Whether the last term acts first.
 
     Example:

@@ -18,6 +18,8 @@ from .tasks import Protocol, Setting, Slots, Task
 
 # The numbers of heaviest groups that the hybrid mode tries to measure directly, beside all of them.
 _DIRECT_COUNTS = (0, 1, 2, 3, 4, 6, 8, 12, 16)
+# Calibration takes shots and strengths from a rule, which raises its noise by about this factor.
+_CALIBRATION_COST = 1.25
 
 
 def standard(setting: Setting, observable: Observable, wanted: Sequence[Slots]) -> list[Task]:
@@ -115,6 +117,7 @@ def _in_parts(setting: Setting, observable: Observable, slots: Slots) -> list[Ta
         tail = sorted(frozenset().union(*groups[count:]))
         band = Band.of(terms.sizes[tail], weights, len(set(slots))) if tail else None
         on_detector = likely_noise(band, shots, setting.options) if band else 0
+        on_detector *= _CALIBRATION_COST if setting.calibrates else 1
         # A tie goes to the detector, which takes fewer circuits.
         return (1 + 1e-9) * sum(noises[group] for group in groups[:count]) + on_detector
 
