@@ -20,10 +20,10 @@ from ..errors import OptionError, UnsupportedError
 from ..options import MODES, Options, parse_choice, parse_indices
 from ..tapes.parameters import gate_parameters
 from ..transforms.jacobians import Call
-from ..transforms.tracing import tracer, with_qndm
+from ..transforms.tracing import with_qndm
 from . import baselines
 from .contenders import Contender, Problem
-from .costs import WeightedTape, weighted_tapes
+from .costs import WeightedTape, tapes_of, weighted_tapes
 from .report import HADAMARD, QNDM, SHIFT, Comparison
 
 # Progress is shown once a comparison has taken this long.
@@ -88,10 +88,13 @@ def compare(
         return qml.device("lightning.qubit", seed=seed) if device is None else device
 
     def run(*args: Any, **kwargs: Any) -> Comparison:
-        if is_qnode:
-            parts = [WeightedTape(tracer(qnode, argnums, options)(args, kwargs).plain_tape)]
-        else:
-            parts = weighted_tapes(qnode, Call.of(args, kwargs, positions))
+        if not (call := Call.of(args, kwargs, positions)).positions:
+            raise UnsupportedError(
+                "No argument is trainable. Pass an array with requires_grad=True."
+            )
+        parts = (
+            [*map(WeightedTape, tapes_of(qnode, call))] if is_qnode else weighted_tapes(qnode, call)
+        )
         problem = Problem([replace(p, tape=_comparable(p.tape)) for p in parts], order, parsed)
         contenders = [problem.by_qndm(QNDM, parsed.mode, m, device_for(0)) for m in budgets]
         if not contenders[0].circuits:

@@ -14,8 +14,8 @@ from pennylane.tape import QuantumScript
 
 from ..errors import UnsupportedError
 from ..frameworks import is_active
-from ..tapes.expansion import expand
-from ..tapes.parameters import plain
+from ..tapes.expansion import check_exposed, expand
+from ..tapes.parameters import check_scalars, plain
 from ..transforms.jacobians import Call, flat, leaves_of, map_leaves
 
 
@@ -75,6 +75,18 @@ def weighted_tapes(cost: Callable, call: Call) -> list[WeightedTape]:
     return results
 
 
+def tapes_of(qnode: qml.QNode, call: Call) -> list[QuantumScript]:
+    """The circuit behind a call, or one for each sample of a trainable batch. It runs nothing."""
+    found: list[QuantumScript] = []
+
+    def construct(values: tuple[Any, ...]) -> Any:
+        found.extend(_tapes(qnode, call.args_at(values), call.kwargs))
+        return flat(values)
+
+    call.framework.vjp(construct, call.values, graph=False)
+    return found
+
+
 @contextmanager
 def _intercepted(run: Callable) -> Iterator[None]:
     """Every QNode's call goes to ``run``, which gets the real call as its first argument."""
@@ -96,11 +108,13 @@ def _tapes(qnode: qml.QNode, args: Any, kwargs: Any) -> list[QuantumScript]:
         )
     results = []
     for tape in expand(tapes[0], is_active)[0]:
+        check_exposed(tape, is_active)
         traced = {
             i: x for i, x in enumerate(tape.get_parameters(trainable_only=False)) if is_active(x)
         }
         tape = plain(
             tape.bind_new_parameters([qml.math.detach(x) for x in traced.values()], list(traced))
         )
+        check_scalars(tape, traced)
         results.append(tape.copy(trainable_params=list(traced)))
     return results

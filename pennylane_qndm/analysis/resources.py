@@ -68,7 +68,7 @@ class ResourceEstimate:
             "forward pass": self.forward,
         }
         parts = [
-            f"Derivatives: {self.derivatives:,}. These counts are at the same settings, not at equal error.",
+            f"Derivatives: {self.derivatives:,}. Counted at equal settings, not at equal error.",
             table([{"method": name, **asdict(counts)} for name, counts in methods.items()]),
         ]
         ways = ", ".join(f"{name} for {count:,}" for name, count in self.modes.items())

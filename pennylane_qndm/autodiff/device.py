@@ -19,9 +19,11 @@ from ..errors import UnsupportedError
 from ..frameworks import is_torch
 from ..internals import DeviceWrapper
 from ..options import Options
+from .backend import EVERYTHING, Backend, Selection
 from .custom_derivatives import value_of
+from .open_tapes import OpenTapes
 from .preprocessing import HeldTape, by_request, goes_by_request, preprocess_or_hold, released
-from .requests import EVERYTHING, Backend, OpenTapes, Request, Selection
+from .requests import Request
 
 NAME = "qndm"
 

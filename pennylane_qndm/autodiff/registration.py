@@ -1,7 +1,8 @@
 """Makes PennyLane accept ``diff_method="qndm"`` on a bare device.
 
 PennyLane has no registry of methods, so four of its private functions are wrapped. For QNDM each
-is given the device inside ``qndm_device``; for any other method it gets its arguments untouched.
+is given the device inside ``qndm_device``; for any other method it gets its arguments untouched. A
+fifth is wrapped so that our traced results keep the structure of nested outputs.
 """
 
 from __future__ import annotations

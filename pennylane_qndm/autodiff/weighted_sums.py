@@ -1,8 +1,8 @@
 """The gradient of a loss over many outputs, from one coupling to their weighted sum.
 
 The weights are the cotangent, so the circuits do not grow with the outputs. If a second cotangent
-follows, a Jacobian is being built. The other outputs are then measured one by one, and the sum
-stands in for the heaviest, so that nothing is paid twice.
+follows, a Jacobian is being built, and the outputs are measured one by one. The heaviest is taken
+from the sum instead, wherever that costs no precision.
 """
 
 from __future__ import annotations
@@ -15,8 +15,10 @@ import pennylane as qml
 from pennylane.measurements import ExpectationMP
 from pennylane.tape import QuantumScript
 
+from ..paulis.observables import parse_observable
 from ..planning.plans import Plan
-from .requests import EVERYTHING, Request
+from .backend import EVERYTHING
+from .requests import Request
 
 Weights = dict[int, np.ndarray]
 """For some of the tapes, an array over shot copies, outputs and the samples of a batch."""
@@ -70,7 +72,13 @@ class WeightedSums:
         return found
 
     def _complete(self, values: Sequence[Any]) -> None:
-        pending = {n: w for n, w in self._weights.items() if self._keys(n)[0] not in self._answers}
+        unknown = [n for n in self._weights if self._keys(n)[0] not in self._answers]
+        tapes, budget = self._opened.bind(values, unknown), self._opened.backend.options.budget
+        pending = {
+            n: self._weights[n]
+            for n in unknown
+            if _is_separable(tapes[n], self._weights[n], budget)
+        }
         turns = [
             {n: np.roll(_pivots(w), turn, axis=1) for n, w in pending.items() if turn < w.shape[1]}
             for turn in range(1, max((w.shape[1] for w in pending.values()), default=0))
@@ -123,6 +131,14 @@ def _can_sum(tape: QuantumScript, last_parameter: int) -> bool:
     )
     gates_only = last_parameter < sum(len(op.data) for op in tape.operations)
     return len(tape.measurements) > 1 and means and gates_only
+
+
+def _is_separable(tape: QuantumScript, weights: np.ndarray, budget: int | None) -> bool:
+    """An output that is taken from a sum by subtraction inherits the errors of all the others."""
+    if np.all(np.count_nonzero(weights, axis=1) == 1):
+        return True
+    sizes = [parse_observable(m.obs).sizes.sum() for m in tape.measurements]
+    return not (tape.shots or budget) and max(sizes) < 100 * min(sizes)
 
 
 def _pivots(weights: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.operation import Operator
@@ -29,7 +30,7 @@ class GateLists:
     def gates(self, op: Operator) -> list[Operator]:
         if not isinstance(op, DetectorCoupling):
             return [op]
-        key = op.structure, op.data
+        key = op.structure, np.asarray(op.data).tobytes()
         if key not in self._couplings:  # holding the coupling keeps its observable's id unique
             self._couplings[key] = op, op.gates(self._synthesiser)
         return self._couplings[key][1]

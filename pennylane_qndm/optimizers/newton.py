@@ -11,7 +11,7 @@ import numpy as np
 import pennylane as qml
 from scipy.optimize import brentq
 
-from ..autodiff.requests import Selection
+from ..autodiff.backend import Selection
 from ..errors import OptionError, UnsupportedError
 from ..transforms.jacobians import Call, flat, side_by_side
 from ..transforms.tracing import SeveralCircuitsError, Traced, uses_qndm, with_qndm

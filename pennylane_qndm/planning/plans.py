@@ -58,10 +58,10 @@ class Plan:
         self.shapes = [()] if single else output_shapes(tape, device.wires)
         self.budgets: list[int | None] = list(tape.shots) or [None]
         self._batch, self._derivatives = batch_shape(tape), set(derivatives)
-        kernel = device.has_kernel and options.synthesis != "ancilla" and kind is not Metric
-        self._split = bool(self._batch) and not (kernel and can_stay_broadcast(tape))
-        if weights is not None and options.coupling != "auto":
-            self._split = bool(self._batch)  # each sample has its own band, and keeps the strength
+        keeps_batch = device.has_kernel and options.synthesis != "ancilla" and kind is not Metric
+        # Under weights each sample has its own band, which a fixed strength cannot follow.
+        keeps_batch &= weights is None or options.coupling == "auto"
+        self._split = bool(self._batch) and not (keeps_batch and can_stay_broadcast(tape))
         tapes = qml.transforms.broadcast_expand(tape)[0] if self._split else [tape]
         extras = [()] * len(tapes) if weights is None else zip(np.split(weights, len(tapes)))
         self._samples = [
@@ -69,25 +69,29 @@ class Plan:
             for t, extra in zip(tapes, extras, strict=True)
             if derivatives
         ]
+        self._claims = self._claims_of(derivatives)
+        self.tasks = _tasks_for(self._claims)
+        self.estimates: list[dict[Task, Estimate]] = [{} for _ in self.budgets]
+        self._values: list[dict[Need, Any]] = [{} for _ in self.budgets]
+        self._check()
+        # The deepest circuit that is not calibrated shows how far noise shrinks the derivatives.
+        blind = [t for t in self.tasks if isinstance(t, DetectorTask) and not t.calibrates]
+        if blind and not device.noiseless:
+            max(blind, key=DetectorTask.two_qubit_gates).watches = True
 
-        # A derivative with several needs, as a variance has, divides its budget between them.
-        self._claims: dict[Need, float] = defaultdict(float)
+    def _claims_of(self, derivatives: Iterable[Derivative]) -> dict[Need, float]:
+        """Each need's budgets. A derivative with several, as a variance has, divides its own."""
+        claims: dict[Need, float] = defaultdict(float)
         for derivative, output, sample in product(
             derivatives, range(len(self.shapes)), self._samples
         ):
             for need in (needs := needs_of(partial(sample.formula, output, derivative))):
-                self._claims[need] += 1 / len(needs)
-        wanted: dict[Source, list[Slots]] = {}
-        for source, slots in self._claims:
-            wanted.setdefault(source, []).append(slots)
-        self.tasks = {
-            task: [(source, served) for served in task.shares]
-            for source, slots in wanted.items()
-            for task in source(slots)
-        }
-        self.estimates: list[dict[Task, Estimate]] = [{} for _ in self.budgets]
-        self._values: list[dict[Need, Any]] = [{} for _ in self.budgets]
-        if device.always_samples and not tape.shots and self.tasks:
+                claims[need] += 1 / len(needs)
+        return claims
+
+    def _check(self) -> None:
+        options, device = self.options, self.device
+        if device.always_samples and None in self.budgets and self.tasks:
             raise UnsupportedError(
                 f"{device.name} samples even when given no shots, and QNDM must know their number "
                 "to choose its strengths. Set shots on the QNode."
@@ -96,10 +100,6 @@ class Plan:
         poorest = int(np.argmin([budget or 0 for budget in self.budgets]))
         for task in self.tasks:
             check_shots(task, self.shots(task, poorest), options, device)
-        # The deepest circuit that is not calibrated shows how far noise shrinks the derivatives.
-        blind = [t for t in self.tasks if isinstance(t, DetectorTask) and not t.calibrates]
-        if blind and not device.noiseless:
-            max(blind, key=DetectorTask.two_qubit_gates).watches = True
 
     def shots(self, task: Task, copy: int) -> int | None:
         """What a task may spend, for one copy of the shot vector."""
@@ -179,6 +179,18 @@ class Plan:
         )
         needs = {need for formula in formulas for need in needs_of(formula)}
         return [task for task, served in self.tasks.items() if not needs.isdisjoint(served)]
+
+
+def _tasks_for(needs: Iterable[Need]) -> dict[Task, list[Need]]:
+    """Each source hears all that is wanted of it at once, so that one task can serve many."""
+    wanted: dict[Source, list[Slots]] = defaultdict(list)
+    for source, slots in needs:
+        wanted[source].append(slots)
+    return {
+        task: [(source, served) for served in task.shares]
+        for source, slots in wanted.items()
+        for task in source(slots)
+    }
 
 
 def needs_of(formula: Callable) -> list[Need]:

@@ -158,18 +158,20 @@ def _band(
     if isinstance(coupled, PauliSum) and np.ndim(coupled.coefficients) == 1:
         bands = [Band.of(terms.sizes[sorted(own)], _WEIGHTS) for own in seen]
         widest = max(bands, key=lambda b: b.typical * b.tail)
-        words = [terms.bits[index] for index in indices]
-        typical = widest.typical
-        if commute(words, words):
+        if commute(words := [terms.bits[index] for index in indices], words):
             limit = max(b.limit for b in bands)
-            band = replace(
-                band, limit=limit, lines=band.lines and round(band.lines * limit / band.limit)
-            )
-        else:  # the slice's other terms hasten a gate's own, the more so the fewer those are
-            typical = min(
-                band.typical,
-                max(b.typical * (1 + 8 * min(b.typical / b.limit, 0.5) ** 4) for b in bands),
-            )
-        band = replace(band, typical=typical, tail=widest.tail)
+            lines = band.lines and round(band.lines * limit / band.limit)
+            band = replace(band, limit=limit, lines=lines, typical=widest.typical)
+        else:
+            band = replace(band, typical=min(band.typical, max(map(_hastened, bands))))
+        band = replace(band, tail=widest.tail)
     # Each term turns a generator by its whole coefficient, and not by half of it as at a stop.
     return replace(band, lines=band.lines and max(band.lines // 2, 1), has_spread=False), stretch
+
+
+def _hastened(own: Band) -> float:
+    """A gate's typical spread, when other terms in the coupling do not commute with its own.
+
+    They raise it by up to a half if the gate has four terms or fewer, and hardly at all for twenty.
+    """
+    return own.typical * (1 + 0.5 * min(2 * own.typical / own.limit, 1) ** 4)

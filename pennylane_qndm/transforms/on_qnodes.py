@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from ..autodiff.backend import Selection
 from ..autodiff.custom_derivatives import value_of
-from ..autodiff.requests import OpenTapes, Request, Selection
+from ..autodiff.open_tapes import OpenTapes
+from ..autodiff.requests import Request
 from ..errors import UnsupportedError
 from ..tapes.measurements import check_measurements
 from ..tapes.parameters import hessian_pairs, metric_pairs, mixed_partial, squeeze

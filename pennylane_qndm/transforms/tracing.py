@@ -12,8 +12,8 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from ..autodiff.backend import EVERYTHING, Backend, Selection
 from ..autodiff.device import QNDMDevice, names_qndm, qndm_device
-from ..autodiff.requests import EVERYTHING, Backend, Selection
 from ..errors import UnsupportedError
 from ..frameworks import is_active, is_traced, shares_trace
 from ..options import Options, parse_indices

@@ -155,3 +155,8 @@ def test_hadamard_test_is_spared_the_mean_of_a_group():
     seeds = 200
     result = compare(qndm(qfunc), shots=400, seeds=seeds, progress=False, mode="standard")(0.0)
     assert result.shot_advantages["Hadamard"] > 1 - 4.5 * 2 / np.sqrt(seeds)
+
+
+def test_trainable_batch():
+    circuit = qndm(lambda x: model(x, x[0] * DATA))
+    converges(compare(circuit, shots=200_000, seeds=1, progress=False)(X), 4 * 2 * 2, 2)

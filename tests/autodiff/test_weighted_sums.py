@@ -5,8 +5,8 @@ import numpy as np
 import pennylane as qml
 import pytest
 
-from tests.examples import OBSERVABLE, X, ansatz
-from tests.truth import close, derivative, differences, stacked
+from tests.examples import OBSERVABLE, X, ansatz, qndm
+from tests.truth import close, derivative, differences, exact, stacked
 
 DATA = np.array([0.3, -0.8, 1.1])
 MIX = np.random.default_rng(0).normal(size=(6, 4))
@@ -103,3 +103,27 @@ def test_constant_batch_stays_broadcast():
     with qml.Tracker(circuit.device) as tracker:
         derivative(loss(circuit, np.linspace(0, 1, 32)), X)
     assert tracker.totals["simulations"] == 1 + 3
+
+
+@pytest.mark.parametrize(("scale", "shots", "tolerance"), [(1e9, None, 1e-8), (1000, 10**4, 0.045)])
+def test_small_output_is_not_drowned_by_an_earlier_sum(scale, shots, tolerance):
+    @qml.qnode(qml.device("default.qubit", seed=1), diff_method="qndm", shots=shots)
+    def circuit(x):
+        qml.RX(x, 0)
+        qml.RY(x, 1)
+        return qml.expval(qml.Z(0)), qml.expval(scale * qml.Z(1))
+
+    def rows(x):
+        small, large = circuit(x)
+        return qml.math.stack([small + large, small])
+
+    close(derivative(rows, 0.4)[1], -np.sin(0.4), tolerance)
+
+
+def test_projector_on_a_broadcast_batch(mode):
+    def qfunc(x):
+        qml.RX(DATA, 0)
+        ansatz(x)
+        return qml.expval(qml.Projector([1, 1], [0, 1]))
+
+    close(derivative(qndm(qfunc, mode=mode), X), exact(qfunc, X))
