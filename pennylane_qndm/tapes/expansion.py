@@ -17,9 +17,10 @@ from pennylane.tape import QuantumScript
 from ..circuits.evolution import MAX_EVOLUTION_WIRES
 from ..circuits.gates import SmoothnessCheck, check_width, frequencies, innermost
 from ..errors import UnsupportedError
-from ..frameworks import is_container
+from ..frameworks import is_container, is_traced
 from . import rewrites
 from .amplitudes import MAX_AMPLITUDE_WIRES, PREPARATIONS, from_zero
+from .gate_lists import is_dense_evolution
 from .tangents import has_only_a_matrix
 
 IsActive = Callable[[Any], bool]
@@ -134,6 +135,10 @@ def _parts(op: Operator, is_active: IsActive, touched: set[Hashable]) -> list[Op
 def check_exposed(tape: QuantumScript, is_active: IsActive) -> None:
     """Refuse a gate that expansion left with trainable data out of autodiff's reach."""
     for op in tape.operations:
+        # Here a derivative is sure to follow, and the forward pass alone would take long.
+        differentiated = any(is_traced(x) and not qml.math.is_abstract(x) for x in op.data)
+        if differentiated and is_dense_evolution(innermost(op)):
+            check_width(op, MAX_EVOLUTION_WIRES)
         if _hides_data(op, is_active) or (_is_evolution(op) and innermost(op).base.data):
             if isinstance(innermost(op), qml.ops.Exp):
                 check_width(op, MAX_EVOLUTION_WIRES)

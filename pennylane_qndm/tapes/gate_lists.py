@@ -74,7 +74,7 @@ def read_gates(
                     result.operations.append(qml.X([wire]))
             continue
         gates.check_physical(op)
-        if any(i in wanted for i in indices) and _is_dense_evolution(gates.innermost(op)):
+        if any(i in wanted for i in indices) and is_dense_evolution(gates.innermost(op)):
             gates.check_width(op, MAX_EVOLUTION_WIRES)
         position = len(result.operations)
         result.slots.update({i: (position, i - indices.start) for i in indices if i in wanted})
@@ -82,7 +82,7 @@ def read_gates(
     return result, demanded
 
 
-def _is_dense_evolution(op: Operator) -> bool:
+def is_dense_evolution(op: Operator) -> bool:
     if isinstance(op, PauliEvolution):
         return not op.hyperparameters["commuting"]
     return isinstance(op, qml.ops.Exp) and len(op.wires) > MAX_MATRIX_WIRES

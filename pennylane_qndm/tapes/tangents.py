@@ -24,7 +24,8 @@ _CENTRAL_WEIGHTS = {1: 4 / 5, 2: -1 / 5, 3: 4 / 105, 4: -1 / 280}
 def has_only_a_matrix(op: Operator) -> bool:
     if isinstance(op, qml.ops.Conditional) or len(op.wires) > MAX_DIAGONALISED_WIRES:
         return False
-    return op.has_matrix and gates.can_undo(op)
+    is_pulse = isinstance(gates.innermost(op), qml.pulse.ParametrizedEvolution)
+    return op.has_matrix and not is_pulse and gates.can_undo(op)
 
 
 def with_tangents(whole: Gates) -> Gates:
