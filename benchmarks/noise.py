@@ -69,12 +69,16 @@ def depolarising(seed: int = 0, errors: Iterable[float] = (0.002, 0.005)) -> Ite
 
 def fake_ibm() -> Iterable[Row]:
     """H₃⁺, routed on to the coupling map of IBM's Torino, and sampled under its measured errors."""
+    import pennylane_qiskit.qiskit_device_legacy as plug_in
+    from qiskit import transpile
     from qiskit_aer import AerSimulator
     from qiskit_ibm_runtime.fake_provider import FakeTorino
 
     backend = AerSimulator.from_backend(FakeTorino(), method="density_matrix")
     settings = {"optimization_level": 1, "seed_transpiler": 1, "seed_simulator": 1}
     device = qml.device("qiskit.aer", wires=7, backend=backend, **settings)
+    # This device turns routing off, and qiskit.remote would load the noise model for each circuit.
+    plug_in.transpile = lambda *args, routing_method, **kwargs: transpile(*args, **kwargs)
     tape = problem("H3+ layered")
     truth = exact_gradient(tape)
 
@@ -93,5 +97,5 @@ def fake_ibm() -> Iterable[Row]:
     for mode in "standard", "hybrid":
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", VisibilityWarning)
-            result = estimate_gradient(qnode.update(device=device), mode=mode, max_gates=60)(angles)
-        yield row(f"{mode}, max_gates=60", result.value, result.circuits)
+            result = estimate_gradient(qnode.update(device=device), mode=mode, max_gates=75)(angles)
+        yield row(f"{mode}, max_gates=75", result.value, result.circuits)

@@ -83,9 +83,9 @@ figure.savefig(plots / "optimizers.png")
 # %% [markdown]
 # ## Conclusion
 #
-# Newton's method takes the fewest steps, but each costs a whole Hessian. Its diagonal form costs
-# only two gradients a step, and is a good choice when the parameters are nearly independent, as
-# small excitations are.
+# Each step of Newton's method costs a whole Hessian, and yet it reaches high precision with the
+# fewest circuits. Its diagonal form costs two gradients a step, and here gains only a little over
+# gradient descent.
 #
 # ## References
 #
