@@ -14,7 +14,7 @@ from pennylane.tape import QuantumScript
 from ..circuits import gates
 from ..circuits.detector_circuits import Circuit
 from ..circuits.paths import Slot
-from ..paulis.observables import PauliSum, Word, parse_observable
+from ..paulis.observables import PauliSum, Word, parse_observable, word_operator
 from ..protocols.parameter_shift import shift_path
 from ..tapes.parameters import Derivative
 
@@ -122,7 +122,7 @@ def _hadamard_step(tape: QuantumScript, index: int, wire: int) -> list[tuple[Qua
 def commuting_groups(words: Sequence[Word]) -> Sequence[Sequence[int]]:
     """The indices of words that commute qubit by qubit, grouped as ``default.qubit`` does."""
     with qml.QueuingManager.stop_recording():
-        operators = [qml.prod(*(getattr(qml, p)([w]) for w, p in word)) for word in words]
+        operators = [word_operator(word) for word in words]
     return qml.pauli.compute_partition_indices(operators) if operators else []
 
 

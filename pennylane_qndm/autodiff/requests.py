@@ -22,7 +22,7 @@ from ..errors import UnsupportedError
 from ..planning.metric import Metric
 from ..planning.outputs import Outputs
 from ..planning.plans import Plan, batches
-from ..tapes.parameters import Derivative, check_scalars
+from ..tapes.parameters import Derivative, check_scalars, count_gate_parameters
 from .containers import traced_results
 from .open_tapes import Answers, OpenTapes
 
@@ -153,7 +153,7 @@ class Request:
         if self.opened.maybe_constant or backend.options.argnum is not None:
             return
         for number, tape in tapes.items():
-            gates = sum(len(op.data) for op in tape.operations)
+            gates = count_gate_parameters(tape)
             wanted = [(i,) for n, i in self.opened.places if n == number and i < gates]
             with suppress(UnsupportedError):  # reported if the derivative is really asked for
                 check_scalars(tape, [i for (i,) in wanted])

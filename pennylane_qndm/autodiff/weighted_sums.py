@@ -17,6 +17,7 @@ from pennylane.tape import QuantumScript
 
 from ..paulis.observables import parse_observable
 from ..planning.plans import Plan
+from ..tapes.parameters import count_gate_parameters
 from .backend import EVERYTHING
 from .requests import Request
 
@@ -129,7 +130,7 @@ def _can_sum(tape: QuantumScript, last_parameter: int) -> bool:
         and not (isinstance(m.obs, qml.Projector) and len(m.wires) > 1)
         for m in tape.measurements
     )
-    gates_only = last_parameter < sum(len(op.data) for op in tape.operations)
+    gates_only = last_parameter < count_gate_parameters(tape)
     return len(tape.measurements) > 1 and means and gates_only
 
 

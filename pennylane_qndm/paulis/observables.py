@@ -66,11 +66,13 @@ class PauliSum:
 
     def operator(self) -> Operator:
         terms = self.sentence().items()
-        words = (
-            qml.prod(*(getattr(qml, p)([w]) for w, p in word.items())) if word else qml.I()
-            for word, _ in terms
-        )
-        return qml.dot([c for _, c in terms], list(words))
+        words = [word_operator(word.items()) if word else qml.I() for word, _ in terms]
+        return qml.dot([c for _, c in terms], words)
+
+
+def word_operator(letters: Iterable[tuple[Hashable, str]]) -> Operator:
+    # The list keeps a label that is a tuple as one wire.
+    return qml.prod(*(getattr(qml, letter)([wire]) for wire, letter in letters))
 
 
 @dataclass(frozen=True)

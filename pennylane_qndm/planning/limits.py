@@ -14,7 +14,7 @@ from pennylane.tape import QuantumScript
 from ..devices.description import DeviceInfo
 from ..errors import OptionError
 from ..options import Options
-from ..protocols.tasks import Batches, Task
+from ..protocols.tasks import Batches, Task, relayed
 
 
 def as_used(device: DeviceInfo, options: Options, sampled: bool) -> DeviceInfo:
@@ -52,15 +52,13 @@ def check_shots(task: Task, shots: int | None, options: Options, device: DeviceI
 
 def within_range(batches: Batches[Any], limits: tuple[int, int]) -> Batches[Any]:
     """Runs a circuit with too many shots as several, and joins their results."""
-    results: Any = None
-    while True:
-        try:
-            circuits = batches.send(results)
-        except StopIteration as finished:
-            return finished.value
+
+    def run_in_pieces(circuits: list[QuantumScript]) -> Batches[Sequence[Any]]:
         pieces = [_pieces(circuit, *limits) for circuit in circuits]
         answers = iter((yield [piece for group in pieces for piece in group]))
-        results = [_joined(group[0], [next(answers) for _ in group]) for group in pieces]
+        return [_joined(group[0], [next(answers) for _ in group]) for group in pieces]
+
+    return relayed(batches, run_in_pieces)
 
 
 def _pieces(circuit: QuantumScript, least: int, most: int) -> list[QuantumScript]:

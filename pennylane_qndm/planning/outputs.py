@@ -25,7 +25,7 @@ from ..protocols.spare_wires import SpareWires
 from ..protocols.tasks import Setting, Slots, Task
 from ..tapes.gate_lists import flattened, read_gates
 from ..tapes.measurements import batch_shape
-from ..tapes.parameters import Derivative
+from ..tapes.parameters import Derivative, count_gate_parameters
 from ..tapes.rotations import in_rotations
 from ..tapes.tangents import with_tangents
 from . import chain_rules
@@ -63,7 +63,7 @@ class Outputs:
             self._circuit, options, device, wires, batch_shape(tape), min(tape.shots, default=None)
         )
         sizes = (0 if m.obs is None else len(m.obs.data) for m in tape.measurements)
-        self._starts = list(accumulate(sizes, initial=sum(len(op.data) for op in tape.operations)))
+        self._starts = list(accumulate(sizes, initial=count_gate_parameters(tape)))
         self._observable = cache(self._build_observable)
         self._need, self._source = cache(self._find_need), cache(self._bind_protocol)
 

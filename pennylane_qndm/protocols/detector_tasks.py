@@ -17,7 +17,7 @@ from ..estimation.estimators import estimate_slope, likely_noise, needs_pilot
 from ..estimation.probes import Band, Estimate, Probe
 from ..estimation.shot_splits import shots_to_calibrate
 from ..paulis.observables import BasisProjector, Observable
-from .tasks import Batches, Setting, Task
+from .tasks import Batches, Setting, Task, relayed
 
 
 class DetectorTask(Task):
@@ -80,26 +80,23 @@ class DetectorTask(Task):
         return needs_pilot(self.band, shots, self._options, self._setting.device)
 
     def run(self, shots: int | None, beside_pilots: bool) -> Batches[Estimate]:
-        setting, covariances = self._setting, []
-        steps = estimate_slope(
-            self.band, shots, self._options, setting.device, beside_pilots, self.watches
-        )
-        probes = next(steps)
-        while True:
+        covariances: list[Any] = []
+
+        def measure(probes: list[Probe]) -> Batches[list[Any]]:
             results = yield [self.tape(probe) for probe in probes]
             readings, more = zip(*map(self.read, probes, results), strict=True)
-            covariances += more
-            try:
-                probes = steps.send(list(readings))
-            except StopIteration as finished:
-                estimate = finished.value
-                break
+            covariances.extend(more)
+            return list(readings)
+
+        steps = estimate_slope(
+            self.band, shots, self._options, self._setting.device, beside_pilots, self.watches
+        )
+        estimate = yield from relayed(steps, measure)
         if shots and any(covariance is not None for covariance in covariances):
             pairs = zip(estimate.weights, covariances, strict=True)
             unit = self.band.limit
-            estimate = estimate.with_covariance(
-                sum((w / unit) ** 2 * c for w, c in pairs if w), unit
-            )
+            total: Any = sum((w / unit) ** 2 * c for w, c in pairs if w)
+            estimate = estimate.with_covariance(total, unit)
         return self.finish(estimate.scaled(1 / self._stretch))
 
 

@@ -17,7 +17,7 @@ from ..estimation.probes import Estimate, Probe
 from ..estimation.shot_splits import split
 from ..paulis.cliffords import word_bits
 from ..paulis.observables import PauliSum
-from .readout import Readout, moments
+from .readout import Readout, moments, variance_of_mean
 from .tasks import Batches, Setting, Slots, Task
 
 
@@ -97,5 +97,4 @@ class DirectTask(Task):
         outcomes = zip(own, self._readout.outcomes(result, samples), strict=True)
         pairs = [moments(frequencies, values[:, [k]]) for k, (frequencies, values, _) in outcomes]
         means, variances = (np.ravel(x) for x in zip(*pairs, strict=True))
-        # A few shots may all agree, and say nothing of the variance.
-        return means, (variances + self._largest[own] * 3 / (shots + 2)) / max(shots - 1, 1)
+        return means, variance_of_mean(variances, self._largest[own], shots)

@@ -83,3 +83,8 @@ def moments(frequencies: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np
     frequencies, values = frequencies[seen], values[seen]
     centred = values - (means := frequencies @ values)
     return means, (centred.T * frequencies) @ centred
+
+
+def variance_of_mean(observed: np.ndarray, largest: np.ndarray, shots: int) -> np.ndarray:
+    """A few shots may all agree, so a part of the ``largest`` possible variance is added."""
+    return (observed + largest * 3 / (shots + 2)) / max(shots - 1, 1)

@@ -22,7 +22,7 @@ from ..estimation.probes import Band, Estimate, Probe
 from ..paulis.cliffords import commute
 from ..paulis.observables import Observable, PauliSum
 from .detector_tasks import DetectorTask, band_of
-from .readout import Readout, moments
+from .readout import Readout, moments, variance_of_mean
 from .tasks import Setting, Slots
 
 # After one coupling, frequencies are half the differences between two energies.
@@ -127,8 +127,7 @@ class SliceTask(DetectorTask):
             centres = (frequencies * signs) @ products
             products = (products - np.outer(signs, centres)) * shots / (shots - 1)
         means, covariance = moments(frequencies, products)
-        # A few shots may all agree, and say nothing of the variance.
-        return means, (covariance + np.eye(len(means)) * 3 / (shots + 2)) / max(shots - 1, 1)
+        return means, variance_of_mean(covariance, np.eye(len(means)), shots)
 
     def _strength(self, probe: Probe) -> Any:
         # The detector's X turns with every term, and not only with those of one gate's band.

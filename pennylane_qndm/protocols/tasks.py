@@ -25,6 +25,8 @@ Slots = tuple[Slot, ...]
 """A derivative, as its gate parameters: one for each order. The empty tuple is the mean itself."""
 
 T = TypeVar("T")
+Asked = TypeVar("Asked")
+Reply = TypeVar("Reply")
 Batches = Generator[list[QuantumScript], Sequence[Any], T]
 """Yields a batch of circuits, is sent their results, and so on until it returns."""
 
@@ -95,6 +97,19 @@ def together(generators: Sequence[Batches[T]]) -> Batches[list[T]]:
             return [returned[number] for number in range(len(generators))]
         answers = iter((yield [tape for tapes in asked.values() for tape in tapes]))
         sent = {number: [next(answers) for _ in tapes] for number, tapes in asked.items()}
+
+
+def relayed(
+    steps: Generator[Asked, Reply, T], answer: Callable[[Asked], Batches[Reply]]
+) -> Batches[T]:
+    """Reply to each thing that ``steps`` asks by running the batches that ``answer`` needs."""
+    reply: Any = None
+    while True:
+        try:
+            asked = steps.send(reply)
+        except StopIteration as finished:
+            return finished.value
+        reply = yield from answer(asked)
 
 
 def drive(batches: Batches[T], execute: Callable[[list[QuantumScript]], Sequence[Any]]) -> T:

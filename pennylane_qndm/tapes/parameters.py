@@ -37,9 +37,14 @@ def selected(
     return [trainable[place] for place in places]
 
 
+def count_gate_parameters(tape: QuantumScript) -> int:
+    """Trainable or not. The observables' parameters are numbered after them."""
+    return sum(len(op.data) for op in tape.operations)
+
+
 def gate_parameters(tape: QuantumScript) -> list[int]:
     """The trainable parameters of the gates, without those of the observables."""
-    count = sum(len(op.data) for op in tape.operations)
+    count = count_gate_parameters(tape)
     return [index for index in tape.trainable_params if index < count]
 
 
