@@ -72,7 +72,8 @@ class Baselines:
             groups = qml.pauli.compute_partition_indices([word.operation() for word in words])
             parts = ({words[i]: sentence[words[i]] for i in group} for group in groups)
             self._groups[key] = [
-                qml.pauli.PauliSentence(part).to_mat(wires, format="csr") for part in parts
+                qml.pauli.PauliSentence(part).to_mat(wires, format="csr", buffer_size=2**20)
+                for part in parts
             ]
         return self._groups[key]
 

@@ -58,7 +58,7 @@ def depolarising(seed: int = 0, errors: Iterable[float] = (0.002, 0.005)) -> Ite
         theirs = np.sqrt(np.mean(bias**2) + baseline.equal / SHOTS / len(truth))
         row = {"gate error": f"{error:.1%}", "max_gates": cap}
         row["parameter shift"] = f"{theirs:.2g} / {len(shift.tapes) * baseline.groups:,}"
-        replay = Replay(tape, wanted, truth, device=(describe(_aer(error)), run))
+        replay = Replay(tape, wanted, truth, device=(describe(_aer(error)), partial(map, run)))
         for mode in "standard", "hybrid":
             result = replay.accuracy(SHOTS, 2, mode=mode, max_gates=cap)
             ours = np.sqrt(result.squared_error / len(truth))

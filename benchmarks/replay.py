@@ -17,6 +17,8 @@ from pennylane_qndm import DetectorCoupling, qndm_device
 from pennylane_qndm.devices.description import DeviceInfo
 from pennylane_qndm.estimation.probes import Estimate
 from pennylane_qndm.options import Options
+from pennylane_qndm.planning.metric import Metric
+from pennylane_qndm.planning.outputs import Outputs
 from pennylane_qndm.planning.plans import Plan
 from pennylane_qndm.protocols.tasks import Task, drive
 
@@ -32,7 +34,7 @@ class Accuracy:
     claimed: np.ndarray
     """The standard error that the repeat reported."""
     circuits: int
-    """The most that one task took."""
+    """The most that one task took, apart from its pilots."""
     all_circuits: int
     warnings: int
     damping: float
@@ -68,18 +70,17 @@ class Replay:
         derivatives: Sequence[tuple[int, ...]],
         truth: Sequence[float],
         weights: np.ndarray | None = None,
-        device: tuple[DeviceInfo, Callable[[QuantumScript], Any]] | None = None,
+        device: tuple[DeviceInfo, Callable[[list[QuantumScript]], Sequence[Any]]] | None = None,
+        metric: bool = False,
     ) -> None:
         """Each column of ``weights`` sums the derivatives into one, whose truth is given.
 
-        ``device`` describes another device than Lightning, and gives its exact results.
+        ``device`` describes another device than Lightning, and gives its exact results. With
+        ``metric``, the derivatives are entries of the metric tensor.
         """
         backend = qndm_device(qml.device("lightning.qubit", len(tape.wires))).backend_for({})
-        self._device, self._simulate = device or (
-            backend.info,
-            lambda c: backend.run_detectors([c])[0],
-        )
-        self._tape, self._truth = tape, np.array(truth)
+        self._device, self._simulate = device or (backend.info, backend.run_detectors)
+        self._tape, self._truth, self._kind = tape, np.array(truth), Metric if metric else Outputs
         rows = np.eye(len(derivatives)) if weights is None else weights
         self._weights = dict(zip(derivatives, rows, strict=True))
         self._exact: dict[Hashable, Any] = {}
@@ -89,7 +90,7 @@ class Replay:
     ) -> Accuracy:
         tape = self._tape.copy(shots=shots, trainable_params=[])
         device = replace(self._device, adaptive=adaptive)
-        plan = Plan(tape, self._weights, Options.parse(options), device)
+        plan = Plan(tape, self._weights, Options.parse(options), device, self._kind)
         seeds = np.random.default_rng(shots).integers(2**32, size=(repeats, len(plan.tasks)))
         # What a task's circuits depend on, apart from their terms and strengths.
         kinds = {task: (type(task), *task.shares) for task in plan.tasks}
@@ -113,7 +114,7 @@ class Replay:
             bias=exact[:, 0] - self._truth,
             noise=exact[:, 1],
             claimed=np.hypot(sampled[:, 1], sampled[:, 2]),
-            circuits=max(len(estimate.probes) for estimate in estimates),
+            circuits=max(sum(p.pilot is None for p in e.probes) for e in estimates),
             all_circuits=sum(len(estimate.probes) for estimate in estimates) // repeats,
             damping=max(estimate.damping for estimate in estimates),
             warnings=sum(estimate.suspect for estimate in estimates),
@@ -130,7 +131,7 @@ class Replay:
         batches = []
 
         def sample(circuits: list[QuantumScript]) -> list[Any]:
-            exact = [self._exact_result((key, place), c) for place, c in enumerate(circuits)]
+            exact = self._exact_results(key, circuits)
             batches.append(
                 [list(map(f, circuits, exact)) for f in (partial(_draw, rng), _expected)]
             )
@@ -139,17 +140,21 @@ class Replay:
         rng, shots = np.random.default_rng(seed), plan.shots(task, 0)
         sampled = drive(task.run(shots, False), sample)
         again = iter([*(drawn for drawn, _ in batches[:-1]), batches[-1][1]])
-        return sampled, drive(task.run(shots, False), lambda _: next(again))
+        exact = drive(task.run(shots, False), lambda _: next(again))
+        return sampled, replace(exact, unseen=0.0)
 
-    def _exact_result(self, key: tuple, circuit: QuantumScript) -> Any:
-        if couplings := _couplings(circuit):
-            terms = couplings[0].hyperparameters["observable"].coefficients
-            key = key[0], terms, couplings[0].data, repr(circuit.measurements)
-        else:
-            key = key, repr(circuit.measurements), len(circuit.operations)
-        if key not in self._exact:
-            self._exact[key] = self._simulate(circuit.copy(shots=None))
-        return self._exact[key]
+    def _exact_results(self, task: Hashable, circuits: list[QuantumScript]) -> list[Any]:
+        keys = [(task, _identity(place, circuit)) for place, circuit in enumerate(circuits)]
+        pairs = zip(keys, circuits, strict=True)
+        if new := {key: c.copy(shots=None) for key, c in pairs if key not in self._exact}:
+            self._exact.update(zip(new, self._simulate(list(new.values())), strict=True))
+        return [self._exact[key] for key in keys]
+
+
+def _identity(place: int, circuit: QuantumScript) -> Hashable:
+    """What tells a circuit from the others of its task."""
+    couplings = [(c.hyperparameters["observable"], c.data) for c in _couplings(circuit)[:2]]
+    return repr(circuit.measurements), tuple(couplings) or (place, len(circuit.operations))
 
 
 def _couplings(circuit: QuantumScript) -> list[Any]:

@@ -14,6 +14,6 @@ def framework(request):
     return request.param
 
 
-@pytest.fixture(params=["standard", "reversed"])
+@pytest.fixture(params=["standard", "reversed", "hybrid", "auto"])
 def mode(request):
     return request.param

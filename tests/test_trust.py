@@ -1,4 +1,4 @@
-"""Bias and coverage on everyday problems, for derivatives with respect to the arguments."""
+"""Bias and coverage on everyday and structured problems, for derivatives by the arguments."""
 
 import networkx as nx
 import numpy as np
@@ -7,17 +7,19 @@ import pytest
 
 from benchmarks import trust
 from benchmarks.everyday import FAMILY, HESSIAN_FAMILY, Instance, draw, molecule, qaoa
-from pennylane_qndm import estimate_gradient
+from benchmarks.structured import SMALL, chain, instance, state_of, two_layers
+from pennylane_qndm import BiasWarning, estimate_gradient, estimate_resources, qndm_grad
 
 SEED = 7
 
 
-def check(accuracy):
-    assert accuracy.bias_over_noise.max() < 1.3
-    assert accuracy.coverage.mean() > 0.9
-    assert accuracy.coverage.min() > 0.8
+def check(accuracy, may_warn=False):
+    """Where a pilot cannot steer the rule, a warning and a wider error bar may replace accuracy."""
+    assert (may_warn and accuracy.warnings) or accuracy.bias_over_noise.max() <= 1
+    assert accuracy.coverage.mean() >= 0.9
+    assert accuracy.coverage.min() >= 0.85
     assert accuracy.circuits <= 5
-    assert not accuracy.warnings
+    assert may_warn or not accuracy.warnings
 
 
 @pytest.mark.parametrize(
@@ -79,3 +81,95 @@ def test_biases_of_gates_that_share_an_argument_add_linearly():
     assert tied.bias[0] == pytest.approx(apart.bias[:15].sum())
     assert tied.standard_error[0] == pytest.approx(np.hypot(noise, tied.bias[0]))
     assert tied.bias[0] > 0
+
+
+@pytest.mark.parametrize("kind", SMALL)
+def test_structured_observables_along_a_training_run(kind):
+    variants = {**trust.VARIANTS, **trust.LIMITED}
+    for number, replay in enumerate(trust.along_training(SMALL, kind, SEED)):
+        # Each point takes every third variant, so that all of them meet all stages of the run.
+        for options in list(variants.values())[number % 3 :: 3]:
+            shots = trust.BUDGETS[number % 2 * 2]
+            check(replay.accuracy(shots, 3, **options), may_warn="adaptive" in options)
+
+
+GOAL = np.linspace(0.5, 2.0, 6)
+
+
+def overlap():
+    """A product of cos²((x - goal) / 2)."""
+    target = qml.Projector(state_of(chain, GOAL), range(6))
+    return instance(chain, target, GOAL + 0.4), np.full(6, -np.tan(0.2) * np.cos(0.2) ** 12)
+
+
+def all_zeros():
+    x = np.array([0.3, -0.5, 0.4, 0.6, -0.2])
+    zeros = qml.Hermitian(np.diag(np.eye(32)[0]), range(5))
+    return instance(chain, zeros, x), -np.tan(x / 2) * np.prod(np.cos(x / 2) ** 2)
+
+
+def cat(wires=14):
+    def circuit(x):
+        chain([x[0], *np.zeros(wires - 1)])
+        return qml.expval(qml.sum(*map(qml.Z, range(wires))))
+
+    return Instance(circuit, wires, np.array([0.9])), np.array([-wires * np.sin(0.9)])
+
+
+@pytest.mark.parametrize("make", [overlap, all_zeros, cat])
+@pytest.mark.parametrize(
+    ("shots", "options"),
+    [
+        (1000, {"mode": "reversed"}),
+        (1000, {"mode": "auto"}),
+        (1000, {"shots_range": (250, 10**6)}),
+        (1000, {"shots_range": (500, 10**6), "mode": "reversed"}),
+        (30, {}),
+    ],
+    ids=str,
+)
+def test_terms_that_pull_the_same_way(make, shots, options):
+    (problem, truth), runs = make(), 6
+    results = estimate_gradient(problem.qnode(shots=(shots,) * runs), **options)(problem.x)
+    errors, claimed = np.array(results.value) - truth, np.mean(results.standard_error, axis=0)
+    assert np.all(np.abs(errors.mean(axis=0)) <= (0.5 + 4 / np.sqrt(runs)) * claimed)
+
+
+def test_pilot_over_the_cap_leaves_a_rule_for_the_whole_band():
+    problem, truth = cat(10)
+    options = {"mode": "reversed", "synthesis": "compact"}
+    cap = estimate_resources(problem.qnode(shots=10**6), estimator="single", **options)(problem.x)
+    options["max_gates"] = cap.max_gates
+    assert (
+        estimate_resources(problem.qnode(shots=10**6), **options)(problem.x).max_gates
+        <= cap.max_gates
+    )
+    result = estimate_gradient(problem.qnode(shots=10**6), **options)(problem.x)
+    assert abs(result.value - truth) < 4 * result.standard_error < 0.1
+
+
+@pytest.mark.parametrize("mode", ["standard", "reversed"])
+def test_tape_warns_when_its_pilot_comes_too_late(mode):
+    rng = np.random.default_rng(SEED)
+    words = [qml.prod(*map(qml.Z, rng.choice(14, 5, replace=False).tolist())) for _ in range(60)]
+    gates = qml.tape.make_qscript(chain)([0.9, *np.zeros(13)]).operations
+    tape = qml.tape.QuantumScript(gates, [qml.expval(qml.sum(*words))], 10**4, trainable_params=[0])
+    circuits, finish = qndm_grad(tape, mode=mode)
+    results = qml.execute(circuits, qml.device("lightning.qubit", seed=1))
+    with pytest.warns(BiasWarning):
+        finish(results)
+
+
+@pytest.mark.parametrize("kind", ["overlap", "all-to-all"])
+def test_hessian_of_a_structured_observable(kind):
+    replay = trust.replay(draw(SMALL, kind, SEED), order=2)
+    check(replay.accuracy(10**6, 2))
+    check(replay.accuracy(10**3, 2, shots_range=(250, 10**6)))
+
+
+@pytest.mark.parametrize("options", [{}, {"shots_range": (400, 10**6)}], ids=str)
+def test_metric_near_a_basis_state(options):
+    gates = qml.tape.make_qscript(two_layers)(np.full(4, 0.1)).operations
+    replay = trust.metric_replay([*gates, qml.SingleExcitation(0.1, [0, 1])])
+    for shots in 10**3, 10**6:
+        check(replay.accuracy(shots, 2, **options))

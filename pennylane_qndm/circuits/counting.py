@@ -68,6 +68,8 @@ class GateCounter:
         observable, synthesis = (op.hyperparameters[key] for key in ("observable", "synthesis"))
         if not isinstance(observable, PauliSum) or observable.constant or synthesis == "ancilla":
             return None
+        if op.detector is None:
+            return None
         return self._rotations if synthesis == "rotations" else self._compact
 
     def _find_ladder(self, word: Word, detector: Hashable) -> tuple[np.ndarray, np.ndarray, int]:

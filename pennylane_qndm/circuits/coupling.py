@@ -25,7 +25,7 @@ class DetectorCoupling(RebuiltOperation):
     Args:
         observable: A Hermitian operator with constant coefficients. Its first term acts first.
         strength: λ.
-        detector: The detector's wire.
+        detector: The detector's wire. With None, the gates are exp(i λ hⱼ Pⱼ/2).
         synthesis: ``"compact"`` (the same as ``"auto"`` here), ``"rotations"`` or ``"ancilla"``.
         ancilla: For ``synthesis="ancilla"``, a further wire, which starts and ends in the state 0.
         reverse: Whether the last term acts first.
@@ -53,7 +53,7 @@ class DetectorCoupling(RebuiltOperation):
         terms = _parse(observable)
         if (parse_choice("synthesis", synthesis, SYNTHESES) == "ancilla") == (ancilla is None):
             raise OptionError("Give the wire ancilla if, and only if, synthesis is 'ancilla'.")
-        extra = [detector] if ancilla is None else [detector, ancilla]
+        extra = [wire for wire in (detector, ancilla) if wire is not None]
         if len({*terms.wires, *extra}) < len(terms.wires) + len(extra):
             raise OptionError(
                 f"The detector and ancilla wires {extra} must differ from each other and from the "
@@ -68,8 +68,13 @@ class DetectorCoupling(RebuiltOperation):
     @classmethod
     def from_parts(cls, data: Any, wires: Any, settings: dict[str, Any]) -> DetectorCoupling:
         observable = settings.pop("observable")
-        detector, *ancilla = wires[len(observable.wires) :]
-        return cls(observable, data[0], detector, ancilla=next(iter(ancilla), None), **settings)
+        detector, ancilla = _extra_wires(wires, observable, settings["synthesis"])
+        return cls(observable, data[0], detector, ancilla=ancilla, **settings)
+
+    @property
+    def detector(self) -> Hashable | None:
+        settings = self.hyperparameters
+        return _extra_wires(self.wires, settings["observable"], settings["synthesis"])[0]
 
     @staticmethod
     def to_keywords(observable: Any, strength: Any, detector: Hashable, **settings: Any) -> Any:
@@ -113,8 +118,15 @@ class DetectorCoupling(RebuiltOperation):
 def _synthesise(
     synthesiser: Synthesiser, strength: Any, wires: Any, observable: Observable, **settings: Any
 ) -> list[Operator]:
-    detector = wires[len(observable.wires)]
-    return synthesiser.coupling(observable, strength, detector, ancilla=wires[-1], **settings)
+    detector, ancilla = _extra_wires(wires, observable, settings["synthesis"])
+    return synthesiser.coupling(observable, strength, detector, ancilla=ancilla, **settings)
+
+
+def _extra_wires(wires: Any, observable: Observable, synthesis: str) -> tuple[Any, Any]:
+    """The detector and the ancilla, which follow the observable's wires. Either may be None."""
+    extra = list(wires[len(observable.wires) :])
+    ancilla = extra.pop() if synthesis == "ancilla" else None
+    return next(iter(extra), None), ancilla
 
 
 def _parse(observable: Operator | Observable) -> Observable:

@@ -133,6 +133,12 @@ class Detector:
     synthesis: str
     ancilla: Hashable | None = None
 
+    def coupling(
+        self, observable: Observable, strength: Any, reverse: bool = False
+    ) -> DetectorCoupling:
+        settings: dict[str, Any] = {"synthesis": self.synthesis, "ancilla": self.ancilla}
+        return DetectorCoupling(observable, strength, self.wire, reverse=reverse, **settings)
+
 
 class DetectorCircuit:
     """The circuit that reads one derivative of one observable, at any strength."""
@@ -183,13 +189,6 @@ class DetectorCircuit:
                 operations.append(self._circuit.hadamard(detector.wire))
             # With the terms in alternating order, neighbouring couplings undo each other wherever
             # the shift has no effect, which keeps G(λ) straight for longer.
-            coupling = DetectorCoupling(
-                self.observable,
-                strength * stop.weight,
-                detector.wire,
-                synthesis=detector.synthesis,
-                ancilla=detector.ancilla,
-                reverse=bool(index % 2),
-            )
-            operations.append(coupling)
+            reverse = bool(index % 2)
+            operations.append(detector.coupling(self.observable, strength * stop.weight, reverse))
         return operations

@@ -37,6 +37,10 @@ _FRAMES: dict[str, tuple[tuple[Callable[..., Operator], ...], ...]] = {
 }
 
 
+def with_detector(word: Word, detector: Hashable | None) -> Word:
+    return word if detector is None else (*word, (detector, "Z"))
+
+
 class Synthesiser:
     """Builds couplings. With ``share``, equal gates are one object, which saves time and memory."""
 
@@ -58,11 +62,16 @@ class Synthesiser:
         sizes = observable.coefficients
         angles = [-(np.array(h) if isinstance(h, tuple) else h) * strength for h in sizes]
         terms = list(zip(observable.words, angles, strict=True))[:: -1 if reverse else 1]
-        gates = [qml.RZ(-observable.constant * strength, [detector])] if observable.constant else []
-        if synthesis == "rotations":
-            gates += self._rotations(terms, detector)
-        elif synthesis == "ancilla":
+        gates: list[Operator] = []
+        if observable.constant:
+            angle = -observable.constant * strength
+            gates.append(
+                qml.GlobalPhase(angle / 2) if detector is None else qml.RZ(angle, [detector])
+            )
+        if synthesis == "ancilla":
             gates += self._ancilla(terms, detector, ancilla)
+        elif synthesis == "rotations" or detector is None:
+            gates += self._rotations(terms, detector)
         else:
             gates += self._compact(terms, detector, observable.wires)
         return gates
@@ -83,8 +92,8 @@ class Synthesiser:
             if self._made is not None and (word, detector) in self._made:
                 yield at_angle(self._made[word, detector], angle)
                 continue
-            wires, letters = zip(*word, strict=True)
-            gate = qml.PauliRot(angle, "".join(letters) + "Z", [*wires, detector])
+            wires, letters = zip(*with_detector(word, detector), strict=True)
+            gate = qml.PauliRot(angle, "".join(letters), list(wires))
             if self._made is not None:
                 self._made[word, detector] = gate
             yield gate
@@ -96,7 +105,7 @@ class Synthesiser:
         to_z = {"X": (qml.Hadamard,), "Y": (_s_dagger, qml.Hadamard), "Z": ()}
         from_z = {"X": (qml.Hadamard,), "Y": (qml.Hadamard, qml.S), "Z": ()}
         for word, angle in terms:
-            sources = [*(wire for wire, _ in word), detector]
+            sources = [wire for wire, _ in with_detector(word, detector)]
             yield from (self._gate(kind, on=(w,)) for w, p in word for kind in to_z[p])
             yield from (self._gate(qml.CNOT, on=(w, ancilla)) for w in sources)
             yield self._gate(qml.RZ, angle, on=(ancilla,))
@@ -148,6 +157,8 @@ def _projector_coupling(
 ) -> list[Operator]:
     """A rotation of the detector, controlled on the basis state."""
     controls, bits = list(projector.wires), list(projector.bits)
+    if detector is None:
+        return _projector_phase(controls, bits, strength / 2)
     if len(controls) <= _MAX_ROTATION_CONTROLS:
         return [qml.ctrl(qml.RZ(-strength, [detector]), controls, control_values=bits)]
     return [
@@ -158,3 +169,11 @@ def _projector_coupling(
             qml.MultiControlledX([*controls, detector], control_values=bits),
         )
     ]
+
+
+def _projector_phase(wires: list[Hashable], bits: list[int], phase: Any) -> list[Operator]:
+    """Multiplies one basis state by exp(i phase)."""
+    gate = qml.PhaseShift(phase, wires[-1:])
+    if len(wires) > 1:
+        gate = qml.ctrl(gate, wires[:-1], control_values=bits[:-1])
+    return [gate] if bits[-1] else [qml.X(wires[-1:]), gate, qml.X(wires[-1:])]

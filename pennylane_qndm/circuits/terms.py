@@ -11,6 +11,8 @@ import numpy as np
 from ..paulis.cliffords import Bits, anticommute, word_bits
 from ..paulis.observables import BasisProjector, Observable, PauliSum
 from ..paulis.ordering import chain_terms
+from ..paulis.spectra import SpectrumShape, spectrum_shape
+from ..paulis.tables import letter_table
 from .light_cones import LightCones
 
 
@@ -23,7 +25,7 @@ class Terms:
         self.sizes = observable.sizes
         self.everything = frozenset(range(len(self._supports)))
         self.reached, self.changed = cache(self._reached), cache(self._changed)
-        self.select = cache(self._select)
+        self.select, self.unordered = cache(self._select), cache(self._unordered)
 
     def _reached(self, wires: int) -> frozenset[int]:
         return frozenset(i for i, support in enumerate(self._supports) if support & wires)
@@ -54,8 +56,22 @@ class Terms:
             groups[number].append(index)
         return list(map(frozenset, groups))
 
-    def _select(self, indices: frozenset[int]) -> tuple[Any, int]:
+    def shape(self, indices: frozenset[int]) -> SpectrumShape:
+        """Of the spectrum of the sum of some terms: in a batch, for the first sample."""
+        terms = self.unordered(indices)
+        coefficients = np.reshape(terms.coefficients, (len(indices), -1))[:, 0]
+        return spectrum_shape(terms.words, tuple(coefficients.tolist()))
+
+    @cached_property
+    def letters(self) -> np.ndarray:
+        return letter_table(getattr(self._observable, "words", ()))[0]
+
+    def _unordered(self, indices: frozenset[int]) -> Any:
         terms = self._observable
+        return terms.select(sorted(indices)) if isinstance(terms, PauliSum) else terms
+
+    def _select(self, indices: frozenset[int]) -> tuple[Any, int]:
+        terms = self.unordered(indices)
         if isinstance(terms, PauliSum):
-            terms = chain_terms(terms.select(sorted(indices)))
+            terms = chain_terms(terms)
         return terms, self._mask(terms.wires)

@@ -40,7 +40,7 @@ def _apply_to_vector(
     terms = [((), observable.constant)] * bool(observable.constant)
     terms += zip(observable.words, observable.coefficients, strict=True)
     vectors = np.reshape(state, (-1, 2**count)) * np.ones(strength.shape, np.result_type(state, 1j))
-    detector = mask([op.wires[len(observable.wires)]])
+    detector = 0 if op.detector is None else mask([op.detector])
     for word, coefficient in terms[:: -1 if op.hyperparameters["reverse"] else 1]:
         x, z = word_bits(word, mask)
         half = strength * np.reshape(coefficient, (-1, 1)) / 2

@@ -10,7 +10,9 @@ import numpy as np
 
 from ..devices.description import DeviceInfo
 from . import shot_splits
-from .probes import Band, Estimate, Probe, damping_error, plausible, reading_variance, usable
+from .bands import Band
+from .pilots import Pilot
+from .probes import Estimate, Probe, damping_error, plausible, reading_variance, usable
 from .rules import Rule
 
 # Where G has hardly begun to fall, and yet no compiler drops the couplings.
@@ -36,6 +38,7 @@ class Budget:
         self.reads_visibility = self.calibrate or ((watch or calibrate) and enough)
         self._probes: list[Probe] = []
         self._readings: list[np.ndarray] = []
+        self._pilots: list[int] = []  # their places among the probes
         self._serves: dict[int, int] = {}  # from a probe of Im G to its place in the rule
 
     @property
@@ -44,22 +47,39 @@ class Budget:
 
     @property
     def circuits_left(self) -> int:
-        return min(self.shots_left // self.least, shot_splits.MAX_CIRCUITS - len(self._probes))
+        free = len(self._pilots) * self.band.pilots_apart
+        room = shot_splits.MAX_CIRCUITS + free - len(self._probes)
+        return min(self.shots_left // self.least, room)
 
     @property
     def pilot_shots(self) -> int:
         """The shots of each circuit in a first batch."""
-        shots = self.shots // 14 if self.calibrate else shot_splits.pilot_shots(self.shots)
-        return max(shots, self.least)
+        each = self.shots // max(self.band.pilots, 1)
+        return max(each // 14 if self.calibrate else shot_splits.pilot_shots(each), self.least)
 
-    def queue_real(self, strength: float, shots: int) -> None:
-        self._probes.append(Probe(strength / self.band.limit, shots, real=True))
+    @property
+    def pilot_visibility_shots(self) -> int | None:
+        """The shots of the reading that tells a pilot's damping from spread, if there is one."""
+        return self.pilot_shots if self.reads_visibility and not self.band.pilots_apart else None
+
+    @property
+    def pilot(self) -> Pilot:
+        return Pilot.of(self.band, self.pilot_shots, self.reads_visibility)
+
+    def queue_pilots(self) -> None:
+        if self.reads_visibility:
+            self.queue_visibility(self.pilot_shots)
+        strength = self.pilot.strength / self.band.limit
+        for number in range(self.band.pilots):
+            self._pilots.append(len(self._probes))
+            self._probes.append(Probe(strength, self.pilot_shots, real=True, pilot=number))
 
     def queue_visibility(self, shots: int) -> None:
         """Always the first probe."""
         # G falls by up to half the square of the strength, which must stay far below the noise.
         small = math.inf if self.device.rounds_angles else self.shots**-0.25 / 2
-        self.queue_real(min(_VISIBILITY_STRENGTH, small), shots)
+        strength = min(_VISIBILITY_STRENGTH, small) / self.band.limit
+        self._probes.append(Probe(strength, shots, real=True))
 
     def _circuits_for(self, rule: Rule, fixed: Sequence[int] | None) -> tuple[list[int], list[int]]:
         """Which of the rule's strengths each circuit reads, and with how many shots."""
@@ -100,22 +120,13 @@ class Budget:
         noise = np.sqrt(reading_variance(self._readings[0], self._probes[0].shots))
         return float(np.clip(np.mean(self._readings[0] + offset + 2.5 * noise), 0.02, 1))
 
-    def spread(self, doubt: float) -> float:
-        """The spread that the pilot shows, less ``doubt`` standard errors.
-
-        A wave of frequency ω gives Re G = cos(ωλ). On the scale of the arc cosine, a mean of n
-        outcomes ±1 has the variance 1/n whatever its value.
-        """
-        pilot = self._probes[self.reads_visibility]
-        reading, shots = self._readings[self.reads_visibility], pilot.shots or 0
-        if self.reads_visibility:  # damping is not spread
-            visibility = usable(self._readings[0])
-            reading = (
-                reading + doubt * np.sqrt(2 * reading_variance(visibility, shots))
-            ) / visibility
-        doubt += math.sqrt(2 * math.log(np.size(reading)))  # the largest of many is large by chance
-        angle = np.max(np.arccos(np.clip(reading, -1, 1))) - doubt / math.sqrt(shots)
-        return angle / (pilot.strength * self.band.limit)
+    def backed_spreads(self, doubt: float = 1) -> np.ndarray:
+        """The narrowest spread that each pilot backs, with a row for each."""
+        readings = np.concatenate([np.atleast_1d(self._readings[i]) for i in self._pilots])
+        shots = self.pilot_visibility_shots
+        return self.pilot.backed_spreads(
+            readings, (self._readings[0], shots) if shots else None, doubt
+        )
 
     def _mean(self, indices: Sequence[int]) -> Any:
         shots = [self._probes[i].shots or 0 for i in indices]

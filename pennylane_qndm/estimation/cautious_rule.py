@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,45 +23,82 @@ AMPLITUDE = 0.33
 # A narrow band is cheap to cover whole. So waves are also spread all the way to the limit, with the
 # amplitude FLOOR · exp(-(FLOOR_FADE / spread)²), which is negligible below a spread of 1/6.
 FLOOR, FLOOR_FADE = 25.0, 0.65
+# A dense observable's norm is far below the limit, and may be as cheap to cover. Its waves get the
+# same amplitude, up to AMPLITUDE, with the norm over NORM_EASE in the place of the limit. Their
+# power falls as exp(-NORM_FADE · (frequency / norm)²).
+NORM_EASE, NORM_FADE = 1.15, 3.0
 # Error bars hold this share of the bias that all these waves would cause.
-LIKELY_SHARE = 0.5
+LIKELY_SHARE = 0.7
 # Rules are designed for this many more shots. With few, the bias would be much of the slope.
 EXTRA_SHOTS = 1000
 
 
-def cautious_rule(scale: float, spread: float, shots: float, count: int) -> Rule:
+class Spectrum(NamedTuple):
+    """What a rule assumes of the frequencies."""
+
+    scale: float
+    """Sets the width of the bell curve."""
+    spread: float
+    """The spread that the rule allows for: the typical one, or a wider one that was read."""
+    typical: float
+    """The spread that the observable alone suggests."""
+    norm: float
+    """The observable's highest frequency. Higher ones come from coupling its terms one by one."""
+
+    def rounded(self) -> Spectrum:
+        """So that few rules are ever designed."""
+        return Spectrum(*(min(2 ** (round(8 * math.log2(x)) / 8), 1) for x in self))
+
+
+def cautious_rule(spectrum: Spectrum, shots: float, count: int) -> Rule:
     """The best rule with ``count`` strengths λ, 3λ, 5λ, …"""
-    # Rounded, so that few rules are ever designed.
-    scale, spread = (min(2 ** (round(8 * math.log2(x)) / 8), 1) for x in (scale, spread))
     # With still more shots the equations become singular.
-    return _design(scale, spread, min(shots + EXTRA_SHOTS, 1e10), count)
+    return _design(spectrum.rounded(), min(shots + EXTRA_SHOTS, 1e10), count)
 
 
-def _waves(scale: float, spread: float) -> tuple[np.ndarray, np.ndarray]:
+@lru_cache(maxsize=4096)
+def _design(spectrum: Spectrum, shots: float, count: int) -> Rule:
+    firsts = math.pi / 2 * 2 ** np.arange(-12, 0.1 - math.log2(spectrum.scale), 1 / 16)
+    strengths = np.outer(firsts, 2 * np.arange(count) + 1)
+    # Good weights alternate in sign, which makes the variance (Σ|w|)²/m a quadratic form.
+    signs = (-1.0) ** np.arange(count)
+    noise = (np.outer(signs, signs) + 1e-3 * np.eye(count)) / shots
+    weights, squared_bias = _best_weights(spectrum, strengths, noise)
+    best = np.argmin(squared_bias + np.abs(weights).sum(axis=1) ** 2 / shots)
+    return Rule(strengths[best], weights[best], LIKELY_SHARE * math.sqrt(squared_bias[best]))
+
+
+def _best_weights(
+    spectrum: Spectrum, strengths: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of strengths, the weights of least error, and the square of their bias."""
+    frequencies, power = _waves(spectrum)
+    waves = np.sin(strengths[:, :, None] * frequencies)
+    system = (waves * power) @ waves.transpose(0, 2, 1) + noise
+    sides = np.stack([waves @ (power * frequencies), strengths], axis=-1)
+    free, correction = np.moveaxis(np.linalg.solve(system, sides), -1, 0)
+    # A Lagrange multiplier makes Σ wλ = 1, so that a slow wave's slope is never shrunk.
+    multiplier = (1 - (free * strengths).sum(axis=1)) / (correction * strengths).sum(axis=1)
+    weights = free + multiplier[:, None] * correction
+    return weights, (np.einsum("ck,ckf->cf", weights, waves) - frequencies) ** 2 @ power
+
+
+@lru_cache(maxsize=256)
+def _waves(spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies, and the squared amplitude at each."""
+    scale, spread, typical, norm = spectrum
     # They crowd at the limit, where a rule errs most and where a basis state often puts a wave.
     angles = np.linspace(0, math.pi / 2, 49)[1:]
     frequencies = min(1, 7 * spread) * np.sin(angles)
     bell = np.cos(angles) * np.exp(-0.5 * (frequencies / (WIDTH * scale)) ** 2)
-    floor = FLOOR * math.exp(-((FLOOR_FADE / spread) ** 2))
-    return frequencies, AMPLITUDE**2 * bell / bell.sum() + floor**2 / len(bell)
+    power = AMPLITUDE**2 * bell / bell.sum() + _floor(spread) ** 2 / len(angles)
+    if norm == 1:
+        return frequencies, power
+    more = min(2 * norm, 1) * np.sin(angles)
+    shape = np.cos(angles) * np.exp(-NORM_FADE * (more / norm) ** 2)
+    more_power = min(_floor(NORM_EASE * typical / norm), AMPLITUDE) ** 2 * shape / shape.sum()
+    return np.append(frequencies, more), np.append(power, more_power)
 
 
-@lru_cache(maxsize=4096)
-def _design(scale: float, spread: float, shots: float, count: int) -> Rule:
-    frequencies, power = _waves(scale, spread)
-    firsts = math.pi / 2 * 2 ** np.arange(-12, 0.1 - math.log2(scale), 1 / 16)
-    strengths = np.outer(firsts, 2 * np.arange(count) + 1)
-    waves = np.sin(strengths[:, :, None] * frequencies)
-    # Good weights alternate in sign, which makes the variance (Σ|w|)²/m a quadratic form.
-    signs = (-1.0) ** np.arange(count)
-    noise = (np.outer(signs, signs) + 1e-3 * np.eye(count)) / shots
-    system = (waves * power) @ waves.transpose(0, 2, 1) + noise
-    sides = np.stack([waves @ (power * frequencies), strengths], axis=-1)
-    free, pull = np.moveaxis(np.linalg.solve(system, sides), -1, 0)
-    # A Lagrange multiplier makes Σ wλ = 1, so that a slow wave's slope is never shrunk.
-    multiplier = (1 - (free * strengths).sum(axis=1)) / (pull * strengths).sum(axis=1)
-    weights = free + multiplier[:, None] * pull
-    squared_bias = (np.einsum("ck,ckf->cf", weights, waves) - frequencies) ** 2 @ power
-    best = np.argmin(squared_bias + np.abs(weights).sum(axis=1) ** 2 / shots)
-    return Rule(strengths[best], weights[best], LIKELY_SHARE * math.sqrt(squared_bias[best]))
+def _floor(spread: float) -> float:
+    return FLOOR * math.exp(-((FLOOR_FADE / spread) ** 2))

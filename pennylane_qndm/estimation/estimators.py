@@ -11,17 +11,17 @@ import numpy as np
 from ..devices.description import DeviceInfo
 from ..options import Options
 from . import shot_splits
+from .bands import Band
 from .budget import Budget
-from .cautious_rule import LIKELY_SHARE, cautious_rule
-from .probes import Band, Estimator
+from .cautious_rule import LIKELY_SHARE, Spectrum, cautious_rule
+from .pilots import TOLERANCE
+from .probes import Estimator
 from .rules import Rule, bounded_rule, exact_rule
 from .without_shots import without_shots
 
-# From this ratio of typical spread to limit on, the rule covers the whole band without a pilot.
-_NARROW_BAND = 0.45
-# Below π, so that no frequency in the band can hide from the pilot.
-_PILOT_STRENGTH = 2.6
-# A rule that no pilot has informed allows for a spread this much wider than the typical one.
+# A rule for this spread, in units of the band's limit, is accurate on the whole band.
+_WHOLE_BAND = 0.4
+# A rule that must be chosen before its pilot has run allows for a spread this much wider.
 _BLIND_MARGIN = 1.6
 # The strength of the one-circuit estimator at one shot, in units of 1 / the typical spread.
 _SINGLE_STRENGTH = 1.6
@@ -58,10 +58,13 @@ def estimate_slope(
         return _fixed(budget, lambda _: rule, 4 * len(rule.weights))
     if _needs_pilot(budget):
         return _piloted(budget)
-    spread = band.typical / band.limit
-    if spread < _NARROW_BAND and (band.has_spread or shots < shot_splits.MIN_SHOTS_TO_SHARE):
-        spread *= _BLIND_MARGIN
+    # With no reading to back a narrower rule, it covers every frequency that can occur.
+    spread = _whole_band(band)
     return _fixed(budget, lambda fixed: _best_rule(budget, spread, fixed), shot_splits.MAX_CIRCUITS)
+
+
+def _whole_band(band: Band) -> float:
+    return max(band.typical / band.limit, _WHOLE_BAND)
 
 
 def _has_exact_rule(budget: Budget) -> bool:
@@ -71,51 +74,91 @@ def _has_exact_rule(budget: Budget) -> bool:
 
 
 def _needs_pilot(budget: Budget) -> bool:
-    enough = max(shot_splits.MIN_SHOTS_TO_SHARE, shot_splits.MAX_CIRCUITS * budget.least)
+    """Whether a pilot can run, and is likely to save more shots than it takes."""
     band = budget.band
-    return budget.shots >= enough and band.has_spread and band.typical < _NARROW_BAND * band.limit
+    if not band.pilots or band.typical >= _WHOLE_BAND * band.limit:
+        return False
+    if budget.shots < shot_splits.MIN_SHOTS_TO_SHARE:
+        return False
+    return _likely_error(budget, piloted=True) < _likely_error(budget, piloted=False)
+
+
+def _expected_spread(budget: Budget) -> float:
+    """The spread that the rule is planned for, before the pilot has run."""
+    visibility_shots = budget.pilot_visibility_shots
+    if budget.device.adaptive:
+        return budget.pilot.expected_spread(visibility_shots)
+    typical = budget.band.typical / budget.band.limit
+    return max(budget.pilot.expected_spread(visibility_shots, margin=2), _BLIND_MARGIN * typical)
+
+
+def _likely_error(budget: Budget, piloted: bool) -> float:
+    """In units of the band's limit, for a generic state. It is infinite if the shots run out."""
+    first_batch = piloted * budget.band.pilots + budget.reads_visibility
+    shots = budget.shots - first_batch * budget.pilot_shots
+    count = min(shots // budget.least - budget.calibrate, 4)
+    if count < 1:
+        return math.inf
+    spread = _expected_spread(budget) if piloted else _whole_band(budget.band)
+    rule = cautious_rule(_spectrum(budget.band, spread), budget.shots, count)
+    return math.hypot(rule.noise / math.sqrt(shots), rule.bias / 2)
+
+
+def _budget(band: Band, shots: int, options: Options, device: DeviceInfo) -> Budget:
+    return Budget(band, shots, options.calibrate is True, device, False, False)
 
 
 def needs_pilot(band: Band, shots: int | None, options: Options, device: DeviceInfo) -> bool:
-    budget = Budget(band, shots or 0, options.calibrate is True, device, False, False)
+    budget = _budget(band, shots or 0, options, device)
     adapts = options.estimator == options.coupling == "auto"
-    return adapts and _needs_pilot(budget) and not _has_exact_rule(budget)
+    return adapts and not _has_exact_rule(budget) and _needs_pilot(budget)
 
 
-def likely_noise(band: Band, shots: int, options: Options) -> float:
-    """The standard deviation at one shot that the rule for this budget would have, at most."""
-    if band.lines is not None and band.lines <= shot_splits.MAX_CIRCUITS:
+def likely_noise(band: Band, shots: int, options: Options, device: DeviceInfo) -> float:
+    """The standard deviation at one shot that this budget would give, in a generic state."""
+    budget = _budget(band, shots, options, device)
+    if _has_exact_rule(budget):
         return band.limit
     if options.estimator == "bounded":
         return 1.1 * band.limit
-    return band.limit * _design(band, band.typical / band.limit, shots, 4).noise
+    error = _likely_error(budget, _needs_pilot(budget))
+    return band.limit * (error * math.sqrt(shots) if math.isfinite(error) else 10)
 
 
-def _design(band: Band, spread: float, shots: float, count: int) -> Rule:
-    return cautious_rule(band.tail * spread, spread, shots, count)
+def _spectrum(band: Band, spread: float) -> Spectrum:
+    typical, norm = band.typical / band.limit, min(band.norm_bound / band.limit, 1)
+    # Only the frequencies of a generic state are known to have a short tail.
+    tail = min(band.tail * max(spread / typical / 1.2, 1), 1)
+    return Spectrum(tail * spread, spread, typical, norm)
 
 
-def _best_rule(budget: Budget, spread: float, fixed: FixedShots, seen: float = 0) -> Rule:
-    """The cautious rule for the expected spread, or for a wider one that a pilot has ``seen``.
+def _caution(band: Band) -> int:
+    """An argument's second derivative sums far more gate derivatives than its first does."""
+    return 4 ** max(band.order - 1, 0)
+
+
+def _design_shots(budget: Budget) -> float:
+    # Damping magnifies the noise, and leaves the bias as it is.
+    worth = 2 ** round(2 * math.log2(budget.highest_visibility()))
+    return worth * _caution(budget.band) * budget.shots_left
+
+
+def _best_rule(budget: Budget, spread: float, fixed: FixedShots, widest: float = 0) -> Rule:
+    """The cautious rule for the expected spread, or for the ``widest`` that a pilot has shown.
 
     Each strength must save 1% of the shots. Their number ignores the pilot, so that the bill is
     known in advance.
     """
     room = (budget.circuits_left if fixed is None else len(fixed)) - budget.calibrate
-    # An argument's second derivative sums far more gate derivatives than its first does.
-    caution = 4 ** max(budget.band.order - 1, 0)
-
-    shots = caution * budget.shots_left
+    caution = _caution(budget.band)
 
     def cost(count: int) -> float:
-        rule = _design(budget.band, spread, shots, count)
+        rule = cautious_rule(_spectrum(budget.band, spread), caution * budget.shots_left, count)
         error = budget.variance(rule, fixed) / caution + (rule.bias / LIKELY_SHARE) ** 2
         return error * 1.01**count
 
     count = min(range(1, room + 1), key=cost)
-    # Damping magnifies the noise, and leaves the bias as it is.
-    worth = 2 ** round(2 * math.log2(budget.highest_visibility()))
-    return _design(budget.band, max(spread, seen), worth * shots, count)
+    return cautious_rule(_spectrum(budget.band, max(spread, widest)), _design_shots(budget), count)
 
 
 def _fixed(budget: Budget, choose: Callable[[FixedShots], Rule], even_circuits: int) -> Estimator:
@@ -159,25 +202,30 @@ def _single(budget: Budget, coupling: float | str) -> Estimator:
 
 
 def _piloted(budget: Budget) -> Estimator:
-    """One reading of Re G, then the rule for the spread that it shows.
+    """The pilots, and then the rule for the spread that they back.
 
-    The pilot can only make the rule more cautious: where the shifted gate nearly commutes with the
+    A pilot can only make the rule more cautious: where the shifted gate nearly commutes with the
     observable, Re G is flat although Im G oscillates quickly.
     """
-    if budget.reads_visibility:
-        budget.queue_visibility(budget.pilot_shots)
-    budget.queue_real(_PILOT_STRENGTH, budget.pilot_shots)
-    spread, seen = budget.band.typical / budget.band.limit, 0.0
+    expected, widest = _expected_spread(budget), 0.0
+    budget.queue_pilots()
     if budget.device.adaptive:
         yield from budget.send()
-        seen = budget.spread(doubt=1)
-    else:
-        spread *= _BLIND_MARGIN
+        # One rule serves all the gates of a slice. A gate whose own pilot is narrow still feels
+        # the fast terms that another gate's pilot has shown.
+        widest = float(budget.backed_spreads().max())
     even = [budget.shots_left // budget.circuits_left] * budget.circuits_left
     fixed = even if budget.device.even_shots else None
-    rule = _best_rule(budget, spread, fixed, seen)
+    rule = _best_rule(budget, expected, fixed, widest)
     budget.queue_rule(rule, fixed)
     yield from budget.send()
-    spread = max(spread, seen)
-    too_wide = spread < _NARROW_BAND and budget.spread(doubt=3) > _BLIND_MARGIN * spread
-    return replace(budget.estimate(rule), suspect=too_wide)
+    estimate = budget.estimate(rule)
+    if budget.device.adaptive or expected >= _WHOLE_BAND:
+        return estimate
+    # The pilots came too late to steer the rule, so they can only vouch for it.
+    unbacked = budget.backed_spreads(doubt=2.5) > TOLERANCE * expected
+    # No slope exceeds the spread of its frequencies, so the rule cannot have missed more.
+    bias = np.where(unbacked, budget.backed_spreads() * budget.band.limit, estimate.bias)
+    return replace(
+        estimate, bias=bias.reshape(np.shape(estimate.value)), suspect=bool(unbacked.any())
+    )

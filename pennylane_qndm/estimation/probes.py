@@ -1,57 +1,14 @@
-"""What an estimator is told, what it asks for, and what it returns."""
+"""What an estimator asks for, and what it returns."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Generator, Sequence
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-
-@dataclass(frozen=True)
-class Band:
-    """What the coefficients alone say about the frequencies of G(λ)."""
-
-    limit: float
-    """No state gives a higher frequency."""
-    typical: float
-    """The scale of the spread in a generic state."""
-    lines: int | None = None
-    """If set, the only frequencies are this many equal steps up to the limit."""
-    order: int = 1
-    """How many different gate parameters are differentiated."""
-    tail: float = 1.0
-    """How far the frequencies of a generic state reach, over those of a normal distribution."""
-    has_spread: bool = True
-    """Whether a pilot can read the spread from Re G."""
-
-    @classmethod
-    def of(cls, coefficients: Any, weights: Sequence[float], order: int = 1) -> Band:
-        """The band of Pauli words with these coefficients, along stops with these weights."""
-        h, c = np.abs(coefficients), np.abs(weights)
-        limit = float(h.sum() * c.sum())
-        if h.size == c.size == 1:
-            return cls(limit, limit, 1, order)
-        # Ratios are rounded so that the observable's units cannot tip a later choice.
-        ratio = round(math.sqrt(2 * np.sum((h / h.sum()) ** 2) * np.sum((c / c.sum()) ** 2)), 9)
-        # Each term at each stop adds 0 or ±hc to a frequency.
-        steps = np.concatenate([h / h.min(), c / c.min()])
-        on_lattice = np.allclose(steps, np.round(steps), rtol=0, atol=1e-11)
-        lines = round(limit / (h.min() * c.min())) if on_lattice else None
-        return cls(limit, limit * min(ratio, 1.0), lines, order, _tail(h / h.max(), c / c.max()))
-
-
-def _tail(coefficients: np.ndarray, weights: np.ndarray, sigmas: float = 3.5) -> float:
-    """Chernoff's bound on a sum of ±hc with random signs. A few heavy terms shorten its tail."""
-    sizes, counts = np.unique(weights, return_counts=True)
-    steps = np.outer(sizes, coefficients) / np.linalg.norm(weights) / np.linalg.norm(coefficients)
-    bounds = (
-        (counts @ np.log(np.cosh(t * steps)).sum(axis=1) + sigmas**2 / 2) / t
-        for t in sigmas * np.array([1, 1.2, 1.5, 2])
-    )
-    return round(min(bounds) / sigmas, 9)
+from .bands import Band
 
 
 @dataclass(frozen=True)
@@ -61,6 +18,8 @@ class Probe:
     strength: float
     shots: int | None
     real: bool = False
+    pilot: int | None = None
+    """For a pilot, which of the task's pilot circuits it is."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +32,8 @@ class Estimate:
     probes: tuple[Probe, ...] = ()
     bias: Any = 0.0
     """The likely size of the bias."""
+    unseen: Any = 0.0
+    """Further noise that error bars allow for, from outcomes that were too rare to be seen."""
     suspect: bool = False
     """Whether the readings point to a bias well above the noise."""
     visibility: float = 1.0
@@ -91,13 +52,15 @@ class Estimate:
         return replace(self, noise=unit * noise, correlation=covariance / safe / safe[:, None])
 
     def scaled(self, factor: Any) -> Estimate:
-        return replace(
-            self, value=self.value * factor, noise=self.noise * factor, bias=self.bias * factor
-        )
+        sizes = {
+            name: getattr(self, name) * factor for name in ("value", "noise", "bias", "unseen")
+        }
+        return replace(self, **sizes)
 
     def errors_of_sums(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The noise and the bias of sums of the rows, one for each column of weights."""
-        noise, bias = (np.broadcast_to(x, self.value.shape) for x in (self.noise, self.bias))
+        noise = np.broadcast_to(np.hypot(self.noise, self.unseen), self.value.shape)
+        bias = np.broadcast_to(self.bias, self.value.shape)
         unit = noise.max() or 1.0  # the square of a huge coefficient would overflow
         parts = np.einsum("i...,ik->i...k", noise / unit, weights)
         variance = (parts**2).sum(axis=0)

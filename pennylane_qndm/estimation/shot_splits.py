@@ -16,8 +16,8 @@ MIN_SHOTS_TO_SHARE = 50
 
 
 def pilot_shots(shots: int) -> int:
-    """The shots of the pilot: about 3% of 10⁴, and 1.3% of 10⁶."""
-    return math.ceil(0.2 * shots**0.8)
+    """The shots of the pilot: 10% of a budget of 10³, about 3% of 10⁴, and 1.3% of 10⁶."""
+    return math.ceil(max(0.2 * shots**0.8, min(shots / 10, 200)))
 
 
 def shots_to_calibrate(device: DeviceInfo) -> int:

@@ -9,7 +9,8 @@ import numpy as np
 from ..devices.description import DeviceInfo
 from ..errors import OptionError, UnsupportedError
 from ..options import Options
-from .probes import Band, Estimate, Estimator, Probe, damping_error, plausible, usable
+from .bands import Band
+from .probes import Estimate, Estimator, Probe, damping_error, plausible, usable
 from .rules import Rule, interpolating_rule
 from .shot_splits import MAX_CIRCUITS
 

@@ -8,6 +8,9 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 import pennylane as qml
 from pennylane.operation import Operator
 
+from .observables import PauliSum
+from .tables import LETTERS
+
 Bits = tuple[int, int]
 """A word, as the masks of the wires on which it has an X part and a Z part."""
 Mask = Callable[[Iterable[Hashable]], int]
@@ -38,6 +41,17 @@ def commute(first: Iterable[Bits], second: Iterable[Bits]) -> bool:
 def word_bits(word: Iterable[tuple[Hashable, str]], mask: Mask) -> Bits:
     letters = list(word)
     return mask(w for w, p in letters if p in "XY"), mask(w for w, p in letters if p in "YZ")
+
+
+def words_of(terms: Sum, wires: Callable[[int], Mapping[int, Hashable]]) -> PauliSum:
+    """The inverse of ``word_bits``, for a whole sum. ``wires`` names the wires in a mask."""
+    words = tuple(
+        tuple(
+            (wire, LETTERS[bool(x & bit) + 2 * bool(z & bit)]) for bit, wire in wires(x | z).items()
+        )
+        for x, z in terms
+    )
+    return PauliSum(words, tuple(terms.values()))
 
 
 def turns_of(gate: Operator, mask: Mask) -> list[Turn] | None:

@@ -13,10 +13,12 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from ..circuits.counting import two_qubit_gates
+from ..estimation.bands import Band
 from ..estimation.estimators import estimate_slope, likely_noise, needs_pilot
-from ..estimation.probes import Band, Estimate, Probe
-from ..estimation.shot_splits import shots_to_calibrate
+from ..estimation.probes import Estimate, Probe
+from ..estimation.shot_splits import MIN_SHOTS_TO_SHARE, shots_to_calibrate
 from ..paulis.observables import BasisProjector, Observable
+from ..paulis.spectra import spectrum_shape
 from .tasks import Batches, Setting, Task, relayed
 
 
@@ -33,6 +35,9 @@ class DetectorTask(Task):
         self.useful_shots = (
             shots_to_calibrate(setting.device) if self.calibrates else self.least_shots
         )
+        if self.needs_pilot(setting.nominal_shots):
+            with_pilots = (band.pilots + 2 + 2 * self.calibrates) * self.least_shots
+            self.useful_shots = max(self.useful_shots, with_pilots, MIN_SHOTS_TO_SHARE)
         self._detector = setting.wires.detector(terms)
         self.tape = lru_cache(maxsize=16)(self._build)  # the copies of a shot vector share theirs
 
@@ -57,10 +62,12 @@ class DetectorTask(Task):
 
     @qml.QueuingManager.stop_recording()
     def _build(self, probe: Probe) -> QuantumScript:
-        operations = self.operations(self._strength(probe))
         return QuantumScript(
-            operations, self._measurements(probe), probe.shots, trainable_params=[]
+            self._operations_of(probe), self._measurements(probe), probe.shots, trainable_params=[]
         )
+
+    def _operations_of(self, probe: Probe) -> list[Operator]:
+        return self.operations(self._strength(probe))
 
     def _strength(self, probe: Probe) -> Any:
         return probe.strength * self._stretch
@@ -74,7 +81,7 @@ class DetectorTask(Task):
         return two_qubit_gates(self.operations(1.0))
 
     def likely_noise(self, shots: int) -> float:
-        return likely_noise(self.band, shots, self._options)
+        return likely_noise(self.band, shots, self._options, self._setting.device)
 
     def needs_pilot(self, shots: int | None) -> bool:
         return needs_pilot(self.band, shots, self._options, self._setting.device)
@@ -104,16 +111,22 @@ def band_of(
     observable: Observable, weights: Sequence[float], order: int, batch: tuple[int, ...]
 ) -> tuple[Band, Any]:
     """The band, and what each sample's strength is multiplied by so that one rule serves all."""
-    sizes = np.abs(observable.coefficients)
-    # A projector is half the identity, which cancels along a path, plus half a reflection.
-    if isinstance(observable, BasisProjector) and len(weights) > 1:
-        sizes /= 2
-    if sizes.ndim == 1:
-        return Band.of(sizes, weights, order), np.ones(batch) if batch else 1.0
+    if isinstance(observable, BasisProjector):
+        # It is half the identity, which cancels along a path, plus half a reflection.
+        band = Band.of([0.5 if len(weights) > 1 else 1.0], weights, order)
+        return band, np.ones(batch) if batch else 1.0
+
+    def band_for(coefficients: np.ndarray) -> Band:
+        shape = spectrum_shape(observable.words, tuple(coefficients.tolist()))
+        return Band.of(coefficients[coefficients != 0], weights, order, shape)
+
+    signed = np.array(observable.coefficients)
+    if signed.ndim == 1:
+        return band_for(signed), np.ones(batch) if batch else 1.0
+    sizes = np.abs(signed)
     totals = sizes.sum(axis=0)
-    shares = sizes / np.where(totals, totals, 1)
-    widest = shares[:, np.argmax((shares**2).sum(axis=0))]
-    band = Band.of(widest[widest > 0] * totals.max(), weights, order)
+    shares = signed / np.where(totals, totals, 1)
+    band = band_for(shares[:, np.argmax((shares**2).sum(axis=0))] * totals.max())
     if np.count_nonzero(sizes, axis=0).max() > 1:
         band = replace(band, lines=None)
     # A sample that sees no term reads pure noise, which a huge stretch divides away.

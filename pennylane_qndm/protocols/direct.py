@@ -17,8 +17,11 @@ from ..estimation.probes import Estimate, Probe
 from ..estimation.shot_splits import split
 from ..paulis.cliffords import word_bits
 from ..paulis.observables import PauliSum
-from .readout import Readout, moments, variance_of_mean
+from .readout import Readout, moments
 from .tasks import Batches, Setting, Slots, Task
+
+# Error bars allow for this many more shots, each with the most extreme outcome.
+_MISSED_OUTCOMES = 2
 
 
 def direct_noise(coefficients: Any, weights: list[float]) -> float:
@@ -43,7 +46,7 @@ class DirectTask(Task):
         columns = np.reshape(terms.coefficients, (len(words), -1)).T / self._unit
         # One sum, or one for each sample of a batch.
         self._readout = Readout([dict(zip(words, c, strict=True)) for c in columns], circuit.cones)
-        self._largest = np.sum(columns**2, axis=1)
+        self._largest = np.abs(columns).sum(axis=1)
         self._tapes: dict[tuple[int, int | None], QuantumScript] = {}
 
     def likely_noise(self, shots: int) -> float:
@@ -85,7 +88,11 @@ class DirectTask(Task):
         means, variances = np.swapaxes(list(map(self._read, counts, results)), 0, 1)
         shape, probes = (1, *self._setting.batch), tuple(Probe(0.0, count) for count in counts)
         value, noise = weights @ means, np.sqrt(weights**2 @ variances)
-        return Estimate(value.reshape(shape), noise.reshape(shape), probes).scaled(self._unit)
+        # A handful of shots, or a projector's many, may all miss an outcome that is far out.
+        missed = 0.0 if shots is None else math.hypot(*(weights / np.add(counts, 1)))
+        unseen = math.sqrt(_MISSED_OUTCOMES) * missed * np.resize(self._largest, shape)
+        estimate = Estimate(value.reshape(shape), noise.reshape(shape), probes, unseen=unseen)
+        return estimate.scaled(self._unit)
 
     def _read(self, shots: int | None, result: Any) -> tuple[np.ndarray, np.ndarray]:
         """For each sample, the mean and its variance."""
@@ -97,4 +104,4 @@ class DirectTask(Task):
         outcomes = zip(own, self._readout.outcomes(result, samples), strict=True)
         pairs = [moments(frequencies, values[:, [k]]) for k, (frequencies, values, _) in outcomes]
         means, variances = (np.ravel(x) for x in zip(*pairs, strict=True))
-        return means, variance_of_mean(variances, self._largest[own], shots)
+        return means, variances / max(shots - 1, 1)

@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from ..circuits.slices import Slice
+from ..estimation.bands import Band
 from ..estimation.estimators import likely_noise
-from ..estimation.probes import Band
 from ..paulis.observables import Observable, PauliSum
 from .direct import DirectTask, direct_noise
 from .parts import in_blocks, share_budgets
@@ -113,10 +113,13 @@ def _in_parts(setting: Setting, observable: Observable, slots: Slots) -> list[Ta
     }
     groups = sorted(noises, key=noises.__getitem__, reverse=True)
 
+    shape = terms.shape(indices)
+
     def noise(count: int) -> float:
-        tail = sorted(frozenset().union(*groups[count:]))
-        band = Band.of(terms.sizes[tail], weights, len(set(slots))) if tail else None
-        on_detector = likely_noise(band, shots, setting.options) if band else 0
+        on_detector = 0.0
+        if tail := frozenset().union(*groups[count:]):
+            band = Band.of(terms.sizes[sorted(tail)], weights, len(set(slots)), shape)
+            on_detector = likely_noise(band, shots, setting.options, setting.device)
         on_detector *= _CALIBRATION_COST if setting.calibrates else 1
         # A tie goes to the detector, which takes fewer circuits.
         return (1 + 1e-9) * sum(noises[group] for group in groups[:count]) + on_detector

@@ -5,11 +5,14 @@ For a gate exp(iθG), ⟨Z ⊗ G⟩ is odd in the strength, and its slope at zer
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pennylane as qml
 from pennylane.operation import Operator
 
 from ..circuits import gates
@@ -18,15 +21,19 @@ from ..circuits.coupling import DetectorCoupling
 from ..circuits.detector_circuits import check_size
 from ..circuits.slices import Slice
 from ..circuits.terms import Terms
-from ..estimation.probes import Band, Estimate, Probe
-from ..paulis.cliffords import commute
+from ..estimation.bands import Band
+from ..estimation.probes import Estimate, Probe
+from ..paulis.cliffords import commute, words_of
 from ..paulis.observables import Observable, PauliSum
+from ..paulis.tables import anticommuting
 from .detector_tasks import DetectorTask, band_of
 from .readout import Readout, moments, variance_of_mean
 from .tasks import Setting, Slots
 
 # After one coupling, frequencies are half the differences between two energies.
 _WEIGHTS = (0.5, 0.5)
+# How many of a gate's terms stand for the rest, when the frequencies are predicted.
+_HEAVIEST = 100
 
 
 def sliced(
@@ -73,7 +80,10 @@ class SliceTask(DetectorTask):
         one = replace(one, generators={p: g for p, g in one.generators.items() if own[p] & indices})
         self._terms, wires = terms.select(indices)
         seen = {own[position] & indices for position in one.generators}
-        super().__init__(setting, self._terms, *_band(setting, terms, indices, seen))
+        band, stretch = _band(setting, terms, indices, seen)
+        band = replace(band, pilots=len(one.generators), pilots_apart=True)
+        super().__init__(setting, self._terms, band, stretch)
+        self._generators = list(one.generators.values())
         self.shares = {((position, 0),): 1.0 for position in one.generators}
         self._kept, self._undone = _gates(setting, one, wires)
         check_size(len(self._kept) + len(self._undone) + len(self._terms.coefficients))
@@ -82,22 +92,48 @@ class SliceTask(DetectorTask):
         pairs = zip(one.generators.values(), self._sizes, strict=True)
         products = [{(x, y | z): -c / size for (x, y), c in g.items()} for g, size in pairs]
         self._readout = Readout(products, circuit.cones, first=[self._detector.wire])
+        cap = setting.options.max_gates
+        if cap is not None and self.needs_pilot(setting.nominal_shots) and self._pilot_gates > cap:
+            self.band = replace(self.band, pilots=0)
 
     def operations(self, strength: Any) -> list[Operator]:
         circuit, detector = self._setting.circuit, self._detector
         return [
             *(circuit.operations[i] for i in self._kept),
             circuit.hadamard(detector.wire),
-            DetectorCoupling(
-                self._terms,
-                strength,
-                detector.wire,
-                synthesis=detector.synthesis,
-                ancilla=detector.ancilla,
-            ),
+            detector.coupling(self._terms, strength),
             *map(circuit.inverse, reversed(self._undone)),
             *self._readout.gates,
         ]
+
+    def _operations_of(self, probe: Probe) -> list[Operator]:
+        if probe.pilot is None:
+            return super()._operations_of(probe)
+        return self._pilot_operations(probe.pilot, probe.strength * self._stretch)
+
+    def _pilot_operations(self, gate: int, strength: Any) -> list[Operator]:
+        """After these the detector has ⟨X⟩ = Re G of one gate, much as on the paper's path.
+
+        The detector shifts the gate up on one of its branches and down on the other. The system is
+        coupled once, and the branches are joined again.
+        """
+        circuit, detector, undone = self._setting.circuit, self._detector, set(self._undone)
+        generator = words_of(self._generators[gate], circuit.cones.wires)
+        shift = np.pi / 2 / self._sizes[gate]
+        return [
+            *(circuit.operations[i] for i in self._kept if i not in undone),
+            circuit.hadamard(detector.wire),
+            detector.coupling(generator, shift),
+            *(circuit.operations[i] for i in self._undone),
+            replace(detector, wire=None).coupling(self._terms, strength),
+            *map(circuit.inverse, reversed(self._undone)),
+            detector.coupling(generator, -shift),
+        ]
+
+    @cached_property
+    @qml.QueuingManager.stop_recording()
+    def _pilot_gates(self) -> int:
+        return max(two_qubit_gates(self._pilot_operations(k, 1.0)) for k in range(len(self.shares)))
 
     def _measurements(self, probe: Probe) -> list[Any]:
         if probe.real:
@@ -149,28 +185,40 @@ class SliceTask(DetectorTask):
 
 
 def _band(
-    setting: Setting, terms: Terms, indices: frozenset[int], seen: set[frozenset[int]]
+    setting: Setting, terms: Terms, coupled: frozenset[int], own_sets: set[frozenset[int]]
 ) -> tuple[Band, Any]:
-    """The widest band of the slice's gates, and each sample's stretch."""
-    coupled = terms.select(indices)[0]
-    band, stretch = band_of(coupled, _WEIGHTS, 1, setting.batch)
-    if isinstance(coupled, PauliSum) and np.ndim(coupled.coefficients) == 1:
-        bands = [Band.of(terms.sizes[sorted(own)], _WEIGHTS) for own in seen]
-        widest = max(bands, key=lambda b: b.typical * b.tail)
-        if commute(words := [terms.bits[index] for index in indices], words):
-            limit = max(b.limit for b in bands)
-            lines = band.lines and round(band.lines * limit / band.limit)
-            band = replace(band, limit=limit, lines=lines, typical=widest.typical)
-        else:
-            band = replace(band, typical=min(band.typical, max(map(_hastened, bands))))
-        band = replace(band, tail=widest.tail)
-    # Each term turns a generator by its whole coefficient, and not by half of it as at a stop.
-    return replace(band, lines=band.lines and max(band.lines // 2, 1), has_spread=False), stretch
+    """The widest band of the slice's gates, and each sample's stretch.
 
-
-def _hastened(own: Band) -> float:
-    """A gate's typical spread, when other terms in the coupling do not commute with its own.
-
-    They raise it by up to a half if the gate has four terms or fewer, and hardly at all for twenty.
+    ``own_sets`` holds, for each gate, the coupled terms that it can change.
     """
-    return own.typical * (1 + 0.5 * min(2 * own.typical / own.limit, 1) ** 4)
+    observable = terms.unordered(coupled)
+    band, stretch = band_of(observable, _WEIGHTS, 1, setting.batch)
+    if isinstance(observable, PauliSum) and np.ndim(observable.coefficients) == 1:
+        bands = {own: band_of(terms.unordered(own), _WEIGHTS, 1, ())[0] for own in own_sets}
+        words = [terms.bits[index] for index in coupled]
+        if commute(words, words):  # then the other terms have no effect on a gate at all
+            widest = max(bands.values(), key=lambda own: own.typical * own.tail)
+            limit = max(own.limit for own in bands.values())
+            lines = band.lines and round(band.lines * limit / band.limit)
+            band = replace(widest, limit=limit, lines=lines, norm_bound=band.norm_bound)
+        else:
+            fastest = max(bands[own].typical * _turning(terms, own, coupled) for own in bands)
+            band = replace(band, typical=min(band.typical, fastest))
+        band = replace(band, spread_bound=max(own.widest_spread for own in bands.values()))
+    # Each term turns a generator by its whole coefficient, and not by half of it as at a stop.
+    return replace(band, lines=band.lines and max(band.lines // 2, 1)), stretch
+
+
+def _turning(terms: Terms, own: frozenset[int], coupled: frozenset[int]) -> float:
+    """How much the other terms of the coupling raise the frequencies of one gate's own terms.
+
+    A term oscillates at the size of the terms that anticommute with it, even if the gate commutes
+    with those. Their summed squares are averaged over the gate's heaviest terms.
+    """
+    if not (others := sorted(coupled - own)):
+        return 1.0
+    squares = (terms.sizes / terms.sizes.max()) ** 2
+    heaviest = sorted(own, key=lambda index: (-squares[index], index))[:_HEAVIEST]
+    turned_by = anticommuting(terms.letters[heaviest], terms.letters[others]) @ squares[others]
+    mean = np.average(turned_by, weights=squares[heaviest])
+    return round(math.sqrt(1 + mean / squares[sorted(own)].sum()), 9)

@@ -7,8 +7,8 @@ import pytest
 
 from pennylane_qndm import UnsupportedError
 from pennylane_qndm.devices.description import DeviceInfo
+from pennylane_qndm.estimation.bands import Band
 from pennylane_qndm.estimation.estimators import estimate_slope
-from pennylane_qndm.estimation.probes import Band
 from pennylane_qndm.options import Options
 
 WIDE = Band(limit=10.0, typical=1.0)
@@ -151,7 +151,32 @@ def test_term_turned_by_the_others_is_read_in_a_narrow_band():
 
 def test_one_batch_cannot_adapt_and_says_so():
     curve, _ = with_jump(0.5, 9)
-    assert run(curve, WIDE, 10**6, device=DeviceInfo(adaptive=False))[0].suspect
+    estimate, _ = run(curve, WIDE, 10**6, device=DeviceInfo(adaptive=False))
+    assert estimate.suspect
+    assert abs(estimate.value - with_jump(0.5, 9)[1]) < 1.96 * standard_error(estimate)
+
+
+@pytest.mark.parametrize("place", [4, 7, 10])
+@pytest.mark.parametrize(
+    ("shots", "band", "device"),
+    [
+        (40, WIDE, DeviceInfo()),
+        (1000, WIDE, DeviceInfo(shots_range=(400, 10**6))),
+        (10**6, Band(10.0, 1.0, pilots=0), DeviceInfo()),
+    ],
+)
+def test_rule_without_a_pilot_covers_the_whole_band(shots, band, device, place):
+    bias, noise = bias_and_noise(*with_jump(0.9, place), band, shots, device)
+    assert bias < noise
+
+
+@pytest.mark.parametrize("shots", [10**3, 10**6])
+def test_damping_does_not_hide_a_wide_state(shots):
+    curve, truth = with_jump(0.9, 8)
+    estimates = [
+        run(curve, WIDE, shots, seed, visibility=0.5, calibrate=True)[0] for seed in range(100)
+    ]
+    assert np.mean([abs(e.value - truth) < 1.96 * standard_error(e) for e in estimates]) >= 0.85
 
 
 @pytest.mark.parametrize("shots", [None, 10**7])

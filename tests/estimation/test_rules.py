@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pennylane_qndm.estimation import shot_splits
-from pennylane_qndm.estimation.cautious_rule import cautious_rule
+from pennylane_qndm.estimation.cautious_rule import Spectrum, cautious_rule
 from pennylane_qndm.estimation.rules import bounded_rule, exact_rule, interpolating_rule
 
 BAND = np.linspace(0, 1, 401)
@@ -34,13 +34,13 @@ def test_bounded_rule_keeps_its_bound(shots):
 @pytest.mark.parametrize("shots", [10**3, 10**6, 10**9])
 def test_cautious_rule_never_shrinks_a_slow_wave(shots):
     for scale, count in itertools.product([0.03, 0.2, 1], range(1, 6)):
-        rule = cautious_rule(scale, scale, shots, count)
+        rule = cautious_rule(Spectrum(scale, scale, scale, 1), shots, count)
         assert rule.weights @ rule.strengths == pytest.approx(1, abs=1e-6)
 
 
 @pytest.mark.parametrize("shots", [10**3, 10**6, 10**9])
 def test_rule_for_the_whole_band_stays_below_its_noise(shots):
-    rule = cautious_rule(1, 1, shots, 5)
+    rule = cautious_rule(Spectrum(1, 1, 1, 1), shots, 5)
     assert np.abs(rule.errors(BAND)).max() < rule.noise / np.sqrt(shots) / 2
 
 
@@ -50,7 +50,7 @@ def test_interpolating_rule_is_all_but_exact():
 
 def test_cautious_rule_survives_any_budget():
     for scale, count in itertools.product(2.0 ** np.arange(-8, 0.1, 0.5), range(1, 6)):
-        assert np.isfinite(cautious_rule(scale, scale, 10**15, count).noise)
+        assert np.isfinite(cautious_rule(Spectrum(scale, scale, scale, 1), 10**15, count).noise)
 
 
 @pytest.mark.parametrize("shots", [3, 4, 1001])

@@ -132,7 +132,9 @@ def test_loss_over_a_batch_and_several_outputs(shots, simulator):
 
 
 @pytest.mark.parametrize("shots", [1, 2, 60, 10**5])
-@pytest.mark.parametrize(("estimator", "circuits"), [("auto", 5), ("single", 1), ("bounded", 10)])
+@pytest.mark.parametrize(
+    ("estimator", "circuits"), [("auto", 5 + 2), ("single", 1), ("bounded", 10)]
+)
 def test_slice_pools_its_budgets(estimator, circuits, shots):
     def qfunc(x):
         qml.AngleEmbedding(x[:2], [0, 1])

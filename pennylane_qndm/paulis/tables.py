@@ -1,0 +1,43 @@
+"""Many Pauli words at once, as a table with a row for each word and a column for each wire."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from .observables import Word
+
+LETTERS = "IXZY"
+"""A letter's code is its place here: bit 0 is its X part, and bit 1 its Z part.
+
+The code of a product of two letters is therefore the exclusive or of their codes.
+"""
+
+PHASES = np.array([[0, 0, 0, 0], [0, 0, 3, 1], [0, 1, 0, 3], [0, 3, 1, 0]], np.uint8)
+"""The power of i in the product of the row's letter and the column's."""
+
+
+def letter_table(
+    words: Sequence[Word], wires: Sequence[Hashable] | None = None
+) -> tuple[np.ndarray, list[Hashable]]:
+    """The codes of the words' letters, and the wire of each column."""
+    pairs = [pair for word in words for pair in word]
+    wires = list(dict(pairs) if wires is None else wires)
+    column = {wire: place for place, wire in enumerate(wires)}
+    table = np.zeros((len(words), len(wires)), np.uint8)
+    rows = np.repeat(np.arange(len(words)), list(map(len, words)))
+    table[rows, [column[wire] for wire, _ in pairs]] = [LETTERS.index(p) for _, p in pairs]
+    return table, wires
+
+
+def product_phases(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The power of i in the product of each row on the left with the same row on the right."""
+    return PHASES[left, right].sum(axis=-1) % 4
+
+
+def anticommuting(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Whether each word on the left (a row) anticommutes with each on the right (a column)."""
+    parts = np.hstack([left & 1, left >> 1]).astype(np.float32)
+    swapped = np.hstack([right >> 1, right & 1]).astype(np.float32)
+    return (parts @ swapped.T).astype(np.int32) & 1 == 1
