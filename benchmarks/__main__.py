@@ -4,11 +4,12 @@ import argparse
 
 from pennylane_qndm.analysis.tables import cells
 
-from . import adversaries, drop_in, noise, shots, speed, training, trust
+from . import adversaries, drop_in, noise, shared_angles, shots, speed, training, trust
 
 TABLES = {
     "gradients": shots.gradients,
     "modes": shots.modes,
+    "shared-angles": shared_angles.table,
     "steps": shots.whole_steps,
     "trust": trust.gradients,
     "trust-training": trust.training,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -36,6 +35,7 @@ class Accuracy:
     circuits: int
     """The most that one task took, apart from its pilots."""
     all_circuits: int
+    shots: int
     warnings: int
     damping: float
     """The largest share of a value that noise was reported to have left wrong."""
@@ -92,15 +92,8 @@ class Replay:
         device = replace(self._device, adaptive=adaptive)
         plan = Plan(tape, self._weights, Options.parse(options), device, self._kind)
         seeds = np.random.default_rng(shots).integers(2**32, size=(repeats, len(plan.tasks)))
-        # What a task's circuits depend on, apart from their terms and strengths.
-        kinds = {task: (type(task), *task.shares) for task in plan.tasks}
-        seen = {kind: itertools.count() for kind in kinds.values()}
-        keys = {task: (kind, next(seen[kind])) for task, kind in kinds.items()}
         runs = [
-            {
-                task: self._twice(plan, keys[task], task, seed[number])
-                for number, task in enumerate(plan.tasks)
-            }
+            {task: self._twice(plan, task, seed[n]) for n, task in enumerate(plan.tasks)}
             for seed in seeds
         ]
         sampled, exact = (
@@ -114,8 +107,9 @@ class Replay:
             bias=exact[:, 0] - self._truth,
             noise=exact[:, 1],
             claimed=np.hypot(sampled[:, 1], sampled[:, 2]),
-            circuits=max(sum(p.pilot is None for p in e.probes) for e in estimates),
+            circuits=max(len({p for p in e.probes if p.pilot is None}) for e in estimates),
             all_circuits=sum(len(estimate.probes) for estimate in estimates) // repeats,
+            shots=sum(p.shots for estimate in estimates for p in estimate.probes) // repeats,
             damping=max(estimate.damping for estimate in estimates),
             warnings=sum(estimate.suspect for estimate in estimates),
         )
@@ -127,38 +121,49 @@ class Replay:
         noise, bias = map(np.atleast_2d, plan.errors(self._weights, 0, 0))
         return [value, np.linalg.norm(noise, axis=0) / len(noise), bias.mean(axis=0)]
 
-    def _twice(self, plan: Plan, key: Hashable, task: Task, seed: int) -> tuple[Estimate, Estimate]:
+    def _twice(self, plan: Plan, task: Task, seed: int) -> tuple[Estimate, Estimate]:
         batches = []
 
         def sample(circuits: list[QuantumScript]) -> list[Any]:
-            exact = self._exact_results(key, circuits)
+            exact = self._exact_results(circuits)
             batches.append(
                 [list(map(f, circuits, exact)) for f in (partial(_draw, rng), _expected)]
             )
             return batches[-1][0]
 
-        rng, shots = np.random.default_rng(seed), plan.shots(task, 0)
-        sampled = drive(task.run(shots, False), sample)
+        rng, turn = np.random.default_rng(seed), plan.turn(task, 0)
+        sampled = drive(task.run(turn), sample)
         again = iter([*(drawn for drawn, _ in batches[:-1]), batches[-1][1]])
-        exact = drive(task.run(shots, False), lambda _: next(again))
-        return sampled, replace(exact, unseen=0.0)
+        exact = drive(task.run(turn), lambda _: next(again))
+        return sampled, exact if getattr(task, "calibrates", False) else replace(
+            exact, further_noise=0
+        )
 
-    def _exact_results(self, task: Hashable, circuits: list[QuantumScript]) -> list[Any]:
-        keys = [(task, _identity(place, circuit)) for place, circuit in enumerate(circuits)]
+    def _exact_results(self, circuits: list[QuantumScript]) -> list[Any]:
+        keys = list(map(_identity, circuits))
         pairs = zip(keys, circuits, strict=True)
         if new := {key: c.copy(shots=None) for key, c in pairs if key not in self._exact}:
             self._exact.update(zip(new, self._simulate(list(new.values())), strict=True))
         return [self._exact[key] for key in keys]
 
 
-def _identity(place: int, circuit: QuantumScript) -> Hashable:
-    """What tells a circuit from the others of its task."""
-    couplings = [(c.hyperparameters["observable"], c.data) for c in _couplings(circuit)[:2]]
-    return repr(circuit.measurements), tuple(couplings) or (place, len(circuit.operations))
+def _identity(circuit: QuantumScript) -> Hashable:
+    """Far quicker than PennyLane's hash, which prints every number."""
+    gates = tuple(
+        (op.name, op.wires.labels, *map(_frozen, op.data), op.hyperparameters.get("observable"))
+        for op in circuit.operations
+    )
+    return repr(circuit.measurements), gates
 
 
-def _couplings(circuit: QuantumScript) -> list[Any]:
-    return [op for op in circuit.operations if type(op) is DetectorCoupling]
+def _frozen(value: Any) -> Hashable:
+    return value if isinstance(value, float) else np.asarray(value).tobytes()
+
+
+def _has_detector(circuit: QuantumScript) -> bool:
+    return any(
+        type(op) is DetectorCoupling and op.detector is not None for op in circuit.operations
+    )
 
 
 def _draw(rng: np.random.Generator, circuit: QuantumScript, exact: Any) -> Any:
@@ -173,7 +178,7 @@ def _expected(circuit: QuantumScript, exact: Any) -> Any:
 
     A sample's covariance with the detector is short by one part in the shots, and is corrected.
     """
-    if not (np.ndim(exact) and _couplings(circuit)) or (shots := circuit.shots.total_shots) == 1:
+    if not (np.ndim(exact) and _has_detector(circuit)) or (shots := circuit.shots.total_shots) == 1:
         return exact
     apart = np.tile(exact.reshape(2, -1).mean(axis=0), 2)
     return exact + (apart - exact) / shots

@@ -9,7 +9,7 @@ import numpy as np
 from autograd.builtins import SequenceBox
 from autograd.tracer import isbox
 
-from .internals import same_trace
+from .internals import same_trace, unboxed
 
 
 def is_container(value: Any) -> bool:
@@ -45,3 +45,12 @@ def shares_trace(value: Any, reference: Any) -> bool:
     if is_torch(reference):
         return is_active(value)
     return is_traced(value) and same_trace(value, reference)
+
+
+def derivative_order(value: Any) -> int:
+    """How many differentiations are known to be under way. Under ``jax.jit`` there may be none."""
+    if isbox(value):
+        return 1 + derivative_order(unboxed(value))
+    if is_traced(value) and hasattr(value, "primal"):
+        return 1 + derivative_order(value.primal)
+    return int(is_torch(value) and is_active(value))

@@ -6,6 +6,7 @@ import copy
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import numpy as np
 from pennylane.devices import Device
 from pennylane.operation import Operation
 from pennylane.wires import Wires
@@ -41,6 +42,20 @@ def has_noise_model(braket: Any) -> bool:
     return bool(getattr(braket, "_noise_model", None))
 
 
+def is_verbatim(braket: Any) -> bool:
+    return bool(getattr(braket, "_verbatim", False))
+
+
+def qiskit_options(remote: Any) -> dict[str, Any]:
+    """What ``qiskit.remote`` hands to its Sampler and Estimator. It has no public name for them."""
+    return dict(remote._kwargs)
+
+
+def unboxed(box: Any) -> Any:
+    """An autograd value without its outermost trace."""
+    return box._value
+
+
 def jax_key(device: Device) -> Any:
     return vars(device).get("_prng_seed")
 
@@ -55,8 +70,9 @@ def twin(device: Device, wires: Sequence[Hashable] | None) -> Device:
     clone._wires = None if wires is None else Wires(wires)
     if hasattr(type(device), "original_device"):
         clone._original_device = twin(device.original_device, wires)
-    if "_max_bond_dim" in vars(device):  # truncation would cut the detector's faint entanglement
-        clone._max_bond_dim = clone._cutoff = None
+    if "_max_bond_dim" in vars(device) and device.method == "mps":
+        # Truncation would cut the detector's faint entanglement, so only rounding errors are cut.
+        clone._max_bond_dim, clone._cutoff = None, (50 * float(np.finfo(device.c_dtype).eps)) ** 2
     if "_wire_map" in vars(device) and wires is not None:  # Lightning
         standard = list(wires) == list(range(len(wires)))
         clone._wire_map = None if standard else {wire: i for i, wire in enumerate(wires)}

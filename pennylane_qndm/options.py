@@ -17,6 +17,9 @@ ESTIMATORS = ("auto", "single", "bounded")
 SYNTHESES = ("auto", "compact", "rotations", "ancilla")
 FALLBACKS = ("parameter-shift", None)
 
+# Names that people bring from PennyLane or from the paper.
+_MEANT = {"shots": "budget", "strength": "coupling", "lambda": "coupling", "lam": "coupling"}
+
 # Stop weights grow as 1/sin s, and rounding errors with them.
 MIN_SIN_SHIFT = 1e-3
 
@@ -46,13 +49,17 @@ class Options:
         known = [field.name for field in fields(cls)]
         for name in given:
             if name not in known:
-                close = difflib.get_close_matches(name, known, n=1)
+                close = (
+                    [_MEANT[name]]
+                    if name in _MEANT
+                    else difflib.get_close_matches(name, known, n=1)
+                )
                 hint = f" Did you mean {close[0]!r}?" if close else ""
                 raise OptionError(f"Unknown option {name!r}.{hint} The options are {known}.")
         raw = cls(**given)
         options = cls(
             mode=parse_choice("mode", raw.mode, MODES),
-            budget=None if raw.budget is None else _count("budget", raw.budget, 1),
+            budget=None if raw.budget is None else parse_count("budget", raw.budget, 1),
             coupling=_coupling(raw.coupling),
             shift=_shift(raw.shift),
             aux_wire=_wire(raw.aux_wire),
@@ -60,7 +67,7 @@ class Options:
             estimator=parse_choice("estimator", raw.estimator, ESTIMATORS),
             synthesis=parse_choice("synthesis", raw.synthesis, SYNTHESES),
             calibrate=_calibrate(raw.calibrate),
-            max_gates=None if raw.max_gates is None else _count("max_gates", raw.max_gates, 0),
+            max_gates=None if raw.max_gates is None else parse_count("max_gates", raw.max_gates, 0),
             shots_range=None if raw.shots_range is None else _shots_range(raw.shots_range),
             fallback=parse_choice("fallback", raw.fallback, FALLBACKS),
             broadcast=bool(parse_choice("broadcast", raw.broadcast, (False, True))),
@@ -88,7 +95,7 @@ def parse_choice(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
 def parse_indices(name: str, value: Any) -> tuple[int, ...]:
     """Read one non-negative integer, or a sequence of them."""
     value = _plain(value)
-    items = tuple(value) if isinstance(value, Iterable) else (value,)
+    items = tuple(map(_whole, value if isinstance(value, Iterable) else (value,)))
     if not all(isinstance(i, Integral) and not isinstance(i, bool) and int(i) >= 0 for i in items):
         raise OptionError(
             f"{name} must be a non-negative integer or a list of them, not {value!r}."
@@ -100,6 +107,13 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
+def _whole(value: Any) -> Any:
+    """The integer for a float such as 1e4, or 0.6 / 0.005, which misses 120 by a rounding error."""
+    value = _plain(value)
+    is_whole = _is_finite_real(value) and math.isclose(value, round(value), rel_tol=1e-12)
+    return round(value) if is_whole else value
+
+
 def _is_finite_real(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
@@ -109,8 +123,8 @@ def _calibrate(value: Any) -> bool | str:
     return choice if choice == "auto" else bool(choice)
 
 
-def _count(name: str, value: Any, least: int) -> int:
-    value = _plain(value)
+def parse_count(name: str, value: Any, least: int) -> int:
+    value = _whole(value)
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise OptionError(f"{name} must be an integer of at least {least}, not {value!r}.")
     return int(value)
@@ -120,9 +134,11 @@ def _shots_range(value: Any) -> tuple[int, int]:
     value = _plain(value)
     if not isinstance(value, tuple | list) or len(value) != 2:
         raise OptionError(f"shots_range must be a pair (least, most), not {value!r}.")
-    least = _count("The start of shots_range", value[0], 1)
+    least = parse_count("The start of shots_range", value[0], 1)
     unbounded = value[1] is None or value[1] == math.inf
-    return least, sys.maxsize if unbounded else _count("The end of shots_range", value[1], least)
+    return least, sys.maxsize if unbounded else parse_count(
+        "The end of shots_range", value[1], least
+    )
 
 
 def _coupling(value: Any) -> float | str:

@@ -10,10 +10,10 @@ import pennylane as qml
 import pytest
 from braket.circuits import Gate, noises
 from braket.circuits.noise_model import GateCriteria, NoiseModel
-from braket.pennylane_plugin import BraketAwsQubitDevice
 from pennylane.tape import QuantumScript
 
 from pennylane_qndm import DetectorCoupling, internals, qndm_device
+from tests.machines import aws, ibm
 
 
 @pytest.mark.parametrize(("module", "name", "argument"), internals.METHOD_HOOKS)
@@ -46,13 +46,28 @@ def test_same_trace(grad):
 
 
 def test_mpi_flag():
-    assert vars(qml.device("lightning.qubit", 1))["_mpi"] is False
+    device = qml.device("lightning.qubit", 1)
+    assert internals.uses_mpi(device) is False
+    assert "_mpi" in vars(device)
+    device._mpi = True  # as lightning.gpu sets it, which needs hardware
+    assert internals.uses_mpi(device) is True
 
 
-def test_brakets_program_sets_and_noise_model():
-    assert "self._max_program_set_executables =" in inspect.getsource(
-        BraketAwsQubitDevice.__mro__[1]
-    )
+def test_unboxed():
+    seen = []
+    autograd.grad(lambda x: seen.append(internals.unboxed(x)) or x)(0.5)
+    assert seen == [0.5]
+
+
+def test_qiskit_options():
+    assert internals.qiskit_options(ibm(2, resilience_level=1))["resilience_level"] == 1
+
+
+def test_brakets_settings():
+    assert internals.uses_program_sets(aws(2, program_sets=(10, 1000))[0])
+    assert not internals.uses_program_sets(aws(2)[0])
+    assert internals.is_verbatim(aws(2, verbatim=True)[0])
+    assert not internals.is_verbatim(aws(2)[0])
     model = NoiseModel().add_noise(noises.BitFlip(0.1), GateCriteria(Gate.H))
     noisy = qml.device("braket.local.qubit", 1, backend="braket_dm", noise_model=model)
     assert internals.braket_backend(noisy).properties.service.shotsRange

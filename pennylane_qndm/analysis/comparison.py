@@ -17,7 +17,9 @@ from pennylane.tape import QuantumScript
 
 from ..circuits.gates import can_undo
 from ..errors import OptionError, UnsupportedError
-from ..options import MODES, Options, parse_choice, parse_indices
+from ..options import MODES, Options, parse_choice, parse_count, parse_indices
+from ..paulis.observables import plain_label
+from ..tapes.measurements import with_integer_wires
 from ..tapes.parameters import gate_parameters
 from ..transforms.jacobians import Call
 from ..transforms.tracing import with_qndm
@@ -71,10 +73,11 @@ def compare(
         >>> [record["method"] for record in result.records][:4]
         ['QNDM', 'parameter shift', 'Hadamard', 'QNDM, reversed']
     """
-    parse_choice("order", order, (1, 2))
+    order = int(parse_choice("order", order, (1, 2)))
     budgets = sorted(set(parse_indices("shots", shots)))
-    if not budgets or budgets[0] == 0 or not isinstance(seeds, int) or seeds < 1:
-        raise OptionError("shots must hold at least one positive budget, and seeds be at least 1.")
+    seeds = parse_count("seeds", seeds, 1)
+    if not budgets or budgets[0] == 0:
+        raise OptionError("shots must hold at least one budget, and all must be positive.")
     is_qnode = isinstance(qnode, qml.QNode)
     if not is_qnode and (order != 1 or not callable(qnode)):
         raise UnsupportedError("compare takes a QNode, or, for order=1, a cost that calls one.")
@@ -127,7 +130,10 @@ def _comparable(tape: QuantumScript) -> QuantumScript:
             "compare needs circuits of unitary gates in which each output is one qml.expval. Leave "
             "the other outputs, and any noise, out."
         )
-    return QuantumScript(tape.operations, tape.measurements, trainable_params=gate_parameters(tape))
+    with qml.QueuingManager.stop_recording():
+        outputs = [m.map_wires({w: plain_label(w) for w in m.wires}) for m in tape.measurements]
+    gates = with_integer_wires(tape).operations
+    return QuantumScript(gates, outputs, trainable_params=gate_parameters(tape))
 
 
 def _race(

@@ -13,8 +13,9 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from ..devices.description import DeviceInfo
-from ..errors import OptionError, SizeLimitError
-from ..options import parse_indices
+from ..devices.jobs import calls
+from ..errors import SizeLimitError
+from ..options import parse_count
 from ..planning.plans import Plan, batches
 from ..protocols.tasks import drive
 from ..tapes.parameters import of_order, selected, squeeze
@@ -113,8 +114,7 @@ def estimate_resources(
         >>> bill.qndm.circuits, bill.grouped.circuits
         (1, 6)
     """
-    if not isinstance(order, int) or parse_indices("order", order) == (0,):
-        raise OptionError(f"order must be a positive integer, not {order!r}.")
+    order = parse_count("order", order, 1)
     trace = tracer(qnode, argnums, options)
 
     def estimate(*args: Any, **kwargs: Any) -> ResourceEstimate:
@@ -162,7 +162,7 @@ def estimate_resources(
 def _jobs(batch: list[QuantumScript], device: DeviceInfo) -> int:
     if device.job_for_each_circuit:
         return len(batch)
-    return len({circuit.shots for circuit in batch}) if device.even_shots else 1
+    return len(calls(batch, device))
 
 
 def planned_batches(plan: Plan) -> list[list[QuantumScript]]:

@@ -18,6 +18,8 @@ class Selection:
 
     lowest_order: int = 0
     left_out: frozenset[Derivative] = frozenset()
+    highest_order: int = 0
+    """The order that the transform will reach, which Torch does not tell in advance."""
 
     def skips(self, derivative: Derivative) -> bool:
         return derivative in self.left_out or len(derivative) < self.lowest_order
@@ -39,4 +41,4 @@ class Backend:
     device_vjp: bool = False
 
     def run(self, *plans: Plan) -> None:
-        run(plans, self.run_detectors)
+        run(plans, self.run_detectors, self.device)

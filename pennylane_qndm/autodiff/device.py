@@ -171,7 +171,7 @@ class QNDMDevice(DeviceWrapper):
         options, vjp = (config.gradient_keyword_arguments[key] for key in ("options", "device_vjp"))
         config = replace(config, gradient_method=None, gradient_keyword_arguments={})
         info = describe(self.device)
-        run_forward = partial(forward, self.device, config)
+        run_forward = partial(forward, self.device, info, config)
         run_detectors = partial(detectors, self.device, info, config)
         return Backend(options, self.selection, self.device, info, run_forward, run_detectors, vjp)
 

@@ -11,7 +11,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from ..frameworks import is_active, is_torch, is_traced
+from ..frameworks import derivative_order, is_active, is_torch, is_traced
 from ..internals import jax_key
 from ..tapes.expansion import check_exposed
 from ..tapes.measurements import batch_shape, output_shapes
@@ -52,8 +52,11 @@ class OpenTapes:
             (tape.shots.num_copies or 1) * sum(map(math.prod, shapes))
             for tape, shapes in zip(tapes, self.shapes, strict=True)
         ]
-        # Under jit, data are traced whether or not they are differentiated.
-        self.maybe_constant = any(map(qml.math.is_abstract, self.parameters))
+        # For each parameter, the highest derivative that is known to be coming.
+        self.orders = [
+            max(order, backend.selection.highest_order) if (order := derivative_order(x)) else 0
+            for x in self.parameters
+        ]
         self.answers: Answers = {}
         self.gave_python_floats = False
 

@@ -7,10 +7,9 @@ a detector circuit, in which each angle occurs up to three times.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import accumulate, pairwise
+from itertools import accumulate, combinations_with_replacement, pairwise
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from autograd.tracer import isbox
 from pennylane.tape import QuantumScript
 
 from ..errors import UnsupportedError
+from ..planning.limits import ORDINARY_BUDGETS, GateLimitError
 from ..planning.metric import Metric
 from ..planning.outputs import Outputs
 from ..planning.plans import Plan, batches
@@ -83,6 +83,8 @@ class Request:
             raise UnsupportedError(
                 "qndm_metric_tensor cannot be differentiated. Detach its result."
             )
+        if refusal := self.opened.backend.info.refusal:  # under jit, before anything has run
+            raise UnsupportedError(refusal)
         if live not in self._jacobians:
             self._jacobians[live] = self._differentiate(live)
         return self._jacobians[live]
@@ -128,6 +130,7 @@ class Request:
                 missing.setdefault(number, []).append(derivative)
         if missing:
             tapes = opened.bind(values, list(missing))
+            self._refuse_impossible_plans(tapes, order=len(asked[0][1]))
             run = self._run_forward if asked[0][1] == () else self._run_derivatives
             answers.update(run(tapes, missing))
         rows = [
@@ -136,7 +139,6 @@ class Request:
         return np.concatenate([*rows, [0.0]])
 
     def _run_forward(self, tapes: dict[int, QuantumScript], _: Any) -> Answers:
-        self._refuse_impossible_plans(tapes)
         results = self.opened.backend.run_forward(list(tapes.values()))
         leaves = [qml.pytrees.flatten(result)[0] for result in results]
         self.opened.gave_python_floats = all(type(x) is float for result in leaves for x in result)
@@ -144,20 +146,39 @@ class Request:
             (number, ()): _real_row(result) for number, result in zip(tapes, leaves, strict=True)
         }
 
-    def _refuse_impossible_plans(self, tapes: dict[int, QuantumScript]) -> None:
-        """A gradient that cannot meet the device's limits must not cost a forward pass."""
-        backend = self.opened.backend
-        limits = backend.options.shots_range or backend.info.shots_range
-        if backend.options.max_gates is None and limits[0] == 1:
+    def _refuse_impossible_plans(self, tapes: dict[int, QuantumScript], order: int) -> None:
+        """A derivative that cannot meet the device's limits must not cost those of lower orders."""
+        opened, backend = self.opened, self.opened.backend
+        options, coming = backend.options, max(opened.orders, default=0)
+        if coming <= order or opened.metric:
             return
-        if self.opened.maybe_constant or backend.options.argnum is not None:
+        if backend.info.refusal:
+            raise UnsupportedError(backend.info.refusal)
+        least_shots = (options.shots_range or backend.info.shots_range)[0]
+        budget = options.budget or ORDINARY_BUDGETS.start
+        limited = options.max_gates is not None or least_shots > 1 or budget not in ORDINARY_BUDGETS
+        if not limited or options.argnum is not None:
             return
+        refusals = []
         for number, tape in tapes.items():
             gates = count_gate_parameters(tape)
-            wanted = [(i,) for n, i in self.opened.places if n == number and i < gates]
-            with suppress(UnsupportedError):  # reported if the derivative is really asked for
-                check_scalars(tape, [i for (i,) in wanted])
-                next(batches([Plan(tape, wanted, backend.options, backend.info)]), None)
+            places = zip(opened.places, opened.orders, strict=True)
+            indices = [
+                i for (n, i), depth in places if (n, depth) == (number, coming) and i < gates
+            ]
+            wanted = combinations_with_replacement(indices, coming)
+            try:
+                check_scalars(tape, indices)
+                kept = [
+                    derivative for derivative in wanted if not backend.selection.skips(derivative)
+                ]
+                next(batches([Plan(tape, kept, options, backend.info)]), None)
+            except GateLimitError as refusal:
+                refusals.append(refusal)
+            except UnsupportedError:  # reported if the derivative is really asked for
+                pass
+        if refusals:
+            raise max(refusals, key=lambda refusal: refusal.least)
 
     def _run_derivatives(
         self, tapes: dict[int, QuantumScript], missing: dict[int, list[Derivative]]

@@ -18,7 +18,7 @@ from pennylane.tape import QuantumScript
 from ..paulis.observables import parse_observable
 from ..planning.plans import Plan
 from ..tapes.parameters import count_gate_parameters
-from .backend import EVERYTHING
+from .backend import EVERYTHING, Backend
 from .requests import Request
 
 Weights = dict[int, np.ndarray]
@@ -74,11 +74,11 @@ class WeightedSums:
 
     def _complete(self, values: Sequence[Any]) -> None:
         unknown = [n for n in self._weights if self._keys(n)[0] not in self._answers]
-        tapes, budget = self._opened.bind(values, unknown), self._opened.backend.options.budget
+        tapes, backend = self._opened.bind(values, unknown), self._opened.backend
         pending = {
             n: self._weights[n]
             for n in unknown
-            if _is_separable(tapes[n], self._weights[n], budget)
+            if _is_separable(tapes[n], self._weights[n], backend)
         }
         turns = [
             {n: np.roll(_pivots(w), turn, axis=1) for n, w in pending.items() if turn < w.shape[1]}
@@ -116,10 +116,17 @@ class WeightedSums:
 
 
 def worth_summing(request: Request) -> bool:
-    """A transform's own selection means that it wants whole Jacobians."""
+    """A transform's own selection means that it wants whole Jacobians.
+
+    At a fixed strength the reading of a sum is not the sum of its readings, so one row of a
+    Jacobian would depend on the others.
+    """
+    backend = request.opened.backend
+    if backend.options.coupling != "auto":
+        return False
     forward = all(list(listed) == [()] for listed in request.derivatives)
     several = any(len(tape.measurements) > 1 for tape in request.opened.tapes)
-    return forward and several and request.opened.backend.selection is EVERYTHING
+    return forward and several and backend.selection is EVERYTHING
 
 
 def _can_sum(tape: QuantumScript, last_parameter: int) -> bool:
@@ -134,12 +141,13 @@ def _can_sum(tape: QuantumScript, last_parameter: int) -> bool:
     return len(tape.measurements) > 1 and means and gates_only
 
 
-def _is_separable(tape: QuantumScript, weights: np.ndarray, budget: int | None) -> bool:
+def _is_separable(tape: QuantumScript, weights: np.ndarray, backend: Backend) -> bool:
     """An output that is taken from a sum by subtraction inherits the errors of all the others."""
     if np.all(np.count_nonzero(weights, axis=1) == 1):
         return True
     sizes = [parse_observable(m.obs).sizes.sum() for m in tape.measurements]
-    return not (tape.shots or budget) and max(sizes) < 100 * min(sizes)
+    exact = not (tape.shots or backend.options.budget or backend.info.noisy)
+    return exact and max(sizes) < 100 * min(sizes)
 
 
 def _pivots(weights: np.ndarray) -> np.ndarray:

@@ -55,12 +55,25 @@ class GateCounter:
             whole = op.name == "CNOT" or (len(op.wires) == 1 and op.has_matrix)
             if isinstance(op, qml.GlobalPhase | qml.Identity | qml.Barrier | qml.Snapshot):
                 parts = []
+            elif isinstance(op, qml.ops.MidMeasure):  # deferred, it is copied to another wire
+                parts = [[self._columns[op.wires[0]]] * 2] * (1 + op.reset)
+            elif isinstance(op, qml.ops.Conditional):
+                parts = self._deferred(op)
             elif whole or not op.has_decomposition:
                 parts = [[self._columns[wire] for wire in op.wires]]
             else:
                 parts = [wires for part in op.decomposition() for wires in self._elementary(part)]
             self._parts[id(op)] = op, parts
         return self._parts[id(op)][1]
+
+    def _deferred(self, op: Operator) -> list[list[int]]:
+        """A device may defer a condition: each true branch becomes a controlled gate."""
+        outcomes = {("outcome", m.meas_uid): m.wires[0] for m in op.meas_val.measurements}
+        for stand_in, wire in outcomes.items():
+            self._columns[stand_in] = self._columns[wire]
+        branches = [bits for bits, value in op.meas_val.items() if value]
+        gates = (qml.ctrl(op.base, qml.wires.Wires(list(outcomes)), bits) for bits in branches)
+        return [wires for gate in gates for wires in self._elementary(gate)]
 
     def _shortcut(self, op: Operator) -> Callable[[Any, np.ndarray], tuple[int, int]] | None:
         if not isinstance(op, DetectorCoupling):

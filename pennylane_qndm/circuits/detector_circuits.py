@@ -20,7 +20,7 @@ from .coupling import DetectorCoupling
 from .light_cones import LightCones
 from .paths import Path, Slot, orders
 from .shift_rules import Frequencies, ShiftRule, shift_rule
-from .slices import Slicer
+from .slices import Slice, Slicer
 from .terms import Terms
 
 MAX_GATES = 5_000_000
@@ -192,3 +192,20 @@ class DetectorCircuit:
             reverse = bool(index % 2)
             operations.append(detector.coupling(self.observable, strength * stop.weight, reverse))
         return operations
+
+
+class SliceCircuit:
+    """The gates that matter to a slice and to terms on some wires: before it, and after it."""
+
+    def __init__(self, circuit: Circuit, one: Slice, wires: int) -> None:
+        needed = circuit.needed(wires, [*one.generators, *one.crossed])
+        kept, undone = [i for i in needed if i not in circuit.idle], set(one.undone)
+        self._circuit, self._undone = circuit, [i for i in kept if i in undone]
+        self.before = [circuit.operations[i] for i in kept if i not in undone]
+        self.after = [circuit.operations[i] for i in self._undone]
+
+    def check_size(self, terms: int) -> None:
+        check_size(len(self.before) + 2 * len(self.after) + terms)
+
+    def there_and_back(self, coupling: Operator) -> list[Operator]:
+        return [*self.after, coupling, *map(self._circuit.inverse, reversed(self._undone))]

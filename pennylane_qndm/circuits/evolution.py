@@ -24,7 +24,7 @@ Generator = tuple[tuple[str, float], ...]
 MAX_DIAGONALISED_WIRES = 6
 MAX_MATRIX_WIRES = 10
 # A trainable evolution takes a matrix exponential at each of 32 stops.
-MAX_EVOLUTION_WIRES = 8
+MAX_EVOLUTION_WIRES = 10
 
 
 class PauliEvolution(Operation):

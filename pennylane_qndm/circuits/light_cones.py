@@ -9,6 +9,8 @@ from operator import or_
 import pennylane as qml
 from pennylane.operation import Operator
 
+from ..paulis.observables import plain_label
+
 
 def all_wires(op: Operator) -> list[Hashable]:
     """The wires of an operation, with those that its decomposition borrows."""
@@ -24,7 +26,9 @@ class LightCones:
         self._futures: dict[int, tuple[list[int], int]] = {}
 
     def mask(self, wires: Iterable[Hashable]) -> int:
-        return reduce(or_, (self._bits.setdefault(w, 1 << len(self._bits)) for w in wires), 0)
+        return reduce(
+            or_, (self._bits.setdefault(plain_label(w), 1 << len(self._bits)) for w in wires), 0
+        )
 
     def wires(self, mask: int) -> dict[int, Hashable]:
         """The wires in a mask, by their bits."""

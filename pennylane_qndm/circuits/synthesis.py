@@ -70,8 +70,12 @@ class Synthesiser:
             )
         if synthesis == "ancilla":
             gates += self._ancilla(terms, detector, ancilla)
-        elif synthesis == "rotations" or detector is None:
+        elif synthesis == "rotations":
             gates += self._rotations(terms, detector)
+        elif detector is None:
+            for rotation in self._rotations(terms, None):
+                for part in rotation.decomposition():
+                    gates += part.decomposition() if part.name == "MultiRZ" else [part]
         else:
             gates += self._compact(terms, detector, observable.wires)
         return gates

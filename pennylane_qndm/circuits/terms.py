@@ -56,6 +56,9 @@ class Terms:
             groups[number].append(index)
         return list(map(frozenset, groups))
 
+    def wires_of(self, indices: frozenset[int]) -> int:
+        return reduce(or_, (self._supports[index] for index in indices), 0)
+
     def shape(self, indices: frozenset[int]) -> SpectrumShape:
         """Of the spectrum of the sum of some terms: in a batch, for the first sample."""
         terms = self.unordered(indices)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import sys
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
 
@@ -36,8 +37,33 @@ class DeviceInfo:
     shots_range: tuple[int, int] = (1, sys.maxsize)
     """The shots that one circuit may have."""
     job_for_each_circuit: bool = False
+    job_circuits: int = sys.maxsize
+    """The most circuits in one job."""
+    job_shots: int = sys.maxsize
+    """The most shots in one job, over all its circuits."""
+    only_means: bool = False
+    """Whether it can return expectation values alone, and no outcomes."""
+    qiskit_qubits: Mapping[Hashable, int] | None = None
+    """On ``qiskit.remote``, each wire's number in a Qiskit circuit."""
+    transpiles: bool = False
+    """Whether ``qml.transforms.transpile`` acts on it, which takes no wide gate or observable."""
+    tensor_network: bool = False
+    refusal: str = ""
+    """If set, why it cannot run our circuits, and what to do."""
     rounds_angles: bool = False
     """Whether its compiler drops rotations by tiny angles."""
+
+    def pieces(self, shots: int) -> list[int]:
+        """The equal circuits as which so many shots run. A few shots may be left over."""
+        least, most = self.shots_range
+        if shots <= most:
+            return [shots]
+        count = min(math.ceil(shots / most), shots // least)
+        return [min(shots // count, most)] * count
+
+    def runnable(self, shots: int) -> int:
+        """How many of these shots would really run."""
+        return sum(self.pieces(shots))
 
 
 NO_DEVICE = DeviceInfo(adaptive=False)

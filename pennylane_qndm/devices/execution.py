@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,10 @@ from pennylane.tape import QuantumScript
 
 from ..circuits.coupling import DetectorCoupling
 from ..circuits.synthesis import Synthesiser
-from ..internals import twin
 from .description import DeviceInfo
+from .jobs import submit
 from .kernels import has_kernel
+from .twins import narrowed, widened
 
 
 class GateLists:
@@ -39,6 +40,19 @@ class GateLists:
     def expand(self, tape: QuantumScript) -> QuantumScript:
         operations = list(itertools.chain.from_iterable(map(self.gates, tape.operations)))
         return QuantumScript(operations, tape.measurements, shots=tape.shots, trainable_params=[])
+
+
+class _NarrowGateLists(GateLists):
+    """Also decomposes gates on more than two wires, which ``transpile`` refuses."""
+
+    def gates(self, op: Operator) -> list[Operator]:
+        if isinstance(op, DetectorCoupling):
+            parts = super().gates(op)
+        elif len(op.wires) > 2 and op.has_decomposition:
+            parts = op.decomposition()
+        else:
+            return [op]
+        return [gate for part in parts for gate in self.gates(part)]
 
 
 class _NativeGateLists(GateLists):
@@ -76,10 +90,12 @@ def _is_rotations(op: DetectorCoupling) -> bool:
     return settings["synthesis"] == "rotations" and hasattr(settings["observable"], "words")
 
 
-def forward(device: Device, config: ExecutionConfig, tapes: list[QuantumScript]) -> Sequence[Any]:
+def forward(
+    device: Device, info: DeviceInfo, config: ExecutionConfig, tapes: list[QuantumScript]
+) -> Sequence[Any]:
     """The results of the user's own tapes, as the device would give them in any case."""
     circuits, finish = device.preprocess_transforms(config)(tuple(tapes))
-    return finish(device.execute(circuits, config) if circuits else ())
+    return finish(submit(device, info, config, circuits))
 
 
 def detectors(
@@ -90,18 +106,22 @@ def detectors(
         return _execute(device, info, config, tapes)
     # A simulator finds the state once for all copies of a circuit, as for a shot vector.
     copies = Counter(map(id, tapes))
-    distinct = {id(tape): tape for tape in tapes}
-    merged = [
-        t.copy(shots=[(t.shots.total_shots, copies[key])]) if copies[key] > 1 and t.shots else t
-        for key, t in distinct.items()
-    ]
-    results = {
-        key: iter(result) if tape.shots.has_partitioned_shots else itertools.repeat(result)
-        for key, tape, result in zip(
-            distinct, merged, _execute(device, info, config, merged), strict=True
-        )
+
+    def merges(tape: QuantumScript) -> bool:
+        count = copies[id(tape)]
+        return count > 1 and 0 < count * (tape.shots.total_shots or 0) <= info.shots_range[1]
+
+    keys = [(id(tape), 0 if merges(tape) else place) for place, tape in enumerate(tapes)]
+    distinct = {
+        key: tape.copy(shots=[(tape.shots.total_shots, copies[key[0]])]) if merges(tape) else tape
+        for key, tape in dict(zip(keys, tapes, strict=True)).items()
     }
-    return [next(results[id(tape)]) for tape in tapes]
+    answers = _execute(device, info, config, list(distinct.values()))
+    results = {
+        key: iter(result if tape.shots.has_partitioned_shots else [result])
+        for (key, tape), result in zip(distinct.items(), answers, strict=True)
+    }
+    return [next(results[key]) for key in keys]
 
 
 def _execute(
@@ -111,41 +131,24 @@ def _execute(
     outcomes = 0
     if measured := {id(op) for op in gates if isinstance(op, qml.ops.MidMeasure)}:
         outcomes = max(sum(id(op) in measured for op in tape.operations) for tape in tapes)
+    expand = (_NarrowGateLists() if info.transpiles else GateLists()).expand
+    if info.tensor_network and info.noiseless and not outcomes:
+        twins = (narrowed(device, expand(tape)) for tape in tapes)
+        return [forward(twin, info, config, [tape])[0] for twin, tape in twins]
     used = itertools.chain(gates, (m for tape in tapes for m in tape.measurements))
-    target = _widened(device, used, outcomes) if info.own_simulator else device
+    target = widened(device, used, outcomes) if info.own_simulator else device
     native = _NativeGateLists(target, info, config) if info.skips_preprocessing else None
     ready = {
         number: native.expand(tape)
         for number, tape in enumerate(tapes)
-        if native and not outcomes and _reads_detector(tape)
+        if native and not outcomes and _has_coupling(tape)
     }
-    expand = GateLists().expand
     others = tuple(expand(tape) for number, tape in enumerate(tapes) if number not in ready)
     processed, finish = target.preprocess_transforms(config)(others)
-    circuits = [*ready.values(), *processed]
-    batches: dict[Any, list[int]] = {}
-    for index, circuit in enumerate(circuits):
-        batches.setdefault(info.even_shots and circuit.shots, []).append(index)
-    results: dict[int, Any] = {}
-    for batch in batches.values():
-        answers = target.execute(tuple(circuits[i] for i in batch), config)
-        results.update(zip(batch, answers, strict=True))
-    first = iter(results[i] for i in range(len(ready)))
-    rest = iter(finish(tuple(results[i] for i in range(len(ready), len(circuits)))))
+    results = submit(target, info, config, [*ready.values(), *processed])
+    first, rest = iter(results[: len(ready)]), iter(finish(results[len(ready) :]))
     return [next(first if number in ready else rest) for number in range(len(tapes))]
 
 
-def _reads_detector(tape: QuantumScript) -> bool:
+def _has_coupling(tape: QuantumScript) -> bool:
     return any(isinstance(op, DetectorCoupling) for op in reversed(tape.operations))
-
-
-def _widened(device: Device, used: Iterable[Any], outcomes: int) -> Device:
-    """A twin of the simulator, with the wires that the circuits add to the user's."""
-    if not device.wires:
-        return twin(device, None)
-    wires = dict.fromkeys([*device.wires, *(wire for item in used for wire in item.wires)])
-    labels = [w for w in wires if not isinstance(w, qml.allocation.DynamicWire)]
-    # Deferred measurements take the integers above the highest that a circuit uses.
-    highest = max((w for w in labels if isinstance(w, int)), default=-1)
-    deferred = [w for w in range(highest + 1 + outcomes) if w not in wires] if outcomes else []
-    return twin(device, labels + deferred)

@@ -5,19 +5,26 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import networkx as nx
 import numpy as np
 import pennylane as qml
 from pennylane.devices import Device
 
 from .. import internals
 from .description import DeviceInfo
+from .qiskit_wires import qubit_numbers
 
 Facts = dict[str, Any]
 
+# A simulator holds all the samples of a circuit in memory, so more than this run in pieces.
+_SIMULATED_SHOTS = 30_000_000
+
 
 def describe(device: Device) -> DeviceInfo:
-    inner = device
+    inner, coupling_map = device, None
     while hasattr(type(inner), "original_device"):  # a device transform, such as qml.add_noise
+        if inner.transform is qml.transforms.transpile:
+            coupling_map = inner.targs[0] if inner.targs else inner.tkwargs["coupling_map"]
         inner = inner.original_device
     transformed, legacy = inner is not device, isinstance(inner, qml.devices.LegacyDeviceFacade)
     inner = inner.target_device if legacy else inner
@@ -35,13 +42,17 @@ def describe(device: Device) -> DeviceInfo:
     if transformed or getattr(inner, "readout_err", None):
         facts.update(noisy=True, noiseless=False, pure_states=False)
         facts.update(skips_preprocessing=False, has_kernel=False, widest_rotation=0)
+    if coupling_map is not None:
+        mapped = nx.Graph(coupling_map).nodes
+        facts.update(transpiles=True, wires=tuple(w for w in device.wires or mapped if w in mapped))
     return DeviceInfo(**facts)
 
 
 def _simulator(device: Device, own: bool) -> Facts:
     """A subclass of a simulator has its arithmetic, but may stand in for anything."""
     precision = float(np.finfo(getattr(device, "c_dtype", complex)).eps)
-    return {"precision": precision, "own_simulator": own, "noiseless": own}
+    facts = {"precision": precision, "own_simulator": own, "noiseless": own}
+    return {**facts, "shots_range": (1, _SIMULATED_SHOTS)}
 
 
 def _pennylane(device: Device) -> Facts:
@@ -50,6 +61,7 @@ def _pennylane(device: Device) -> Facts:
     if not (own or pure or isinstance(device, qml.devices.DefaultMixed)):
         return {}
     facts = {**_simulator(device, own), "pure_states": pure}
+    facts["tensor_network"] = own and device.name == "default.tensor"
     if own and pure:
         facts.update(skips_preprocessing=True, has_kernel=True, widest_rotation=5)
     return facts
@@ -70,20 +82,36 @@ def _qiskit(device: Any) -> Facts:
     simulated = type(backend).__module__.startswith(("qiskit_aer.", "qiskit.providers.basic"))
     noise = getattr(backend.options, "noise_model", None)
     single = getattr(backend.options, "precision", None) == "single"
-    return {
+    facts = {
         "always_samples": not (legacy and device.capabilities()["returns_state"]),
         "rounds_angles": True,
         "noiseless": simulated and (noise is None or noise.is_ideal()),
         "precision": float(np.finfo(np.float32 if single else float).eps),
         "job_for_each_circuit": not legacy,
     }
+    if not legacy:
+        facts["qiskit_qubits"] = qubit_numbers(device.wires)
+        facts["only_means"] = _has_estimator_options(device)
+    return facts
+
+
+def _has_estimator_options(device: Any) -> bool:
+    """The plug-in hands all its options to its Sampler too, which refuses an Estimator's."""
+    from qiskit_ibm_runtime.options import SamplerOptions
+
+    try:
+        SamplerOptions().update(**internals.qiskit_options(device))
+    except (ValueError, TypeError, AttributeError):
+        return True
+    return False
 
 
 def _braket(device: Any) -> Facts:
-    batches = getattr(device, "parallel", False) or internals.uses_program_sets(device)
+    program_sets = internals.uses_program_sets(device)
+    batches = getattr(device, "parallel", False) or program_sets
     noisy, backend = internals.has_noise_model(device), internals.braket_backend(device)
     kind = getattr(backend, "type", "SIMULATOR" if "Local" in type(backend).__name__ else None)
-    facts = {
+    facts: Facts = {
         "even_shots": batches,
         "job_for_each_circuit": not batches,
         "noisy": noisy,
@@ -93,6 +121,16 @@ def _braket(device: Any) -> Facts:
     service = getattr(getattr(backend, "properties", None), "service", None)
     if isinstance(limits := getattr(service, "shotsRange", None), tuple | list):
         facts["shots_range"] = max(limits[0], 1), limits[1]
+    if program_sets:
+        action = backend.properties.action["braket.ir.openqasm.program_set"]
+        facts.update(job_circuits=action.maximumExecutables, job_shots=action.maximumTotalShots)
+        least, most = facts.get("shots_range", (1, math.inf))
+        facts["shots_range"] = least, min(most, action.maximumTotalShots)
+    if internals.is_verbatim(device):
+        facts["refusal"] = (
+            "With verbatim=True Braket runs only native gates, and QNDM's circuits hold others. "
+            "Make the device without it."
+        )
     return facts
 
 

@@ -34,11 +34,11 @@ class Band:
     """Where the observable's frequencies probably end. Unlike the limit, this is no proof."""
     pilots: int = 1
     """How many circuits it takes to read the spread, or 0 if none can run."""
-    pilots_apart: bool = False
-    """Whether the pilots are built unlike the other circuits, as a slice's are.
-
-    They then come on top of the most circuits allowed, and their damping is not the visibility.
-    """
+    is_slice: bool = False
+    """Whether it belongs to a slice, which has a row and a pilot for each of its gates."""
+    circuits_per_reading: int = 1
+    """How many circuits share the shots of each reading, apart from a pilot."""
+    most_readings: int = 5
     spread_bound: float = math.inf
     """A further bound on what a pilot can read, where a gate changes only some of the terms."""
 

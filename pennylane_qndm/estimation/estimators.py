@@ -10,13 +10,13 @@ import numpy as np
 
 from ..devices.description import DeviceInfo
 from ..options import Options
-from . import shot_splits
 from .bands import Band
 from .budget import Budget
 from .cautious_rule import LIKELY_SHARE, Spectrum, cautious_rule
 from .pilots import TOLERANCE
-from .probes import Estimator
+from .probes import Estimate, Estimator, Probe, plausible
 from .rules import Rule, bounded_rule, exact_rule
+from .shot_splits import MAX_CIRCUITS, MIN_SHOTS_TO_SHARE
 from .without_shots import without_shots
 
 # A rule for this spread, in units of the band's limit, is accurate on the whole band.
@@ -37,30 +37,54 @@ def estimate_slope(
     device: DeviceInfo,
     beside_pilots: bool = False,
     watch: bool = False,
+    coin: Callable[[], float] = np.random.random,
 ) -> Estimator:
     """Estimate the slope of Im G at zero, spending at most ``shots``.
 
     With ``beside_pilots``, the shots are divided as those of a task with a pilot are. With
-    ``watch``, the visibility is read even if it is not divided out.
+    ``watch``, the visibility is read even if it is not divided out. ``coin`` gives a random number
+    below 1, for a budget with fewer shots than the rule has strengths.
     """
     calibrate = options.calibrate is True
     if shots is None:
         return without_shots(band, options, device, calibrate, watch)
-    budget = Budget(band, shots, calibrate, device, beside_pilots, watch)
-    room = shots // budget.least - budget.reads_visibility - budget.calibrate
+    budget = Budget(band, shots, calibrate, device, watch)
     if options.estimator == "single" or options.coupling != "auto":
-        return _single(budget, options.coupling)
+        return _single(budget, options.coupling, beside_pilots)
     if _has_exact_rule(budget):
-        return _fixed(budget, lambda _: exact_rule(band.lines or 1), shot_splits.MAX_CIRCUITS)
+        return _fixed(budget, lambda _: exact_rule(band.lines or 1), MAX_CIRCUITS, beside_pilots)
     if options.estimator == "bounded":
+        room = shots // budget.least - budget.reads_visibility - budget.mirrors
         rule = bounded_rule(shots, room)
-        budget.beside_pilots = False
-        return _fixed(budget, lambda _: rule, 4 * len(rule.weights))
+        return _fixed(budget, lambda _: rule, 4 * len(rule.weights), beside_pilots=False)
     if _needs_pilot(budget):
         return _piloted(budget)
     # With no reading to back a narrower rule, it covers every frequency that can occur.
     spread = _whole_band(band)
-    return _fixed(budget, lambda fixed: _best_rule(budget, spread, fixed), shot_splits.MAX_CIRCUITS)
+    if _must_draw(budget):
+        exact = band.lines is not None and band.lines <= MAX_CIRCUITS
+        whole = cautious_rule(_spectrum(band, spread), shots, MAX_CIRCUITS)
+        return _drawn(band, exact_rule(band.lines or 1) if exact else whole, shots, coin())
+    return _fixed(budget, lambda f: _best_rule(budget, spread, f), MAX_CIRCUITS, beside_pilots)
+
+
+def _must_draw(budget: Budget) -> bool:
+    return budget.least == 1 and budget.shots < MAX_CIRCUITS
+
+
+def _drawn(band: Band, rule: Rule, shots: int, coin: float) -> Estimator:
+    """Each shot reads one strength, drawn in proportion to its weight.
+
+    That keeps the whole rule's mean. A rule with fewer strengths would need weak, noisy ones.
+    """
+    ends = np.cumsum(np.abs(rule.weights)) / rule.noise
+    drawn = np.searchsorted(ends[:-1], (np.arange(shots) + coin) / shots, side="right")
+    probes = [Probe(float(strength) / band.limit, 1) for strength in rule.strengths[drawn]]
+    readings = yield probes
+    weights = np.sign(rule.weights[drawn]) * rule.noise / shots
+    slope = np.tensordot(weights, plausible(np.array(readings)), 1)
+    estimate = Estimate(slope, rule.noise / math.sqrt(shots), tuple(probes), rule.bias)
+    return estimate.scaled(band.limit)
 
 
 def _whole_band(band: Band) -> float:
@@ -68,8 +92,8 @@ def _whole_band(band: Band) -> float:
 
 
 def _has_exact_rule(budget: Budget) -> bool:
-    circuits = min(budget.shots // budget.least, shot_splits.MAX_CIRCUITS)
-    room = circuits - budget.reads_visibility - budget.calibrate
+    circuits = min(budget.shots // budget.least, MAX_CIRCUITS)
+    room = circuits - budget.reads_visibility - budget.mirrors
     return budget.band.lines is not None and budget.band.lines <= room
 
 
@@ -78,25 +102,24 @@ def _needs_pilot(budget: Budget) -> bool:
     band = budget.band
     if not band.pilots or band.typical >= _WHOLE_BAND * band.limit:
         return False
-    if budget.shots < shot_splits.MIN_SHOTS_TO_SHARE:
+    if budget.shots < MIN_SHOTS_TO_SHARE:
         return False
     return _likely_error(budget, piloted=True) < _likely_error(budget, piloted=False)
 
 
 def _expected_spread(budget: Budget) -> float:
     """The spread that the rule is planned for, before the pilot has run."""
-    visibility_shots = budget.pilot_visibility_shots
     if budget.device.adaptive:
-        return budget.pilot.expected_spread(visibility_shots)
+        return budget.pilot.expected_spread()
     typical = budget.band.typical / budget.band.limit
-    return max(budget.pilot.expected_spread(visibility_shots, margin=2), _BLIND_MARGIN * typical)
+    return max(budget.pilot.expected_spread(margin=2), _BLIND_MARGIN * typical)
 
 
 def _likely_error(budget: Budget, piloted: bool) -> float:
     """In units of the band's limit, for a generic state. It is infinite if the shots run out."""
-    first_batch = piloted * budget.band.pilots + budget.reads_visibility
-    shots = budget.shots - first_batch * budget.pilot_shots
-    count = min(shots // budget.least - budget.calibrate, 4)
+    shots = budget.shots - piloted * budget.band.pilots * budget.pilot_shots
+    shots -= budget.visibility_shots
+    count = 4 if _must_draw(budget) else min(shots // budget.least - budget.mirrors, 4)
     if count < 1:
         return math.inf
     spread = _expected_spread(budget) if piloted else _whole_band(budget.band)
@@ -105,7 +128,7 @@ def _likely_error(budget: Budget, piloted: bool) -> float:
 
 
 def _budget(band: Band, shots: int, options: Options, device: DeviceInfo) -> Budget:
-    return Budget(band, shots, options.calibrate is True, device, False, False)
+    return Budget(band, shots, options.calibrate is True, device)
 
 
 def needs_pilot(band: Band, shots: int | None, options: Options, device: DeviceInfo) -> bool:
@@ -139,7 +162,7 @@ def _caution(band: Band) -> int:
 
 def _design_shots(budget: Budget) -> float:
     # Damping magnifies the noise, and leaves the bias as it is.
-    worth = 2 ** round(2 * math.log2(budget.highest_visibility()))
+    worth = 2 ** round(2 * math.log2(np.mean(budget.highest_visibility())))
     return worth * _caution(budget.band) * budget.shots_left
 
 
@@ -149,7 +172,7 @@ def _best_rule(budget: Budget, spread: float, fixed: FixedShots, widest: float =
     Each strength must save 1% of the shots. Their number ignores the pilot, so that the bill is
     known in advance.
     """
-    room = (budget.circuits_left if fixed is None else len(fixed)) - budget.calibrate
+    room = (budget.circuits_left if fixed is None else len(fixed)) - budget.mirrors
     caution = _caution(budget.band)
 
     def cost(count: int) -> float:
@@ -161,19 +184,21 @@ def _best_rule(budget: Budget, spread: float, fixed: FixedShots, widest: float =
     return cautious_rule(_spectrum(budget.band, max(spread, widest)), _design_shots(budget), count)
 
 
-def _fixed(budget: Budget, choose: Callable[[FixedShots], Rule], even_circuits: int) -> Estimator:
+def _fixed(
+    budget: Budget, choose: Callable[[FixedShots], Rule], even_circuits: int, beside_pilots: bool
+) -> Estimator:
     """Apply a rule known in advance: in ``even_circuits`` circuits, if shots must be even."""
     fixed, first_batch = None, None
-    if budget.beside_pilots:
+    if beside_pilots and not budget.band.is_slice:
         first_batch = 1 + budget.reads_visibility
-        later = shot_splits.MAX_CIRCUITS - first_batch
+        later = MAX_CIRCUITS - first_batch
         rest = (budget.shots - first_batch * budget.pilot_shots) // later
         fixed = [budget.pilot_shots] * first_batch + [rest] * later
     elif budget.device.even_shots:
         count = min(even_circuits, budget.shots // budget.least)
         fixed = [budget.shots // count] * count
     if budget.reads_visibility:
-        own = max(budget.shots // 6, budget.least) if budget.calibrate else budget.pilot_shots
+        own = max(budget.shots // 6 * budget.mirrors, budget.visibility_shots)
         budget.queue_visibility(own if fixed is None else fixed.pop(0))
     rule = choose(fixed)
     budget.queue_rule(rule, fixed)
@@ -183,7 +208,7 @@ def _fixed(budget: Budget, choose: Callable[[FixedShots], Rule], even_circuits: 
     return budget.estimate(rule)
 
 
-def _single(budget: Budget, coupling: float | str) -> Estimator:
+def _single(budget: Budget, coupling: float | str, beside_pilots: bool) -> Estimator:
     """The paper's estimator: Im G(λ) / λ."""
     if coupling == "auto":
         strength = _SINGLE_STRENGTH * (budget.shots + 100) ** (-1 / 6) / budget.band.typical
@@ -193,7 +218,7 @@ def _single(budget: Budget, coupling: float | str) -> Estimator:
         np.array([strength * budget.band.limit]), np.array([1 / (strength * budget.band.limit)])
     )
     estimate = yield from _fixed(
-        budget, lambda _: rule, 1 + budget.reads_visibility + budget.calibrate
+        budget, lambda _: rule, 1 + budget.reads_visibility + budget.mirrors, beside_pilots
     )
     # Even the narrowest spectrum that can give this reading bends Im G by its cube over six.
     reading = np.minimum(abs(estimate.value * strength), 1)

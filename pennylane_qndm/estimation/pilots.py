@@ -34,25 +34,25 @@ class Pilot:
     strength: float
     shots: int
     """For each of its circuits."""
+    visibility_shots: int = 0
+    """Of the reading that tells damping from spread, if there is one."""
 
     @classmethod
-    def of(cls, band: Band, shots: int, noisy: bool) -> Pilot:
+    def of(cls, band: Band, shots: int, visibility_shots: int) -> Pilot:
         """On a noisy device it is as strong as it may be, to stand out from the damping."""
         resolving = band.widest_spread / (_RESOLUTION * band.typical * math.sqrt(shots))
-        strength = _STRONGEST if noisy else min(max(resolving, _WEAKEST), _STRONGEST)
-        return cls(band, round(strength * band.limit / band.widest_spread, 9), shots)
+        strength = _STRONGEST if visibility_shots else min(max(resolving, _WEAKEST), _STRONGEST)
+        return cls(
+            band, round(strength * band.limit / band.widest_spread, 9), shots, visibility_shots
+        )
 
-    def expected_spread(self, visibility_shots: int | None = None, margin: float = 0) -> float:
+    def expected_spread(self, margin: float = 0) -> float:
         """The spread that it would back in a generic state, with ``margin`` for bad luck."""
         generic = self.strength * self.band.typical / self.band.limit / math.sqrt(2)
-        reading = np.array([math.exp(-(generic**2) / 2)])
-        visibility = None if visibility_shots is None else (np.ones(1), visibility_shots)
-        highest = self._spreads(reading, visibility, 2 + margin)
+        highest = self._spreads(np.array([math.exp(-(generic**2) / 2)]), 1.0, 2 + margin)
         return float(np.max(highest / TOLERANCE, initial=self.band.typical / self.band.limit))
 
-    def backed_spreads(
-        self, readings: np.ndarray, visibility: tuple[Any, int] | None, doubt: float = 1
-    ) -> np.ndarray:
+    def backed_spreads(self, readings: np.ndarray, visibility: Any, doubt: float = 1) -> np.ndarray:
         """For each reading, the narrowest spread that a rule may assume.
 
         The rule must allow for a spread that the reading shows by ``doubt`` standard errors, and
@@ -71,15 +71,12 @@ class Pilot:
         backed = np.minimum(backed, enough)
         return np.minimum(backed, self.band.widest_spread / self.band.limit)
 
-    def _spreads(
-        self, readings: np.ndarray, visibility: tuple[Any, int] | None, sigmas: float
-    ) -> np.ndarray:
+    def _spreads(self, readings: np.ndarray, visibility: Any, sigmas: float) -> np.ndarray:
         """The spreads that the readings show, plus so many standard errors."""
         error = _wilson_error(readings, self.shots, -sigmas)
-        signal: Any = 1.0
-        if visibility is not None:  # damping is not spread
-            signal = np.maximum(visibility[0], 0.02)
-            error = np.hypot(error, _wilson_error(signal, visibility[1], sigmas))
+        signal = np.maximum(visibility, 0.02)
+        if self.visibility_shots:
+            error = np.hypot(error, _wilson_error(signal, self.visibility_shots, sigmas))
         real_part = np.clip((readings - np.sign(sigmas) * error) / signal, 1e-9, 1)
         # A normal distribution of spread σ gives Re G = exp(-(σλ)²/2).
         spreads = np.sqrt(-2 * np.log(real_part)) / self.strength

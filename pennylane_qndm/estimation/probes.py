@@ -32,16 +32,16 @@ class Estimate:
     probes: tuple[Probe, ...] = ()
     bias: Any = 0.0
     """The likely size of the bias."""
-    unseen: Any = 0.0
-    """Further noise that error bars allow for, from outcomes that were too rare to be seen."""
+    further_noise: Any = 0.0
+    """What error bars add to it: from calibration, and outcomes that were too rare to be seen."""
     suspect: bool = False
     """Whether the readings point to a bias well above the noise."""
     visibility: float = 1.0
     """The share of the detector's signal that is left, if it was read."""
     damping: float = 0.0
     """The share of the value by which the device's noise probably leaves it wrong."""
-    weights: tuple[float, ...] = ()
-    """Without calibration, the value is the readings of the probes, summed with these."""
+    weights: tuple[Any, ...] = ()
+    """The value is the readings of the probes, summed with these, times the band's limit."""
     correlation: np.ndarray | None = None
     """Between the noises of the rows, unless they are independent."""
 
@@ -53,13 +53,14 @@ class Estimate:
 
     def scaled(self, factor: Any) -> Estimate:
         sizes = {
-            name: getattr(self, name) * factor for name in ("value", "noise", "bias", "unseen")
+            name: getattr(self, name) * factor
+            for name in ("value", "noise", "bias", "further_noise")
         }
         return replace(self, **sizes)
 
     def errors_of_sums(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The noise and the bias of sums of the rows, one for each column of weights."""
-        noise = np.broadcast_to(np.hypot(self.noise, self.unseen), self.value.shape)
+        noise = np.broadcast_to(np.hypot(self.noise, self.further_noise), self.value.shape)
         bias = np.broadcast_to(self.bias, self.value.shape)
         unit = noise.max() or 1.0  # the square of a huge coefficient would overflow
         parts = np.einsum("i...,ik->i...k", noise / unit, weights)
@@ -89,11 +90,11 @@ def plausible(reading: Any) -> Any:
     return np.clip(reading, -1e6, 1e6)
 
 
-def damping_error(band: Band, visibility: float, calibrated: bool) -> float:
+def damping_error(band: Band, visibility: Any, calibrated: bool) -> float:
     """The share of a derivative that noise has probably taken.
 
     Errors that the detector does not feel still damage the state, and calibration cannot undo them.
     Each spoils a few terms, which matters less the more terms there are.
     """
     unseen = min(max(1.5 * band.typical / band.limit, 0.25), 0.75)
-    return 1 - min(max(visibility, 0), 1) ** (unseen + (not calibrated))
+    return 1 - float(np.clip(np.mean(visibility), 0, 1)) ** (unseen + (not calibrated))

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ..devices.description import DeviceInfo
-
 MAX_CIRCUITS = 5
 # Below this budget a pilot or a calibration says too little to be worth its shots.
 MIN_SHOTS_TO_SHARE = 50
@@ -20,9 +18,9 @@ def pilot_shots(shots: int) -> int:
     return math.ceil(max(0.2 * shots**0.8, min(shots / 10, 200)))
 
 
-def shots_to_calibrate(device: DeviceInfo) -> int:
-    """Calibration takes three circuits."""
-    return max(MIN_SHOTS_TO_SHARE, 3 * device.shots_range[0])
+def shots_to_calibrate(least: int) -> int:
+    """Calibration takes three readings, of ``least`` shots or more."""
+    return max(MIN_SHOTS_TO_SHARE, 3 * least)
 
 
 def split(weights: Any, shots: int, least: int | Sequence[int] = 1) -> list[int]:

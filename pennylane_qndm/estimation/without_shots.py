@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+import sys
+import warnings
 
 import numpy as np
 
 from ..devices.description import DeviceInfo
-from ..errors import OptionError, UnsupportedError
+from ..errors import BiasWarning, OptionError, UnsupportedError
 from ..options import Options
 from .bands import Band
 from .probes import Estimate, Estimator, Probe, damping_error, plausible, usable
@@ -23,7 +25,7 @@ def without_shots(
     count, first = len(rule.strengths), abs(float(rule.strengths[0]))
     probes = [Probe(float(strength), None) for strength in rule.strengths]
     mirrors = [Probe(-probe.strength, None) for probe in probes]
-    if device.noisy or calibrate or watch:
+    if mirrored := (device.noisy or calibrate or watch) and not band.is_slice:
         probes += mirrors
     if calibrate or watch:
         probes.append(Probe(min(first, 1e-2 / band.limit), None, real=True))
@@ -33,9 +35,9 @@ def without_shots(
     largest = 1.01 * first * band.limit + 1e3 * device.precision
     if len(probes) == count and np.max(abs(readings[0])) > largest and device.adaptive:
         readings += map(plausible, (yield mirrors))
-        probes = probes + mirrors
+        probes, mirrored = probes + mirrors, True
     odd, offset = np.array(readings[:count]), np.zeros(())
-    if len(probes) > count:
+    if mirrored:
         offset = (readings[0] + readings[count]) / 2
         odd = (odd - readings[count : 2 * count]) / 2
     if np.max(abs(odd[0])) > largest:
@@ -57,10 +59,7 @@ def without_shots(
 def _rule(band: Band, options: Options, device: DeviceInfo) -> Rule:
     if options.coupling != "auto":
         strength = float(options.coupling)
-        if abs(strength) * band.limit < 1e3 * device.precision:
-            raise OptionError(
-                f"coupling={strength} is lost in rounding error. Raise it, or use 'auto'."
-            )
+        _check_precision(strength, band, device)
     elif device.rounds_angles and options.estimator != "single":
         rule = interpolating_rule(MAX_CIRCUITS)
         return Rule(rule.strengths / band.limit, rule.weights * band.limit)
@@ -70,3 +69,19 @@ def _rule(band: Band, options: Options, device: DeviceInfo) -> Rule:
         # Circuits of equal strength share their gates.
         strength = 0.7 * 2.0 ** round(math.log2(best / 0.7))
     return Rule(np.array([strength]), np.array([1 / strength]))
+
+
+def _check_precision(strength: float, band: Band, device: DeviceInfo) -> None:
+    """Only PennyLane's own simulators are sure of their precision. Others may have more."""
+    signal = abs(strength) * band.limit / 1e3
+    if signal < (device.precision if device.own_simulator else sys.float_info.epsilon):
+        raise OptionError(
+            f"coupling={strength} is lost in rounding error. Raise it, or use 'auto'."
+        )
+    if signal < device.precision:
+        warnings.warn(
+            f"coupling={strength} is lost in rounding error unless {device.name} computes in "
+            "double precision. If it does not, raise the coupling or use 'auto'.",
+            BiasWarning,
+            stacklevel=2,
+        )

@@ -70,6 +70,11 @@ class PauliSum:
         return qml.dot([c for _, c in terms], words)
 
 
+def plain_label(wire: Hashable) -> Hashable:
+    """The integer for a label such as 1.0, which PennyLane's fermionic mappings produce."""
+    return int(wire) if isinstance(wire, float | np.floating) and wire % 1 == 0 else wire
+
+
 def word_operator(letters: Iterable[tuple[Hashable, str]]) -> Operator:
     # The list keeps a label that is a tuple as one wire.
     return qml.prod(*(getattr(qml, letter)([wire]) for wire, letter in letters))
@@ -104,7 +109,9 @@ Observable = PauliSum | BasisProjector
 def parse_observable(op: Operator) -> Observable:
     """Bring a Hermitian operator with plain numeric data to a form that can be coupled."""
     if _is_basis_projector(op) and len(op.wires) > 1:
-        return BasisProjector(tuple(op.wires), tuple(int(bit) for bit in op.data[0]))
+        return BasisProjector(
+            tuple(map(plain_label, op.wires)), tuple(int(bit) for bit in op.data[0])
+        )
     return pauli_sum(pauli_sentence(op))
 
 
@@ -133,7 +140,11 @@ def pauli_sum(sentence: PauliSentence) -> PauliSum:
         )
     terms = dict(zip(sentence, values.real.tolist(), strict=True))
     constant = terms.pop(PauliWord({}), 0.0)
-    kept = {tuple(word.items()): c for word, c in terms.items() if abs(c) > 1e-14 * scale}
+    kept = {
+        tuple((plain_label(wire), letter) for wire, letter in word.items()): c
+        for word, c in terms.items()
+        if abs(c) > 1e-14 * scale
+    }
     return PauliSum(tuple(kept), tuple(kept.values()), constant)
 
 

@@ -12,9 +12,13 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from ..devices.description import DeviceInfo
-from ..errors import OptionError
+from ..errors import OptionError, SizeLimitError
 from ..options import Options
 from ..protocols.tasks import Batches, Task, relayed
+
+MAX_SIMULATED_SHOTS = 4_000_000_000
+# Outside this range, a plan is checked before its forward pass is paid for.
+ORDINARY_BUDGETS = range(100, 10**7)
 
 
 def as_used(device: DeviceInfo, options: Options, sampled: bool) -> DeviceInfo:
@@ -30,14 +34,45 @@ def as_used(device: DeviceInfo, options: Options, sampled: bool) -> DeviceInfo:
     return replace(device, shots_range=limits, noiseless=noiseless)
 
 
-def check_gates(tasks: Iterable[Task], options: Options) -> None:
+class GateLimitError(OptionError):
+    """``max_gates`` cannot be met."""
+
+    def __init__(self, options: Options, least: int = 0, order: int = 1) -> None:
+        super().__init__(options, least, order)  # so that it can be pickled
+        self.least = least
+
+    def __str__(self) -> str:
+        options, least, order = self.args
+        return (
+            f"max_gates={options.max_gates} cannot be met with mode={options.mode!r}, even with "
+            f"one term in each circuit. The least that can is max_gates={least}, for derivatives "
+            f"of order {order}. Higher orders need more."
+        )
+
+
+def check_gates(tasks: Iterable[Task], options: Options, order: int) -> None:
     if options.max_gates is not None:
         deepest = max((task.two_qubit_gates() for task in tasks), default=0)
         if deepest > options.max_gates:
-            raise OptionError(
-                f"max_gates={options.max_gates} cannot be met with mode={options.mode!r}, even "
-                f"with one term in each circuit. The least that can is max_gates={deepest}."
-            )
+            raise GateLimitError(options, deepest, order)
+
+
+def check_budget(needed: float, options: Options) -> None:
+    """``needed`` is the least budget that gives a shot to every circuit of each derivative."""
+    if options.budget is not None and needed > options.budget + 1e-6:
+        raise OptionError(
+            f"budget={options.budget} leaves some circuits of a derivative without shots: it is "
+            f"cut into blocks, or takes several readings. Raise budget to {math.ceil(needed)}."
+        )
+
+
+def check_simulated_shots(shots: int | None, device: DeviceInfo) -> None:
+    if device.own_simulator and (shots or 0) > MAX_SIMULATED_SHOTS:
+        raise SizeLimitError(
+            f"A derivative, or a slice of them, would take {shots:,} shots; the limit on a "
+            f"simulator is {MAX_SIMULATED_SHOTS:,}. Lower budget, or leave out shots and budget "
+            "for exact derivatives."
+        )
 
 
 def check_shots(task: Task, shots: int | None, options: Options, device: DeviceInfo) -> None:
@@ -50,37 +85,29 @@ def check_shots(task: Task, shots: int | None, options: Options, device: DeviceI
         )
 
 
-def within_range(batches: Batches[Any], limits: tuple[int, int]) -> Batches[Any]:
+def within_range(batches: Batches[Any], device: DeviceInfo) -> Batches[Any]:
     """Runs a circuit with too many shots as several, and joins their results."""
 
     def run_in_pieces(circuits: list[QuantumScript]) -> Batches[Sequence[Any]]:
-        pieces = [_pieces(circuit, *limits) for circuit in circuits]
+        pieces = [_pieces(circuit, device) for circuit in circuits]
         answers = iter((yield [piece for group in pieces for piece in group]))
         return [_joined(group[0], [next(answers) for _ in group]) for group in pieces]
 
     return relayed(batches, run_in_pieces)
 
 
-def _pieces(circuit: QuantumScript, least: int, most: int) -> list[QuantumScript]:
-    counts = piece_shots(circuit.shots.total_shots, least, most)
-    return (
-        [circuit]
-        if counts == [circuit.shots.total_shots]
-        else [circuit.copy(shots=n) for n in counts]
-    )
-
-
-def piece_shots(shots: int | None, least: int, most: int) -> list[int | None]:
-    """Equal pieces, so that they can share a batch. A few shots may be left over."""
-    if shots is None or shots <= most:
-        return [shots]
-    count = min(math.ceil(shots / most), shots // least)
-    return [min(shots // count, most)] * count
+def _pieces(circuit: QuantumScript, device: DeviceInfo) -> list[QuantumScript]:
+    shots = circuit.shots.total_shots
+    if shots is None or (counts := device.pieces(shots)) == [shots]:
+        return [circuit]
+    return [circuit.copy(shots=counts[0])] * len(counts)
 
 
 def _joined(circuit: QuantumScript, results: Sequence[Any]) -> Any:
     if len(results) == 1:
         return results[0]
+    if len(circuit.measurements) > 1:
+        return tuple(np.mean(results, axis=0))
     arrays = [np.asarray(qml.math.to_numpy(result)) for result in results]
     if isinstance(circuit.measurements[0], qml.measurements.SampleMP):
         return np.concatenate(arrays, axis=-2)

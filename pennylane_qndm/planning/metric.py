@@ -38,10 +38,11 @@ class Metric:
         whole, demanded = read_gates(tape, set().union(*derivatives), wires.take)
         if options.mode != "standard":
             whole = in_rotations(whole, allow_sums=False)
-        self._sampled = bool(tape.shots)
         self._flat = flattened(whole, keep_preparation=False)
         self._circuit = Circuit(self._flat.operations, options.shift)
-        self._setting = Setting(self._circuit, options, device, wires)
+        self._setting = Setting(
+            self._circuit, options, device, wires, shots=min(tape.shots, default=None)
+        )
         self._past = cache(lambda position: set(self._circuit.cones.past(0, [position])))
         obstacles = [op.name for op in self._flat.operations if not gates.can_undo(op)]
         if obstacles or demanded:
@@ -61,10 +62,10 @@ class Metric:
             return 0.0
         return -read((self._tasks, slots)) / 2
 
-    def _tasks(self, wanted: Sequence[Slots]) -> list[Task]:
+    def _tasks(self, wanted: Sequence[Slots], share: float) -> list[Task]:
         tasks: list[Task] = []
         if self._setting.options.mode != "standard":
-            tasks, wanted = covariances(self._circuit, wanted, self._sampled)
+            tasks, wanted = covariances(self._setting, wanted)
         return [*tasks, *map(self._task, wanted)]
 
     def _task(self, slots: Slots) -> Task:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from functools import cache, cached_property, partial
 from itertools import accumulate
 from typing import Any
@@ -30,8 +31,9 @@ from ..tapes.rotations import in_rotations
 from ..tapes.tangents import with_tangents
 from . import chain_rules
 
-Source = Callable[[Sequence[Slots]], list[Task]]
-"""A protocol that is bound to one quantity, and waits to hear which derivatives are wanted."""
+Source = Callable[[Sequence[Slots], float], list[Task]]
+"""A protocol that is bound to one quantity. It takes the derivatives wanted of that quantity, and
+the share of the budget that each may spend."""
 Read = Callable[[tuple[Source, Slots]], Any]
 
 
@@ -113,8 +115,16 @@ class Outputs:
         return constant, (source, slots) if self._circuit.path(slots) else None
 
     def _bind_protocol(self, output: int, power: int, coefficients: Derivative) -> Source:
-        protocol = PROTOCOLS[self._options.mode]
-        return partial(protocol, self._setting, self._observable(output, power, coefficients))
+        protocol, observable = (
+            PROTOCOLS[self._options.mode],
+            self._observable(output, power, coefficients),
+        )
+
+        def source(wanted: Sequence[Slots], share: float) -> list[Task]:
+            shots = self._setting.shots and max(int(self._setting.shots * share), 1)
+            return protocol(replace(self._setting, shots=shots), observable, wanted)
+
+        return source
 
     def _build_observable(self, output: int, power: int, indices: Derivative) -> Observable:
         m = self._tape.measurements[output]
@@ -181,9 +191,8 @@ class Outputs:
         slots, sampled = tuple(self._whole.slots[i] for i in angles), bool(self._tape.shots)
         if not shift_path(self._whole_circuit, slots, sampled):
             return None
-        return partial(
-            parameter_shift, self._whole_circuit, measurement, spread, reason, sampled
-        ), slots
+        setting = replace(self._setting, circuit=self._whole_circuit)
+        return partial(parameter_shift, setting, measurement, spread, reason), slots
 
     @cached_property
     def _whole_circuit(self) -> Circuit:

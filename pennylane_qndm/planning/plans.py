@@ -15,17 +15,31 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from ..devices.description import DeviceInfo
-from ..errors import UnsupportedError
+from ..errors import QNDMError, UnsupportedError
 from ..estimation.probes import Estimate, Probe
 from ..options import Options
 from ..protocols.detector_tasks import DetectorTask
-from ..protocols.tasks import Batches, Slots, Task, drive, together
-from ..tapes.measurements import batch_shape, can_stay_broadcast, check_measurements, output_shapes
+from ..protocols.tasks import Batches, Slots, Task, Turn, drive, together
+from ..tapes.measurements import (
+    batch_shape,
+    can_stay_broadcast,
+    check_measurements,
+    output_shapes,
+    with_integer_wires,
+)
 from ..tapes.parameters import Derivative, squeeze
-from .limits import as_used, check_gates, check_shots, piece_shots, within_range
+from .limits import (
+    GateLimitError,
+    as_used,
+    check_budget,
+    check_gates,
+    check_shots,
+    check_simulated_shots,
+    within_range,
+)
 from .metric import Metric
 from .outputs import Outputs, Source
-from .warnings import warn_of_fallback, warn_of_readings
+from .warnings import warn_of_fallback, warn_of_readings, warn_of_weak_coupling
 
 Execute = Callable[[list[QuantumScript]], Sequence[Any]]
 Need = tuple[Source, Slots]
@@ -46,6 +60,32 @@ class Plan:
     ) -> None:
         """``weights``, with a row for each sample, sums the outputs into one."""
         check_measurements(tape)
+        if device.refusal:
+            raise UnsupportedError(device.refusal)
+        tape = with_integer_wires(tape)
+        self._coins: dict[tuple[Task, int], float] = {}
+        # What any mode can serve, "auto" serves: a limit may rule out only its first choice.
+        refusals: list[QNDMError] = []
+        for mode in ("auto", "hybrid", "reversed", "standard")[: 1 + 3 * (options.mode == "auto")]:
+            try:
+                tried = options if mode == "auto" else replace(options, mode=mode)
+                self._build(tape, derivatives, tried, device, kind, weights)
+                break
+            except QNDMError as refusal:
+                refusals.append(refusal)
+        else:
+            caps = [r.args[1:] for r in refusals if isinstance(r, GateLimitError)]
+            raise GateLimitError(options, *min(caps)) if len(caps) > 1 else refusals[0]
+
+    def _build(
+        self,
+        tape: QuantumScript,
+        derivatives: Collection[Derivative],
+        options: Options,
+        device: DeviceInfo,
+        kind: Callable[..., Outputs | Metric],
+        weights: np.ndarray | None,
+    ) -> None:
         self._own_shots = list(tape.shots) or [None]
         if options.budget is not None:
             tape = tape.copy(
@@ -59,8 +99,6 @@ class Plan:
         self.budgets: list[int | None] = list(tape.shots) or [None]
         self._batch, self._derivatives = batch_shape(tape), set(derivatives)
         keeps_batch = device.has_kernel and options.synthesis != "ancilla" and kind is not Metric
-        # Under weights each sample has its own band, which a fixed strength cannot follow.
-        keeps_batch &= weights is None or options.coupling == "auto"
         self._split = bool(self._batch) and not (keeps_batch and can_stay_broadcast(tape))
         tapes = qml.transforms.broadcast_expand(tape)[0] if self._split else [tape]
         extras = [()] * len(tapes) if weights is None else zip(np.split(weights, len(tapes)))
@@ -96,10 +134,23 @@ class Plan:
                 f"{device.name} samples even when given no shots, and QNDM must know their number "
                 "to choose its strengths. Set shots on the QNode."
             )
-        check_gates(self.tasks, options)
+        check_gates(self.tasks, options, max(map(len, self._derivatives), default=0))
         poorest = int(np.argmin([budget or 0 for budget in self.budgets]))
-        for task in self.tasks:
+        least: dict[Need, float] = defaultdict(float)
+        for task, needs in self.tasks.items():
             check_shots(task, self.shots(task, poorest), options, device)
+            check_simulated_shots(self.shots(task, poorest), device)
+            for need in () if task.fallback_reason else needs:
+                least[need] += task.least_shots / len(needs) / self._claims[need]
+        check_budget(max(least.values(), default=0), options)
+
+    def turn(self, task: Task, copy: int, beside_pilots: bool = False) -> Turn:
+        def coin() -> float:  # a transform on a tape plays each turn again to read its results
+            if (task, copy) not in self._coins:
+                self._coins[task, copy] = np.random.random()
+            return self._coins[task, copy]
+
+        return Turn(self.shots(task, copy), beside_pilots, coin)
 
     def shots(self, task: Task, copy: int) -> int | None:
         """What a task may spend, for one copy of the shot vector."""
@@ -113,8 +164,11 @@ class Plan:
     def probes(self, tasks: Iterable[Task]) -> list[Probe]:
         """What the tasks ran. A broadcast circuit counts once for each sample."""
         asked = (probe for task in tasks for copy in self.estimates for probe in copy[task].probes)
-        limits = self.device.shots_range
-        ran = [replace(p, shots=n) for p in asked for n in piece_shots(p.shots, *limits)]
+        ran = [
+            replace(probe, shots=shots)
+            for probe in asked
+            for shots in (self.device.pieces(probe.shots) if probe.shots else [None])
+        ]
         return ran if self._split else ran * math.prod(self._batch)
 
     def record(self, copy: int, estimates: dict[Task, Estimate]) -> None:
@@ -181,15 +235,15 @@ class Plan:
         return [task for task, served in self.tasks.items() if not needs.isdisjoint(served)]
 
 
-def _tasks_for(needs: Iterable[Need]) -> dict[Task, list[Need]]:
-    """Each source hears all that is wanted of it at once, so that one task can serve many."""
+def _tasks_for(claims: Mapping[Need, float]) -> dict[Task, list[Need]]:
+    """Group the derivatives by observable, so that a protocol can share circuits between them."""
     wanted: dict[Source, list[Slots]] = defaultdict(list)
-    for source, slots in needs:
+    for source, slots in claims:
         wanted[source].append(slots)
     return {
         task: [(source, served) for served in task.shares]
         for source, slots in wanted.items()
-        for task in source(slots)
+        for task in source(slots, min(1, *(claims[source, one] for one in slots)))
     }
 
 
@@ -210,26 +264,33 @@ def _slope(formula: Callable, values: Mapping[Need, Any], moved: Need) -> float:
 def batches(plans: Sequence[Plan]) -> Batches[None]:
     """Takes the tasks of some plans through their batches together, and records the estimates."""
     work = [
-        (plan, task, plan.shots(task, copy))
-        for plan in plans
-        for copy in range(len(plan.budgets))
-        for task in plan.tasks
+        (plan, task, c) for plan in plans for c in range(len(plan.budgets)) for task in plan.tasks
     ]
     # Where a batch must have even shots, every task follows the pilots' division of them.
     piloted = {
-        shots
-        for plan, task, shots in work
-        if plan.device.even_shots and plan.device.adaptive and task.needs_pilot(shots)
+        plan.shots(task, copy)
+        for plan, task, copy in work
+        if plan.device.even_shots
+        and plan.device.adaptive
+        and len(task.shares) == 1
+        and task.needs_pilot(plan.shots(task, copy))
     }
-    runs = [task.run(shots, shots in piloted) for _, task, shots in work]
-    limits = plans[0].device.shots_range if plans else (1, 1)
-    estimates = iter((yield from within_range(together(runs), limits)))
+    runs = [
+        task.run(plan.turn(task, copy, plan.shots(task, copy) in piloted))
+        for plan, task, copy in work
+    ]
+    estimates = iter((yield from within_range(together(runs), plans[0].device)) if plans else ())
     for plan in plans:
         for copy in range(len(plan.budgets)):
             plan.record(copy, {task: next(estimates) for task in plan.tasks})
 
 
-def run(plans: Sequence[Plan], execute: Execute) -> None:
+def run(plans: Sequence[Plan], execute: Execute, device: object) -> None:
+    """``device`` is only there to remember which warnings it has already given."""
     warn_of_fallback(task for plan in plans for task in plan.tasks)
+    for plan in plans[:1]:
+        warn_of_weak_coupling({t: plan.shots(t, 0) for t in plan.tasks}, plan.options, device)
     drive(batches(plans), execute)
-    warn_of_readings([e for plan in plans for copy in plan.estimates for e in copy.values()])
+    estimates = [e for plan in plans for copy in plan.estimates for e in copy.values()]
+    if estimates:
+        warn_of_readings(estimates, plans[0].options)

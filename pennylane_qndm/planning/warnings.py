@@ -3,15 +3,25 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..errors import BiasWarning, FallbackWarning, UnsupportedError, VisibilityWarning
+from ..devices.description import DeviceInfo
+from ..errors import BiasWarning, FallbackWarning, QNDMWarning, UnsupportedError, VisibilityWarning
+from ..estimation.estimators import likely_noise
 from ..estimation.probes import Estimate
+from ..options import Options
+from ..protocols.detector_tasks import DetectorTask
 from ..protocols.tasks import Task
 
 TOLERATED_DAMPING = 0.15
+TOLERATED_NOISE = 10
+NOISELESS = DeviceInfo()
+
+_warned_strengths: WeakKeyDictionary[object, set[float]] = WeakKeyDictionary()
 
 
 def warn_of_fallback(tasks: Iterable[Task]) -> None:
@@ -24,7 +34,7 @@ def warn_of_fallback(tasks: Iterable[Task]) -> None:
         )
 
 
-def warn_of_readings(estimates: Sequence[Estimate]) -> None:
+def warn_of_readings(estimates: Sequence[Estimate], options: Options) -> None:
     if not all(np.all(np.isfinite(estimate.value)) for estimate in estimates):
         raise UnsupportedError("The device returned NaN or infinity. Check the circuit's inputs.")
     if any(estimate.suspect for estimate in estimates):
@@ -39,8 +49,44 @@ def warn_of_readings(estimates: Sequence[Estimate]) -> None:
     if worst is not None and worst.damping > TOLERATED_DAMPING:
         warnings.warn(
             f"Noise has left the detector a visibility of {worst.visibility:.2f}, and a derivative "
-            f"probably {worst.damping:.0%} too small. Set max_gates for shallower circuits, let "
-            "mode='hybrid' or 'standard' calibrate, or use parameter shift.",
+            f"probably {worst.damping:.0%} too small. {_remedies(options)}",
             VisibilityWarning,
+            stacklevel=2,
+        )
+
+
+def _remedies(options: Options) -> str:
+    """Only what the user has not already done."""
+    cap = "Set" if options.max_gates is None else "Lower"
+    remedies = [f"{cap} max_gates for shallower circuits"]
+    if options.calibrate is False:
+        remedies.append("leave out calibrate=False")
+    if options.mode != "auto":
+        remedies.append("try mode='auto'")
+    return f"{', '.join(remedies)}, or use parameter shift."
+
+
+def warn_of_weak_coupling(
+    shots: Mapping[Task, int | None], options: Options, device: object = None
+) -> None:
+    """Once for each device and strength, since a training run would repeat it at every step."""
+    if options.coupling == "auto":
+        return
+    strength, automatic = abs(float(options.coupling)), replace(options, coupling="auto")
+    noises = [
+        likely_noise(task.band, count, replace(automatic, estimator="auto"), NOISELESS)
+        for task, count in shots.items()
+        if count and isinstance(task, DetectorTask)
+    ]
+    if not noises or strength * max(noises) * TOLERATED_NOISE >= 1:
+        return
+    warned = set() if device is None else _warned_strengths.setdefault(device, set())
+    if strength not in warned:
+        warned.add(strength)
+        warnings.warn(
+            f"coupling={options.coupling} leaves about {1 / (strength * max(noises)):.0f} times "
+            "the shot noise of coupling='auto', since the reading is divided by it. Leave the "
+            "option out, or raise it.",
+            QNDMWarning,
             stacklevel=2,
         )

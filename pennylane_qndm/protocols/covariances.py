@@ -9,17 +9,16 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 from scipy.cluster.hierarchy import DisjointSet
 
-from ..circuits.counting import two_qubit_gates
-from ..circuits.detector_circuits import Circuit
 from ..estimation.probes import Estimate, Probe
-from .readout import MAX_TALLIED_WIRES, Readout, moments
-from .tasks import Batches, Slots, Task
+from .readout import MAX_TALLIED_WIRES, Readout
+from .tasks import Batches, Setting, Slots, Task, Turn
 
 
-def covariances(
-    circuit: Circuit, wanted: Sequence[Slots], sampled: bool
-) -> tuple[list[Task], list[Slots]]:
+def covariances(setting: Setting, wanted: Sequence[Slots]) -> tuple[list[Task], list[Slots]]:
     """A task for each set of blocks that can be measured together, and the entries left over."""
+    if setting.nominal_shots < 2:  # one shot has no covariance
+        return [], list(wanted)
+    circuit, sampled = setting.circuit, setting.shots is not None
     slicer = circuit.slicer
     groups: list[set[int]] = []
 
@@ -40,7 +39,7 @@ def covariances(
             groups.append(group := set())
         group.update(block)
     tasks: list[Task] = [
-        CovarianceTask(circuit, [s for s in wanted if s[0][0] in g]) for g in groups
+        CovarianceTask(setting, [s for s in wanted if s[0][0] in g]) for g in groups
     ]
     served = {slots for task in tasks for slots in task.shares}
     return tasks, [slots for slots in wanted if slots not in served]
@@ -51,26 +50,26 @@ class CovarianceTask(Task):
 
     kind = "direct"
 
-    def __init__(self, circuit: Circuit, wanted: Sequence[Slots]) -> None:
+    def __init__(self, setting: Setting, wanted: Sequence[Slots]) -> None:
+        circuit, self._setting = setting.circuit, setting
         self.shares = dict.fromkeys(wanted, 1 / len(wanted))
         positions = sorted({position for slots in wanted for position, _ in slots})
         self._pairs = np.array([[positions.index(p) for p, _ in slots] for slots in wanted]).T
         one = circuit.slicer.slice_of(positions)
-        self._readout = Readout(list(one.generators.values()), circuit.cones)
+        self._readout = Readout(list(one.generators.values()), circuit.cones, setting.device)
         # The slice's own gates commute with all its generators.
         kept = set(circuit.cones.past(0, positions)) - {*positions, *one.undone}
         self._operations = [*(circuit.operations[i] for i in sorted(kept)), *self._readout.gates]
 
     def two_qubit_gates(self) -> int:
-        return two_qubit_gates(self._operations)
+        return self._setting.count(self._operations)
 
-    def run(self, shots: int | None, beside_pilots: bool) -> Batches[Estimate]:
-        shots = shots and max(shots, 2)
+    def run(self, turn: Turn) -> Batches[Estimate]:
+        shots = turn.shots and self._setting.device.runnable(max(turn.shots, 2))
         with qml.QueuingManager.stop_recording():
             tape = QuantumScript(
                 self._operations, self._readout.measurements(), shots, trainable_params=[]
             )
         (result,) = yield [tape]
-        frequencies, values, _ = next(self._readout.outcomes(result))
-        covariance = moments(frequencies, values)[1] * (shots / (shots - 1) if shots else 1)
+        covariance = next(self._readout.moments(result))[1] * (shots / (shots - 1) if shots else 1)
         return Estimate(-2 * covariance[*self._pairs], probes=(Probe(0.0, shots),))

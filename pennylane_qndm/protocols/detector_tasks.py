@@ -9,17 +9,22 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from ..circuits.counting import two_qubit_gates
 from ..estimation.bands import Band
 from ..estimation.estimators import estimate_slope, likely_noise, needs_pilot
 from ..estimation.probes import Estimate, Probe
 from ..estimation.shot_splits import MIN_SHOTS_TO_SHARE, shots_to_calibrate
 from ..paulis.observables import BasisProjector, Observable
 from ..paulis.spectra import spectrum_shape
-from .tasks import Batches, Setting, Task, relayed
+from .tasks import Batches, Setting, Task, Turn, relayed
+
+Parts = list[tuple[list[Operator], list[MeasurementProcess]]]
+"""The gates and measurements of each of the circuits that share one probe's shots."""
+Reading = tuple[np.ndarray, Any]
+"""A row for each derivative, and their covariance, or None if they are means of ±1."""
 
 
 class DetectorTask(Task):
@@ -27,31 +32,24 @@ class DetectorTask(Task):
     watches = False
     """Whether it reads the visibility without calibrating, only so that damping can be reported."""
 
-    def __init__(self, setting: Setting, terms: Observable, band: Band, stretch: Any) -> None:
+    def __init__(self, setting: Setting, band: Band, stretch: Any) -> None:
         self._setting, self.band, self._stretch = setting, band, stretch
         self.calibrates = self.can_calibrate and setting.calibrates
         self._options = replace(setting.options, calibrate=self.calibrates)
-        self.least_shots = setting.device.shots_range[0]
-        self.useful_shots = (
-            shots_to_calibrate(setting.device) if self.calibrates else self.least_shots
-        )
-        if self.needs_pilot(setting.nominal_shots):
-            with_pilots = (band.pilots + 2 + 2 * self.calibrates) * self.least_shots
-            self.useful_shots = max(self.useful_shots, with_pilots, MIN_SHOTS_TO_SHARE)
-        self._detector = setting.wires.detector(terms)
-        self.tape = lru_cache(maxsize=16)(self._build)  # the copies of a shot vector share theirs
+        least = self.least_shots = setting.device.shots_range[0] * band.circuits_per_reading
+        self.useful_shots = shots_to_calibrate(least) if self.calibrates else least
+        self.tapes = lru_cache(maxsize=16)(self._build)  # the copies of a shot vector share theirs
 
     def operations(self, strength: Any) -> list[Operator]:
+        """The gates of its deepest circuit."""
         raise NotImplementedError
 
-    def _measurements(self, probe: Probe) -> list[Any]:
-        return [qml.expval((qml.X if probe.real else qml.Y)([self._detector.wire]))]
+    def _parts(self, probe: Probe) -> Parts:
+        raise NotImplementedError
 
-    def read(self, probe: Probe, result: Any) -> tuple[np.ndarray, np.ndarray | None]:
-        """A row for each derivative, and their covariance unless they are means of ±1.
-
-        The detector has ⟨X⟩ = Re G and ⟨Y⟩ = -Im G.
-        """
+    def read(self, probe: Probe, results: Sequence[Any]) -> Reading:
+        """The detector has ⟨X⟩ = Re G and ⟨Y⟩ = -Im G."""
+        (result,) = results
         plain = result if isinstance(result, float | np.ndarray) else qml.math.to_numpy(result)
         value = np.reshape(np.real(plain), (1, *self._setting.batch)).astype(float)
         return value if probe.real else -value, None
@@ -61,16 +59,10 @@ class DetectorTask(Task):
         return estimate
 
     @qml.QueuingManager.stop_recording()
-    def _build(self, probe: Probe) -> QuantumScript:
-        return QuantumScript(
-            self._operations_of(probe), self._measurements(probe), probe.shots, trainable_params=[]
-        )
-
-    def _operations_of(self, probe: Probe) -> list[Operator]:
-        return self.operations(self._strength(probe))
-
-    def _strength(self, probe: Probe) -> Any:
-        return probe.strength * self._stretch
+    def _build(self, probe: Probe) -> list[QuantumScript]:
+        parts = self._parts(probe)
+        shots = probe.shots and probe.shots // len(parts)
+        return [QuantumScript(*part, shots, trainable_params=[]) for part in parts]
 
     def two_qubit_gates(self) -> int:
         return self._two_qubit_gates
@@ -78,7 +70,7 @@ class DetectorTask(Task):
     @cached_property
     @qml.QueuingManager.stop_recording()
     def _two_qubit_gates(self) -> int:
-        return two_qubit_gates(self.operations(1.0))
+        return self._setting.count(self.operations(1.0))
 
     def likely_noise(self, shots: int) -> float:
         return likely_noise(self.band, shots, self._options, self._setting.device)
@@ -86,25 +78,49 @@ class DetectorTask(Task):
     def needs_pilot(self, shots: int | None) -> bool:
         return needs_pilot(self.band, shots, self._options, self._setting.device)
 
-    def run(self, shots: int | None, beside_pilots: bool) -> Batches[Estimate]:
+    def shots_worth_having(self) -> int:
+        if not self.needs_pilot(self._setting.nominal_shots * len(self.shares)):
+            return self.useful_shots
+        readings = (2 + 2 * self.calibrates) * self.least_shots
+        pilots = self.band.pilots * max(self._setting.device.shots_range[0], 5)
+        return max(self.useful_shots, readings + pilots, MIN_SHOTS_TO_SHARE)
+
+    def run(self, turn: Turn) -> Batches[Estimate]:
         covariances: list[Any] = []
+        ran: list[Probe] = []
 
         def measure(probes: list[Probe]) -> Batches[list[Any]]:
-            results = yield [self.tape(probe) for probe in probes]
-            readings, more = zip(*map(self.read, probes, results), strict=True)
-            covariances.extend(more)
-            return list(readings)
+            # A probe that was drawn twice is two circuits, and not two copies of a shot vector.
+            tapes = [
+                self._build(probe) if probe in probes[:place] else self.tapes(probe)
+                for place, probe in enumerate(probes)
+            ]
+            results = iter((yield [tape for part in tapes for tape in part]))
+            readings = []
+            for probe, part in zip(probes, tapes, strict=True):
+                reading, covariance = self.read(probe, [next(results) for _ in part])
+                readings.append(reading)
+                covariances.append(covariance)
+                ran.extend(replace(probe, shots=tape.shots.total_shots) for tape in part)
+            return readings
 
+        device = self._setting.device
         steps = estimate_slope(
-            self.band, shots, self._options, self._setting.device, beside_pilots, self.watches
+            self.band,
+            turn.shots,
+            self._options,
+            device,
+            turn.beside_pilots,
+            self.watches,
+            turn.coin,
         )
         estimate = yield from relayed(steps, measure)
-        if shots and any(covariance is not None for covariance in covariances):
-            pairs = zip(estimate.weights, covariances, strict=True)
-            unit = self.band.limit
-            total: Any = sum((w / unit) ** 2 * c for w, c in pairs if w)
-            estimate = estimate.with_covariance(total, unit)
-        return self.finish(estimate.scaled(1 / self._stretch))
+        if estimate.weights and any(covariance is not None for covariance in covariances):
+            rows = (np.broadcast_to(w, estimate.value.shape) for w in estimate.weights)
+            pairs = zip(rows, covariances, strict=True)
+            total: Any = sum(w[:, None] * w * c for w, c in pairs if c is not None)
+            estimate = estimate.with_covariance(total, self.band.limit)
+        return self.finish(replace(estimate, probes=tuple(ran)).scaled(1 / self._stretch))
 
 
 def band_of(

@@ -11,14 +11,13 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from ..circuits import gates
-from ..circuits.counting import two_qubit_gates
 from ..circuits.paths import Stop
 from ..estimation.probes import Estimate, Probe
 from ..estimation.shot_splits import split
 from ..paulis.cliffords import word_bits
 from ..paulis.observables import PauliSum
-from .readout import Readout, moments
-from .tasks import Batches, Setting, Slots, Task
+from .readout import Readout
+from .tasks import Batches, Setting, Slots, Task, Turn
 
 # Error bars allow for this many more shots, each with the most extreme outcome.
 _MISSED_OUTCOMES = 2
@@ -45,7 +44,9 @@ class DirectTask(Task):
         self._unit = float(np.max(np.abs(terms.coefficients)))  # or a variance could overflow
         columns = np.reshape(terms.coefficients, (len(words), -1)).T / self._unit
         # One sum, or one for each sample of a batch.
-        self._readout = Readout([dict(zip(words, c, strict=True)) for c in columns], circuit.cones)
+        self._readout = Readout(
+            [dict(zip(words, c, strict=True)) for c in columns], circuit.cones, setting.device
+        )
         self._largest = np.abs(columns).sum(axis=1)
         self._tapes: dict[tuple[int, int | None], QuantumScript] = {}
 
@@ -53,7 +54,7 @@ class DirectTask(Task):
         return direct_noise(self._terms.sizes, [stop.weight for stop in self._stops])
 
     def two_qubit_gates(self) -> int:
-        return two_qubit_gates(self._operations(self._stops[0]))
+        return self._setting.count(self._operations(self._stops[0]))
 
     @qml.QueuingManager.stop_recording()
     def _operations(self, stop: Stop) -> list[Operator]:
@@ -77,13 +78,14 @@ class DirectTask(Task):
             )
         return self._tapes[number, shots]
 
-    def run(self, shots: int | None, beside_pilots: bool) -> Batches[Estimate]:
+    def run(self, turn: Turn) -> Batches[Estimate]:
         weights, device = np.array([stop.weight for stop in self._stops]), self._setting.device
+        shots = turn.shots
         counts: list[Any] = [None] * len(weights)
         if shots is not None:
             shares = np.ones(len(weights)) if device.even_shots else weights
             counts = split(shares, max(shots, self.least_shots), device.shots_range[0])
-            counts = [min(counts)] * len(counts) if device.even_shots else counts
+            counts = [device.runnable(min(counts) if device.even_shots else n) for n in counts]
         results = yield [self._tape(number, count) for number, count in enumerate(counts)]
         means, variances = np.swapaxes(list(map(self._read, counts, results)), 0, 1)
         shape, probes = (1, *self._setting.batch), tuple(Probe(0.0, count) for count in counts)
@@ -91,7 +93,9 @@ class DirectTask(Task):
         # A handful of shots, or a projector's many, may all miss an outcome that is far out.
         missed = 0.0 if shots is None else math.hypot(*(weights / np.add(counts, 1)))
         unseen = math.sqrt(_MISSED_OUTCOMES) * missed * np.resize(self._largest, shape)
-        estimate = Estimate(value.reshape(shape), noise.reshape(shape), probes, unseen=unseen)
+        estimate = Estimate(
+            value.reshape(shape), noise.reshape(shape), probes, further_noise=unseen
+        )
         return estimate.scaled(self._unit)
 
     def _read(self, shots: int | None, result: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -101,7 +105,6 @@ class DirectTask(Task):
         if shots is None:
             means = self._readout.means(result).reshape(-1, samples)
             return means[own, np.arange(samples)], np.zeros(samples)
-        outcomes = zip(own, self._readout.outcomes(result, samples), strict=True)
-        pairs = [moments(frequencies, values[:, [k]]) for k, (frequencies, values, _) in outcomes]
-        means, variances = (np.ravel(x) for x in zip(*pairs, strict=True))
+        pairs = zip(own, self._readout.moments(result, samples), strict=True)
+        means, variances = np.transpose([(mean[k], cov[k, k]) for k, (mean, cov) in pairs])
         return means, variances / max(shots - 1, 1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -51,8 +52,12 @@ def auto(setting: Setting, observable: Observable, wanted: Sequence[Slots]) -> l
 
     def better(one: Slice) -> list[Task]:
         derivatives = [((position, 0),) for position in one.generators]
-        choices = _by_slice(setting, observable, one), hybrid(setting, observable, derivatives)
-        return min(choices, key=partial(_cost, setting, derivatives))
+        by_slice, apart = (
+            _by_slice(setting, observable, one),
+            hybrid(setting, observable, derivatives),
+        )
+        pooled = _cost(setting, derivatives, by_slice, _shared_noise(one))
+        return by_slice if pooled <= _cost(setting, derivatives, apart) else apart
 
     slices, others = sliced(setting, observable, wanted)
     return [*_each(setting, better, slices), *hybrid(setting, observable, others)]
@@ -73,15 +78,27 @@ def _each(setting: Setting, make: Callable[..., list[Task]], items: Sequence) ->
 
 
 def _cost(
-    setting: Setting, derivatives: Sequence[Slots], tasks: Sequence[Task]
+    setting: Setting, derivatives: Sequence[Slots], tasks: Sequence[Task], factor: float = 1
 ) -> tuple[int, float]:
     """How far the deepest circuit is over ``max_gates``, and then the likely error."""
     cap, shots = setting.options.max_gates, setting.nominal_shots
     excess = 0 if cap is None else max(0, *(task.two_qubit_gates() - cap for task in tasks))
     noises = {task: task.likely_noise(shots) for task in tasks}
-    return excess, math.hypot(
+    return excess, factor * math.hypot(
         *(sum(noises[t] for t in tasks if d in t.shares) for d in derivatives)
     )
+
+
+def _shared_noise(one: Slice) -> float:
+    """How much more a slice's noise may count in the derivative by an argument.
+
+    Generators that flip the same wires are usually the words of one operator, such as an excitation
+    or a constrained mixer, and share its angle. Near a basis state they agree in every shot, so
+    their errors add up where those of separate circuits would average out.
+    """
+    flips = [frozenset(x for x, _ in generator) for generator in one.generators.values()]
+    alike = Counter(flips)
+    return math.sqrt(sum(alike[flipped] if any(flipped) else 1 for flipped in flips) / len(flips))
 
 
 def _on_the_detector(

@@ -9,33 +9,32 @@ from dataclasses import dataclass
 import numpy as np
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess
-from pennylane.operation import Channel, Operator
+from pennylane.operation import Channel
 from pennylane.tape import QuantumScript
 
 from ..circuits import gates
-from ..circuits.counting import two_qubit_gates
 from ..circuits.detector_circuits import Circuit
 from ..circuits.paths import Path, Slot, orders
 from ..circuits.shift_rules import ShiftRule
 from ..errors import UnsupportedError
 from ..estimation.probes import Estimate, Probe
-from .tasks import Batches, Slots, Task
+from .tasks import Batches, Setting, Slots, Task, Turn
 
 _DAMPING = qml.AmplitudeDamping | qml.PhaseDamping | qml.GeneralizedAmplitudeDamping
 
 
 def parameter_shift(
-    circuit: Circuit,
+    setting: Setting,
     measurement: MeasurementProcess,
     spread: float,
     reason: str,
-    sampled: bool,
     wanted: Sequence[Slots],
+    share: float,
 ) -> list[Task]:
     """``spread`` bounds the standard deviation of one shot."""
-    paths = {slots: shift_path(circuit, slots, sampled) for slots in wanted}
+    paths = {slots: shift_path(setting.circuit, slots, bool(setting.shots)) for slots in wanted}
     return [
-        ShiftTask({slots: 1.0}, circuit.operations, path, measurement, spread, reason)
+        ShiftTask({slots: 1.0}, setting, path, measurement, spread, reason)
         for slots, path in paths.items()
     ]
 
@@ -45,7 +44,7 @@ class ShiftTask(Task):
     """Measures directly at every stop, each time with all the shots, as parameter shift does."""
 
     shares: dict[Slots, float]
-    operations: Sequence[Operator]
+    setting: Setting
     path: Path
     measurement: MeasurementProcess
     spread: float
@@ -53,10 +52,10 @@ class ShiftTask(Task):
     kind = "fallback"
 
     def two_qubit_gates(self) -> int:
-        return two_qubit_gates(self.operations)
+        return self.setting.count(self.setting.circuit.operations)
 
-    def run(self, shots: int | None, beside_pilots: bool) -> Batches[Estimate]:
-        stops = self.path.stops()
+    def run(self, turn: Turn) -> Batches[Estimate]:
+        stops, shots = self.path.stops(), turn.shots and self.setting.device.runnable(turn.shots)
         results = yield [self._tape(self.path.shifts_by_gate(stop), shots) for stop in stops]
         values = [np.asarray(qml.math.to_numpy(result)) for result in results]
         value = sum(stop.weight * x for stop, x in zip(stops, values, strict=True))
@@ -67,7 +66,7 @@ class ShiftTask(Task):
     def _tape(self, shifts: dict[int, dict[int, float]], shots: int | None) -> QuantumScript:
         moved = [
             gates.shifted(op, shifts[i]) if i in shifts else op
-            for i, op in enumerate(self.operations)
+            for i, op in enumerate(self.setting.circuit.operations)
         ]
         return QuantumScript(moved, [self.measurement], shots=shots, trainable_params=[])
 

@@ -68,7 +68,7 @@ def share_budgets(setting: Setting, tasks: Sequence[Task]) -> None:
     step = max(shots // _EVEN_STEPS, 1) if setting.device.even_shots else 1
     for slots, sharers in parts.items():
         if len(sharers) > 1:
-            floors = [math.ceil(task.useful_shots / len(task.shares)) for task in sharers]
+            floors = [math.ceil(task.shots_worth_having() / len(task.shares)) for task in sharers]
             if sum(floors) > shots:
                 floors = [math.ceil(task.least_shots / len(task.shares)) for task in sharers]
             coarse = [math.ceil(floor / step) for floor in floors]

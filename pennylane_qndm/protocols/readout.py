@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property, reduce
+from itertools import combinations
 from operator import or_
 from typing import Any
 
@@ -12,6 +14,7 @@ import pennylane as qml
 from pennylane.measurements import MeasurementProcess
 
 from ..circuits.light_cones import LightCones
+from ..devices.description import DeviceInfo
 from ..paulis.cliffords import Sum, diagonalise
 
 # Up to this width, the frequency of every outcome is a smaller result than the samples are.
@@ -19,68 +22,108 @@ MAX_TALLIED_WIRES = 14
 
 
 class Readout:
-    """Asks for outcomes, since Lightning would draw fresh samples for each expectation value."""
+    """With shots it asks for outcomes, since Lightning would sample afresh for each mean."""
 
     @qml.QueuingManager.stop_recording()
     def __init__(
-        self, sums: Sequence[Sum], cones: LightCones, first: Sequence[Hashable] = ()
+        self,
+        sums: Sequence[Sum],
+        cones: LightCones,
+        device: DeviceInfo,
+        first: Sequence[Hashable] = (),
     ) -> None:
         """``first`` are wires whose outcomes lead, whether or not a sum has them."""
+        self._cones, self._device = cones, device
         support = reduce(or_, (x | z for terms in sums for x, z in terms))
         self.gates, diagonal = diagonalise(sums, cones.wires(support), cones.mask)
-        words = list(dict.fromkeys(z for terms in diagonal for _, z in terms))
-        named = cones.wires(reduce(or_, words))
+        self._words = list(dict.fromkeys(z for terms in diagonal for _, z in terms))
+        named = cones.wires(reduce(or_, self._words))
         self.wires = list(dict.fromkeys([*first, *named.values()]))
-        self._supports = np.array([[bool(cones.mask([w]) & z) for z in words] for w in self.wires])
-        self._coefficients = np.array([[terms.get((0, z), 0) for terms in diagonal] for z in words])
+        self._coefficients = np.array(
+            [[terms.get((0, z), 0) for terms in diagonal] for z in self._words]
+        )
+
+    def of_eigenstate(self, ones: bool) -> Readout:
+        """Reads what is left of each sum, in a state that should give all zeros or all ones."""
+        parities = np.array([(-1) ** (ones * word.bit_count()) for word in self._words])
+        sizes = np.abs(self._coefficients)
+        other = copy.copy(self)
+        other._coefficients = parities[:, None] * sizes / sizes.sum(axis=0)
+        return other
 
     def measurements(self, exact: bool = False) -> list[MeasurementProcess]:
-        """With ``exact``, one expectation value for each word, to be read by ``means``."""
+        """With ``exact`` the result is for ``means``, and otherwise for ``moments``."""
         if exact:
-            words = (
-                [w for w, has in zip(self.wires, row, strict=True) if has]
-                for row in self._supports.T
-            )
-            return [qml.expval(qml.prod(*(qml.Z([w]) for w in word))) for word in words]
+            return list(map(self._parity, self._words))
+        if self._device.only_means:
+            return list(map(self._parity, self._words_and_products))
         return [qml.probs(self.wires) if self.tallies else qml.sample(wires=self.wires)]
+
+    def _parity(self, word: int) -> MeasurementProcess:
+        wires = list(self._cones.wires(word).values())
+        if self._device.transpiles:  # which refuses to measure a product
+            return qml.probs(wires)
+        return qml.expval(qml.prod(*(qml.Z([wire]) for wire in wires)))
+
+    @cached_property
+    def _words_and_products(self) -> list[int]:
+        products = (a ^ b for a, b in combinations(self._words, 2))
+        return list(dict.fromkeys([*self._words, *products]))
 
     @property
     def tallies(self) -> bool:
         return len(self.wires) <= MAX_TALLIED_WIRES
 
+    def _parities(self, result: Any) -> np.ndarray:
+        values = [qml.math.to_numpy(x) for x in (result if isinstance(result, tuple) else [result])]
+        if self._device.transpiles:
+            signs = ((-1.0) ** np.bitwise_count(np.arange(p.shape[-1])) for p in values)
+            values = [p @ sign for p, sign in zip(values, signs, strict=True)]
+        return np.real(values)
+
     def means(self, result: Any) -> np.ndarray:
         """A row for each sum."""
-        values = np.real(
-            [qml.math.to_numpy(x) for x in (result if isinstance(result, tuple) else [result])]
-        )
-        return np.tensordot(self._coefficients, values, (0, 0))
+        return np.tensordot(self._coefficients, self._parities(result), (0, 0))
+
+    def moments(self, result: Any, samples: int = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each sample of a batch, the mean of each sum, and their covariance in one shot."""
+        if not self._device.only_means:
+            return (moments(*outcomes[:2]) for outcomes in self.outcomes(result, samples))
+        return map(self._moments_from_means, self._parities(result).reshape(-1, samples).T)
+
+    def _moments_from_means(self, parities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        known = {0: 1.0, **dict(zip(self._words_and_products, parities, strict=True))}
+        means = parities[: len(self._words)]
+        second = np.array([[known[a ^ b] for b in self._words] for a in self._words])
+        # Mitigated means need not be those of any distribution, and could make a variance negative.
+        variances, axes = np.linalg.eigh(second - np.outer(means, means))
+        root = self._coefficients.T @ axes * np.sqrt(np.maximum(variances, 0))
+        return means @ self._coefficients, root @ root.T
 
     def outcomes(self, result: Any, samples: int = 1) -> Iterator[tuple[np.ndarray, ...]]:
         """For each sample of a batch: each outcome's frequency, sums, and Z on the first wire."""
         array = np.asarray(qml.math.to_numpy(result))
         for one in array.reshape(samples, -1):
             if self.tallies:
-                yield one, *self._table
+                seen = np.flatnonzero(one)
+                bits, frequencies = seen[:, None] >> np.arange(len(self.wires))[::-1] & 1, one[seen]
             else:
                 bits = one.reshape(-1, len(self.wires))
-                yield np.full(len(bits), 1 / len(bits)), *self._values(bits)
+                frequencies = np.full(len(bits), 1 / len(bits))
+            yield frequencies, *self._values(bits)
 
     @cached_property
-    def _table(self) -> tuple[np.ndarray, np.ndarray]:
-        places = np.arange(len(self.wires))[::-1]
-        return self._values(np.arange(2 ** len(self.wires))[:, None] >> places & 1)
+    def _supports(self) -> np.ndarray:
+        bits = (self._cones.mask([wire]) for wire in self.wires)
+        return np.array([[bool(bit & word) for word in self._words] for bit in bits], np.float32)
 
     def _values(self, bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        parities = (bits.astype(np.float32) @ self._supports.astype(np.float32)).astype(
-            np.int32
-        ) & 1
+        parities = (bits.astype(np.float32) @ self._supports).astype(np.int32) & 1
         return (1.0 - 2 * parities) @ self._coefficients, 1.0 - 2 * bits[:, 0]
 
 
 def moments(frequencies: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean of each column, and their covariance in one shot."""
-    seen = np.flatnonzero(frequencies)
-    frequencies, values = frequencies[seen], values[seen]
     centred = values - (means := frequencies @ values)
     return means, (centred.T * frequencies) @ centred
 

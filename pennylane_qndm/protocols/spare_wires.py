@@ -27,21 +27,40 @@ class SpareWires:
         self._spare = _free(used | {options.aux_wire}, device)
 
     def take(self) -> Hashable:
-        return next(self._spare)
+        if (wire := next(self._spare, None)) is None:
+            raise self._no_wire()
+        return wire
 
     @cached_property
-    def _detector_and_ancilla(self) -> tuple[Hashable, Hashable | None]:
-        wire = self._options.aux_wire
-        detector = self.take() if wire is None else wire
-        return detector, self.take() if self._options.synthesis == "ancilla" else None
+    def _ancilla(self) -> Hashable | None:
+        return self.take() if self._options.synthesis == "ancilla" else None
 
-    def detector(self, observable: Observable) -> Detector:
+    @cached_property
+    def _detector(self) -> Hashable | None:
+        """None if the device has no wire left for it."""
+        wire = self._options.aux_wire
+        return next(self._spare, None) if wire is None else wire
+
+    @property
+    def has_detector(self) -> bool:
+        return self._detector is not None
+
+    def detector(self, observable: Observable, needed: bool = True) -> Detector:
+        """Unless it is ``needed``, it has no wire, and its coupling acts on the system alone."""
         synthesis = self._options.synthesis
         if synthesis == "auto":
             whole = max(map(len, observable.supports)) <= self._device.widest_rotation
             synthesis = "rotations" if whole else "compact"
-        wire, ancilla = self._detector_and_ancilla
-        return Detector(wire, synthesis, ancilla)
+        if needed and not self.has_detector:
+            raise self._no_wire()
+        return Detector(self._detector if needed else None, synthesis, self._ancilla)
+
+    def _no_wire(self) -> UnsupportedError:
+        return UnsupportedError(
+            f"QNDM needs a free wire for its detector (and one more for synthesis='ancilla' "
+            f"and for each postselection), but too few of the {len(self._device.wires or ())} "
+            f"wires of {self._device.name} are free. Add one to the device's wires."
+        )
 
 
 def _check(used: set[Hashable], aux_wire: Hashable | None, device: DeviceInfo) -> None:
@@ -62,11 +81,7 @@ def _check(used: set[Hashable], aux_wire: Hashable | None, device: DeviceInfo) -
 def _free(used: set[Hashable], device: DeviceInfo) -> Iterator[Hashable]:
     """The device's free wires, then new ones if it can be widened."""
     yield from (wire for wire in device.wires or () if wire not in used)
-    if device.wires and not device.own_simulator:
-        raise UnsupportedError(
-            f"QNDM needs a free wire for its detector (and one more for synthesis='ancilla' "
-            f"and for each postselection), but too few of the {len(device.wires)} wires "
-            f"of {device.name} are free. Add one to the device's wires."
-        )
+    if device.wires and (device.transpiles or not device.own_simulator):
+        return
     taken = used.union(device.wires or ())
     yield from (wire for wire in itertools.count() if wire not in taken)

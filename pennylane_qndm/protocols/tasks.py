@@ -11,8 +11,11 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from ..circuits.counting import two_qubit_gates
 from ..circuits.detector_circuits import Circuit
 from ..circuits.paths import Slot
 from ..devices.description import DeviceInfo
@@ -52,6 +55,21 @@ class Setting:
         wish = self.options.calibrate
         return not self.device.noiseless if wish == "auto" else bool(wish)
 
+    def count(self, operations: Sequence[Operator]) -> int:
+        """The two-qubit gates that the device would run."""
+        return two_qubit_gates(operations)
+
+
+@dataclass(frozen=True)
+class Turn:
+    """What a task is told each time that it runs."""
+
+    shots: int | None
+    beside_pilots: bool = False
+    """Whether its circuits must have the same shots as the pilots of other tasks."""
+    coin: Callable[[], float] = np.random.random
+    """Gives a random number below 1, which is the same if the turn is played again."""
+
 
 class Task:
     kind: str
@@ -61,7 +79,11 @@ class Task:
     """If set, the user is warned, and each of the task's circuits takes the QNode's shots."""
     least_shots: int = 1
     useful_shots: int = 1
-    """What it should be given even if it is a small part of a derivative."""
+    """The fewest shots with which it can calibrate, if it is meant to."""
+
+    def shots_worth_having(self) -> int:
+        """What it should be given even if it is a small part of a derivative."""
+        return self.useful_shots
 
     def likely_noise(self, shots: int) -> float:
         """The standard deviation of each derivative that it serves, per shot of that budget."""
@@ -74,7 +96,7 @@ class Task:
     def needs_pilot(self, shots: int | None) -> bool:
         return False
 
-    def run(self, shots: int | None, beside_pilots: bool) -> Batches[Estimate]:
+    def run(self, turn: Turn) -> Batches[Estimate]:
         """The estimate's arrays have a first axis that follows ``shares``."""
         raise NotImplementedError
 

@@ -13,7 +13,7 @@ from pennylane.operation import Operator
 
 from ..circuits.gates import SmoothnessCheck
 
-MAX_AMPLITUDE_WIRES = 8
+MAX_AMPLITUDE_WIRES = 10
 PREPARATIONS = qml.StatePrep | qml.MottonenStatePreparation | qml.MultiplexerStatePreparation
 
 # Rotation angles are singular where an amplitude is zero, as is common. So the data are taken to a

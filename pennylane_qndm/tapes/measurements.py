@@ -6,10 +6,12 @@ from collections.abc import Hashable, Sequence
 
 import pennylane as qml
 from pennylane.measurements import ExpectationMP, ProbabilityMP, ShadowExpvalMP, VarianceMP
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from ..circuits.gates import can_undo
 from ..errors import UnsupportedError
+from ..paulis.observables import plain_label
 
 _DIFFERENTIABLE = ExpectationMP | VarianceMP | ProbabilityMP | ShadowExpvalMP
 
@@ -69,3 +71,17 @@ def can_stay_broadcast(tape: QuantumScript) -> bool:
         and not isinstance(op, qml.Projector)
         for op in gates
     )
+
+
+@qml.QueuingManager.stop_recording()
+def with_integer_wires(tape: QuantumScript) -> QuantumScript:
+    """Relabel gates on wires such as 1.0, which simulators take for 1 and then cannot index."""
+
+    def relabelled(op: Operator) -> Operator:
+        labels = {wire: plain_label(wire) for wire in op.wires if plain_label(wire) is not wire}
+        return op.map_wires(labels) if labels else op
+
+    operations = list(map(relabelled, tape.operations))
+    if all(new is old for new, old in zip(operations, tape.operations, strict=True)):
+        return tape
+    return tape.copy(operations=operations, trainable_params=tape.trainable_params)

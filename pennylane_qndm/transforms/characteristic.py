@@ -19,7 +19,7 @@ from ..options import Options
 from ..planning.outputs import Outputs, Read
 from ..planning.plans import Plan, needs_of
 from ..protocols.standard import PathTask
-from ..protocols.tasks import Batches, Task
+from ..protocols.tasks import Batches, Task, Turn
 from ..tapes.parameters import Derivative
 
 
@@ -28,13 +28,15 @@ class _CurveTask(Task):
         self.shares, self._task, self._strengths = task.shares, task, strengths
         self.least_shots = 2 * task.least_shots
 
-    def run(self, shots: int | None, beside_pilots: bool) -> Batches[Estimate]:
-        half = shots and max(shots // 2, 1)
+    def run(self, turn: Turn) -> Batches[Estimate]:
+        half = turn.shots and max(turn.shots // 2, 1)
         probes = [
             Probe(float(x), half, real) for x in self._strengths.flat for real in (True, False)
         ]
-        results = yield [self._task.tape(probe) for probe in probes]
-        readings = np.array([reading for reading, _ in map(self._task.read, probes, results)])
+        results = yield [self._task.tapes(probe)[0] for probe in probes]
+        readings = np.array(
+            [self._task.read(p, [r])[0] for p, r in zip(probes, results, strict=True)]
+        )
         return Estimate((readings[::2] + 1j * readings[1::2]).reshape(1, *self._strengths.shape))
 
 
@@ -57,7 +59,7 @@ def characteristic_plan(
 
     @cache
     def curves(source: Callable) -> Callable:
-        return lambda wanted: [_CurveTask(task, values) for task in source(wanted)]
+        return lambda *asked: [_CurveTask(task, values) for task in source(*asked)]
 
     class Curves(Outputs):
         takes_tangents = False

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -33,7 +34,7 @@ def gradient(qnode: qml.QNode, call: Call, **options: Any) -> Any:
 def hessian(qnode: qml.QNode, call: Call, argnum: Any = None, **options: Any) -> Any:
     # Torch cannot say whether a further derivative will follow, so its user does, by max_diff.
     last = call.framework.name != "torch" or qnode.execute_kwargs["max_diff"] <= 2
-    selection = _hessian_selection(qnode, call, argnum, last)
+    selection = replace(_hessian_selection(qnode, call, argnum, last), highest_order=2)
     result = _derivative(with_qndm(qnode, options, selection), call, order=2)
     if last and call.framework.name == "torch":
         map_leaves(lambda block: block.requires_grad and block.register_hook(_refuse), result)

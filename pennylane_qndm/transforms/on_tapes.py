@@ -15,7 +15,7 @@ from pennylane.tape import QuantumScript
 from ..errors import BiasWarning, QNDMWarning, UnsupportedError
 from ..frameworks import is_traced
 from ..planning.plans import Plan, batches
-from ..planning.warnings import warn_of_fallback, warn_of_readings
+from ..planning.warnings import warn_of_fallback, warn_of_readings, warn_of_weak_coupling
 from ..protocols.tasks import drive
 from ..tapes.expansion import (
     expand_unbatched,
@@ -66,13 +66,16 @@ def transformed(plan: Plan, nest: Callable[[Callable], Any]) -> Transformed:
     ``nest`` arranges the derivatives of one output, given a way to look each up.
     """
     warn_of_fallback(plan.tasks)
+    warn_of_weak_coupling({task: plan.shots(task, 0) for task in plan.tasks}, plan.options)
     circuits = next(batches([plan]), [])
 
     def post_process(results: Sequence[Any]) -> Any:
         if len(results) != len(circuits):
             raise UnsupportedError(f"Expected {len(circuits)} results, not {len(results)}.")
         drive(batches([plan]), lambda _: results)
-        warn_of_readings([estimate for copy in plan.estimates for estimate in copy.values()])
+        warn_of_readings(
+            [estimate for copy in plan.estimates for estimate in copy.values()], plan.options
+        )
         if plan.budgets == [None] and plan.options.coupling == "auto":
             _warn_of_single_precision(results)
         return plan.nested(lambda m, c: nest(partial(plan.value, output=m, copy=c)))

@@ -20,7 +20,7 @@ def core(strength):
 
 
 def standard_error(estimate):
-    return np.hypot(estimate.noise, estimate.bias)
+    return np.sqrt(estimate.noise**2 + estimate.further_noise**2 + estimate.bias**2)
 
 
 def with_jump(share, place):
@@ -111,13 +111,26 @@ def test_bias_stays_below_the_noise_of_thirty_derivatives(frequency, settings, s
     assert 30 * bias < 1.3 * np.sqrt(30) * noise
 
 
-@pytest.mark.parametrize("shots", [1, 2, 5, 20, 49, 50])
+@pytest.mark.parametrize("shots", [5, 20, 49, 50])
 @pytest.mark.parametrize("frequency", [0.3, 1.0, 2.0])
 def test_few_shots_keep_the_slope(frequency, shots):
     def curve(strength):
         return np.exp(1j * frequency * strength)
 
     assert bias_and_noise(curve, frequency, WIDE, shots)[0] < 0.2 * frequency
+
+
+@pytest.mark.parametrize("shots", [1, 2, 4])
+@pytest.mark.parametrize("frequency", [0.3, 4.0, 10.0])
+def test_drawn_strengths_keep_the_slope_on_average(frequency, shots):
+    def value(coin):
+        steps = estimate_slope(WIDE, shots, Options(), DeviceInfo(), coin=lambda: coin)
+        with pytest.raises(StopIteration) as end:
+            steps.send([np.sin(frequency * probe.strength) for probe in next(steps)])
+        return end.value.value.value
+
+    coins = (np.arange(1000) + 0.5) / 1000
+    assert np.mean(list(map(value, coins))) == pytest.approx(frequency, rel=0.03)
 
 
 @pytest.mark.parametrize("share", [0.003, 0.03, 0.3, 0.9])

@@ -1,0 +1,38 @@
+"""Runs circuits on a twin of one of PennyLane's simulators, which has the wires that they need."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import pennylane as qml
+from pennylane.devices import Device
+from pennylane.tape import QuantumScript
+
+from ..internals import twin
+
+
+def widened(device: Device, used: Iterable[Any], outcomes: int) -> Device:
+    """A twin with the wires that some gates add, and room to defer so many ``outcomes``."""
+    if not device.wires:
+        return twin(device, None)
+    wires = dict.fromkeys([*device.wires, *(wire for item in used for wire in item.wires)])
+    labels = [w for w in wires if not isinstance(w, qml.allocation.DynamicWire)]
+    # Deferred measurements take the integers above the highest that a circuit uses.
+    highest = max((w for w in labels if isinstance(w, int)), default=-1)
+    deferred = [w for w in range(highest + 1 + outcomes) if w not in wires] if outcomes else []
+    return twin(device, labels + deferred)
+
+
+@qml.QueuingManager.stop_recording()
+def narrowed(device: Device, circuit: QuantumScript) -> tuple[Device, QuantumScript]:
+    """A twin with only the circuit's wires, in the device's order, and the circuit on those.
+
+    A tensor network pays for every wire between two that interact, even an idle one.
+    """
+    order: dict[Hashable, Any] = dict.fromkeys([*(device.wires or ()), *circuit.wires])
+    used = [wire for wire in order if wire in circuit.wires]
+    if not device.wires and all(isinstance(wire, int) for wire in used):
+        used = sorted(circuit.wires)
+    numbers = {wire: number for number, wire in enumerate(used)}
+    return twin(device, range(len(used))), qml.map_wires(circuit, numbers)[0][0]

@@ -1,0 +1,69 @@
+"""Real plug-ins on fake back ends and mocks. Nothing here contacts a service."""
+
+from types import SimpleNamespace
+from unittest import mock
+
+import pennylane as qml
+from braket.aws import AwsDeviceType
+from braket.device_schema import DeviceActionType
+from braket.devices import LocalSimulator
+from braket.program_sets import ProgramSet
+from qiskit.providers.fake_provider import GenericBackendV2
+
+
+def ibm(wires, backend=None, **settings):
+    """``qiskit.remote`` on a noiseless chip on which every pair is coupled."""
+    count = wires if isinstance(wires, int) else len(wires)
+    backend = backend or GenericBackendV2(count, noise_info=False, seed=1)
+    backend.set_options(seed_simulator=1)
+    return qml.device("qiskit.remote", wires=wires, backend=backend, seed_transpiler=1, **settings)
+
+
+class AwsService:
+    """Stands in for an ``AwsDevice``: it runs tasks on Braket's local simulator, and lists them."""
+
+    name, arn, type = "mock", "mock", AwsDeviceType.QPU
+
+    def __init__(self, program_sets, graph):
+        self._simulator, self.tasks, self.aws_session = LocalSimulator(), [], mock.Mock()
+        local = self._simulator.properties
+        actions = {DeviceActionType.OPENQASM: local.action[DeviceActionType.OPENQASM]}
+        if program_sets:
+            limits = dict(
+                zip(["maximumExecutables", "maximumTotalShots"], program_sets, strict=True)
+            )
+            actions[DeviceActionType.OPENQASM_PROGRAM_SET] = SimpleNamespace(**limits)
+        connectivity = SimpleNamespace(fullyConnected=graph is None, connectivityGraph=graph or {})
+        self.properties = SimpleNamespace(
+            action=actions,
+            service=SimpleNamespace(shotsRange=(1, 100_000)),
+            paradigm=SimpleNamespace(connectivity=connectivity, nativeGateSet=["rx", "ry", "cz"]),
+        )
+
+    def run(self, task, shots=None, inputs=None, **_):
+        if isinstance(task, ProgramSet):
+            limits = self.properties.action[DeviceActionType.OPENQASM_PROGRAM_SET]
+            assert task.total_executables <= limits.maximumExecutables
+            assert task.total_shots <= limits.maximumTotalShots
+            shots = task.total_shots
+        self.tasks.append(task)
+        return self._simulator.run(task, shots=shots)
+
+    def run_batch(self, tasks, shots=None, **_):
+        ran = [self.run(task, shots) for task in tasks]
+        return SimpleNamespace(
+            tasks=ran, unsuccessful=[], results=lambda **_: [task.result() for task in ran]
+        )
+
+
+def aws(wires, program_sets=None, graph=None, **settings):
+    """``braket.aws.qubit``, and the mock behind it. ``program_sets`` is (circuits, shots)."""
+    service = AwsService(program_sets, graph)
+    if settings.get("verbatim"):
+        action = service.properties.action[DeviceActionType.OPENQASM].copy(deep=True)
+        action.supportedPragmas.append("verbatim")
+        service.properties.action[DeviceActionType.OPENQASM] = action
+    with mock.patch("braket.pennylane_plugin.braket_device.AwsDevice", return_value=service):
+        return qml.device(
+            "braket.aws.qubit", wires, device_arn="mock", shots=1000, **settings
+        ), service
