@@ -4,7 +4,7 @@ import argparse
 
 from pennylane_qndm.analysis.tables import cells
 
-from . import adversaries, drop_in, noise, shared_angles, shots, speed, training, trust
+from . import adversaries, couplings, drop_in, noise, shared_angles, shots, speed, training, trust
 
 TABLES = {
     "gradients": shots.gradients,
@@ -18,6 +18,9 @@ TABLES = {
     "trust-search": trust.search,
     "others": shots.others,
     "gates": shots.gates,
+    "couplings": couplings.gates,
+    "planning": couplings.planning,
+    "detector-form": couplings.detector_form,
     "sampled": shots.sampled,
     "hessians": shots.hessians,
     "adversaries": adversaries.table,

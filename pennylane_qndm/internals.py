@@ -51,6 +51,11 @@ def qiskit_options(remote: Any) -> dict[str, Any]:
     return dict(remote._kwargs)
 
 
+def qiskit_compiler_settings(remote: Any) -> dict[str, Any]:
+    """What it hands to ``transpile``. Its ``compile_circuits`` cannot be given a layout."""
+    return dict(remote._transpile_args)
+
+
 def unboxed(box: Any) -> Any:
     """An autograd value without its outermost trace."""
     return box._value

@@ -5,16 +5,19 @@ from __future__ import annotations
 import difflib
 import math
 import sys
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
+import networkx as nx
+
+from .chips import Pairs
 from .errors import OptionError
 
 MODES = ("standard", "reversed", "hybrid", "auto")
 ESTIMATORS = ("auto", "single", "bounded")
-SYNTHESES = ("auto", "compact", "rotations", "ancilla")
+SYNTHESES = ("auto", "compact", "rotations", "ancilla", "network")
 FALLBACKS = ("parameter-shift", None)
 
 # Names that people bring from PennyLane or from the paper.
@@ -42,6 +45,7 @@ class Options:
     fallback: str | None = "parameter-shift"
     broadcast: bool = False
     """Parameter shift's option, which changes how its circuits are packed. It has no effect."""
+    connectivity: Pairs | None = None
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Options:
@@ -70,6 +74,7 @@ class Options:
             max_gates=None if raw.max_gates is None else parse_count("max_gates", raw.max_gates, 0),
             shots_range=None if raw.shots_range is None else _shots_range(raw.shots_range),
             fallback=parse_choice("fallback", raw.fallback, FALLBACKS),
+            connectivity=None if raw.connectivity is None else _connectivity(raw.connectivity),
             broadcast=bool(parse_choice("broadcast", raw.broadcast, (False, True))),
         )
         if options.estimator == "bounded" and options.coupling != "auto":
@@ -167,3 +172,26 @@ def _wire(value: Any) -> Hashable | None:
     if not isinstance(value, Hashable):
         raise OptionError(f"aux_wire must be one wire label, not {value!r}.")
     return value
+
+
+def _connectivity(value: Any) -> Pairs:
+    is_graph = isinstance(value, nx.Graph)
+    listed = list(value.edges()) if is_graph else _plain(value)
+    # An iterator would be used up by the first step of a training run.
+    is_list = isinstance(listed, Iterable) and not isinstance(listed, Iterator | Mapping | str)
+    pairs = [_plain(pair) for pair in listed] if is_list else []
+    for pair in pairs or [value]:
+        is_pair = isinstance(pair, tuple | list | set | frozenset) and len(pair) == 2
+        if not (
+            is_pair and all(isinstance(w, Hashable) for w in pair) and len({*pair} - {None}) == 2
+        ):
+            raise OptionError(
+                "connectivity must be a NetworkX graph with edges, or a list of pairs of different "
+                f"wires such as [(0, 1), (1, 2)], but it holds {pair!r}."
+            )
+    graph = nx.Graph([tuple(pair) for pair in pairs])
+    graph.add_nodes_from(value if is_graph else ())
+    if not nx.is_connected(graph):
+        parts = [sorted(part, key=str) for part in nx.connected_components(graph)]
+        raise OptionError(f"connectivity falls into the parts {parts}. Add pairs that join them.")
+    return tuple(graph.edges)

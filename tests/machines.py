@@ -47,10 +47,10 @@ class AwsService:
             assert task.total_shots <= limits.maximumTotalShots
             shots = task.total_shots
         self.tasks.append(task)
-        return self._simulator.run(task, shots=shots)
+        return self._simulator.run(task, shots=shots, inputs=inputs)
 
-    def run_batch(self, tasks, shots=None, **_):
-        ran = [self.run(task, shots) for task in tasks]
+    def run_batch(self, tasks, shots=None, inputs=None, **_):
+        ran = list(map(self.run, tasks, [shots] * len(tasks), inputs or [None] * len(tasks)))
         return SimpleNamespace(
             tasks=ran, unsuccessful=[], results=lambda **_: [task.result() for task in ran]
         )

@@ -60,7 +60,9 @@ def test_unboxed():
 
 
 def test_qiskit_options():
-    assert internals.qiskit_options(ibm(2, resilience_level=1))["resilience_level"] == 1
+    device = ibm(2, resilience_level=1, optimization_level=3)
+    assert internals.qiskit_options(device)["resilience_level"] == 1
+    assert internals.qiskit_compiler_settings(device)["optimization_level"] == 3
 
 
 def test_brakets_settings():

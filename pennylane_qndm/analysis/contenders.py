@@ -95,7 +95,7 @@ class Problem:
             return np.concatenate(list(rows))
 
         on_hardware = (
-            replace(options, synthesis="compact") if options.synthesis == "auto" else options
+            replace(options, synthesis="network") if options.synthesis == "auto" else options
         )
         counted = plans(on_hardware, replace(describe(example), has_kernel=False))
         bill = count_resources(

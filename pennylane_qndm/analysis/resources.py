@@ -12,6 +12,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from ..circuits.counting import GateCounter
 from ..devices.description import DeviceInfo
 from ..devices.jobs import calls
 from ..errors import SizeLimitError
@@ -60,6 +61,8 @@ class ResourceEstimate:
     """The two-qubit gates of QNDM's deepest circuit."""
     jobs: int
     """How often QNDM would submit circuits to this device."""
+    routing_known: bool = True
+    """False if the device's compiler will route some gates, so that their counts are a guess."""
 
     def _render(self, table: Callable[[tables.Rows], str]) -> list[str]:
         methods = {
@@ -78,6 +81,10 @@ class ResourceEstimate:
             f"QNDM measures by: {ways or 'nothing'}. Jobs: {self.jobs:,}. "
             f"One circuit has up to {self.max_gates:,} two-qubit gates{shots}."
         )
+        if not self.routing_known:
+            parts.append(
+                "Routing is unknown: the compiler will add swaps, so gate counts are a guess."
+            )
         if self.paper:
             parts += ["The paper's Table I, for one derivative:", table([*map(asdict, self.paper)])]
         return parts
@@ -96,7 +103,7 @@ def estimate_resources(
 
     It is called like ``qml.specs``, and runs nothing. Gates are counted as CNOTs and one-qubit
     gates, for the synthesis that the QNode's device would get. On a simulator, pass
-    ``synthesis="compact"`` to see the bill on hardware.
+    ``synthesis="network"`` or ``connectivity`` to see the bill on hardware.
 
     Args:
         qnode: A QNode.
@@ -139,10 +146,11 @@ def estimate_resources(
         served = {(task.kind, need) for task, needs in plan.tasks.items() for need in needs}
 
         samples = qml.transforms.broadcast_expand(tape)[0] if tape.batch_size else [tape]
-        one = count_resources(samples[:1])
+        counter = GateCounter(plan.device.chip)
+        one = count_resources(samples[:1], counter)
         points = len(samples) * len(set().union(*baselines.shift_points(samples[0], wanted)))
         terms, groups, singles = baselines.settings(tape)
-        each = count_each(circuits)
+        each = count_each(circuits, counter)
         return ResourceEstimate(
             derivatives=count,
             qndm=sum(each, Resources()),
@@ -154,6 +162,7 @@ def estimate_resources(
             shots_range=(min(shots), max(shots)) if shots else None,
             max_gates=max((circuit.two_qubit_gates for circuit in each), default=0),
             jobs=sum(_jobs(batch, device) for batch in sent),
+            routing_known=plan.device.chip.routing_known and not counter.guessed_routing,
         )
 
     return estimate

@@ -44,11 +44,13 @@ class Resources:
         )
 
 
-def count_resources(tapes: Sequence[QuantumScript]) -> Resources:
-    return sum(count_each(tapes), Resources())
+def count_resources(
+    tapes: Sequence[QuantumScript], counter: GateCounter | None = None
+) -> Resources:
+    return sum(count_each(tapes, counter or GateCounter()), Resources())
 
 
-def count_each(tapes: Sequence[QuantumScript]) -> list[Resources]:
+def count_each(tapes: Sequence[QuantumScript], counter: GateCounter) -> list[Resources]:
     """Circuits that differ only in strength are walked once."""
     shapes = [tuple(map(_identity, tape.operations)) for tape in tapes]
     distinct = dict(zip(shapes, tapes, strict=True))
@@ -58,7 +60,6 @@ def count_each(tapes: Sequence[QuantumScript]) -> list[Resources]:
         shape: set().union(*(m.wires for m in tape.measurements), *map(supports.__getitem__, shape))
         for shape, tape in distinct.items()
     }
-    counter = GateCounter(set().union(*wires.values()))
     counts = {shape: counter.count(tape.operations) for shape, tape in distinct.items()}
     each = []
     for shape, tape in zip(shapes, tapes, strict=True):

@@ -145,7 +145,7 @@ class QNDMDevice(DeviceWrapper):
         return tuple(results[number] for number in range(len(circuits)))
 
     def _by_request(self, tapes: Sequence[QuantumScript], config: ExecutionConfig) -> list[Any]:
-        opened = OpenTapes([released(tape) for tape in tapes], self._backend(config))
+        opened = OpenTapes([released(tape) for tape in tapes], self._backend(config, tapes))
         request = Request(opened, [[()]] * len(tapes))
         value = value_of(request)
         # Lightning's results have always come to Torch in single precision. Double must stay
@@ -167,22 +167,24 @@ class QNDMDevice(DeviceWrapper):
             pipeline.add_transform(qml.transforms.convert_to_numpy_parameters)
         return qml.workflow.run(tuple(map(released, tapes)), self, config, pipeline)
 
-    def _backend(self, config: ExecutionConfig) -> Backend:
+    def _backend(self, config: ExecutionConfig, tapes: Sequence[QuantumScript]) -> Backend:
         options, vjp = (config.gradient_keyword_arguments[key] for key in ("options", "device_vjp"))
         config = replace(config, gradient_method=None, gradient_keyword_arguments={})
-        info = describe(self.device)
+        info = describe(self.device, tapes, options.connectivity)
         run_forward = partial(forward, self.device, info, config)
         run_detectors = partial(detectors, self.device, info, config)
         return Backend(options, self.selection, self.device, info, run_forward, run_detectors, vjp)
 
-    def backend_for(self, settings: Mapping[str, Any]) -> Backend:
+    def backend_for(
+        self, settings: Mapping[str, Any], tapes: Sequence[QuantumScript] = ()
+    ) -> Backend:
         """For running outside ``qml.execute``, under a QNode's ``execute_kwargs``."""
         config = ExecutionConfig(
             gradient_method=NAME,
             mcm_config=MCMConfig(settings.get("mcm_method"), settings.get("postselect_mode")),
             executor_backend=settings.get("executor_backend"),
         )
-        return self._backend(self.setup_execution_config(config))
+        return self._backend(self.setup_execution_config(config), tapes)
 
 
 def _claims(config: ExecutionConfig) -> bool:

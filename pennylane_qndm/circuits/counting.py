@@ -1,144 +1,142 @@
-"""Counts gates and depth in the basis of CNOTs and one-qubit gates.
+"""Counts gates and depth in the basis of CNOTs and one-qubit gates, as a chip would run them.
 
-A coupling can have millions of gates, so it is counted from its Pauli words, without building them.
+A coupling can have millions of gates, so it is counted from its schedule, without building them.
 """
 
 from __future__ import annotations
 
-from bisect import bisect_right
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
-from ..paulis.observables import PauliSum, Word
+from ..chips import ALL_PAIRS, Chip
+from ..paulis.observables import Word
+from ..synthesis.term_by_term import bridge
 from .coupling import DetectorCoupling
-from .light_cones import all_wires
 
-# The code of a product of two letters is the exclusive or of their codes.
-_CODES = {"X": 1, "Z": 2, "Y": 3}
-# The power of i in the product of the row's letter and the column's.
-_POWERS = np.array([[0, 0, 0, 0], [0, 0, 3, 1], [0, 1, 0, 3], [0, 3, 1, 0]])
+Columns = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class _Counted:
+    operation: Operator
+    """Holding it keeps its id unique."""
+    gates: Sequence[Columns]
+    """The wires of each elementary gate."""
+    pairs: int
 
 
 class GateCounter:
-    """Decomposes each gate, and encodes each Pauli word, once."""
+    """Decomposes each gate once."""
 
-    def __init__(self, wires: Iterable[Hashable]) -> None:
-        self._columns = {wire: column for column, wire in enumerate(wires)}
-        self._parts: dict[int, tuple[Operator, list[list[int]]]] = {}
-        self._letters, self._ladder = cache(self._encode), cache(self._find_ladder)
+    def __init__(self, chip: Chip = ALL_PAIRS) -> None:
+        self._chip = chip
+        self._columns: dict[Hashable, int] = {}
+        self._stand_ins: dict[Hashable, Hashable] = {}
+        self._counted: dict[Hashable, _Counted] = {}
+        self._ladder = cache(self._find_ladder)
+        self.guessed_routing = False
+        """Whether it has met a gate on a pair that the chip does not couple."""
+
+    @qml.QueuingManager.stop_recording()
+    def two_qubit_gates(self, operations: Sequence[Operator]) -> int:
+        return sum(
+            sum(2 * (len(word) - 1) for word in op.words())
+            if self._is_ladders(op)
+            else self._elementary(op).pairs
+            for op in operations
+        )
 
     @qml.QueuingManager.stop_recording()
     def count(self, operations: Sequence[Operator]) -> tuple[int, int, int]:
         """The gates, the two-qubit gates, and the depth."""
-        depths, gates, pairs = [0] * len(self._columns), 0, 0
+        depths: list[int] = []
+        gates = 0
         for op in operations:
-            if (shortcut := self._shortcut(op)) is not None:
-                array = np.array(depths)
-                more, more_pairs = shortcut(op, array)
-                depths, gates, pairs = array.tolist(), gates + more, pairs + more_pairs
+            if self._is_ladders(op):
+                gates += self._through_ladders(op, depths)
                 continue
-            for columns in self._elementary(op):
-                depth = 1 + max(depths[column] for column in columns)
-                for column in columns:
-                    depths[column] = depth
-                gates, pairs = gates + 1, pairs + (len(columns) > 1)
-        return gates, pairs, max(depths, default=0)
+            parts = self._elementary(op).gates
+            gates += len(parts)
+            depths += [0] * (len(self._columns) - len(depths))
+            for columns in parts:
+                if len(columns) == 1:
+                    depths[columns[0]] += 1
+                else:
+                    first, second = columns[0], columns[-1]
+                    later = depths[first] if depths[first] > depths[second] else depths[second]
+                    depths[first] = depths[second] = later + 1
+        return gates, self.two_qubit_gates(operations), max(depths, default=0)
 
-    def _elementary(self, op: Operator) -> list[list[int]]:
-        """The wires of each elementary gate in an operation."""
-        if id(op) not in self._parts:  # holding the operation keeps its id unique
-            whole = op.name == "CNOT" or (len(op.wires) == 1 and op.has_matrix)
-            if isinstance(op, qml.GlobalPhase | qml.Identity | qml.Barrier | qml.Snapshot):
-                parts = []
-            elif isinstance(op, qml.ops.MidMeasure):  # deferred, it is copied to another wire
-                parts = [[self._columns[op.wires[0]]] * 2] * (1 + op.reset)
-            elif isinstance(op, qml.ops.Conditional):
-                parts = self._deferred(op)
-            elif whole or not op.has_decomposition:
-                parts = [[self._columns[wire] for wire in op.wires]]
-            else:
-                parts = [wires for part in op.decomposition() for wires in self._elementary(part)]
-            self._parts[id(op)] = op, parts
-        return self._parts[id(op)][1]
+    def _column(self, wire: Hashable) -> int:
+        return self._columns.setdefault(self._stand_ins.get(wire, wire), len(self._columns))
 
-    def _deferred(self, op: Operator) -> list[list[int]]:
+    def _elementary(self, op: Operator) -> _Counted:
+        key = op.structure if isinstance(op, DetectorCoupling) else id(op)
+        if key not in self._counted:
+            gates = self._decompose(op)
+            self._counted[key] = _Counted(op, gates, len(gates) - list(map(len, gates)).count(1))
+        return self._counted[key]
+
+    def _decompose(self, op: Operator) -> list[Columns]:
+        if isinstance(op, qml.GlobalPhase | qml.Identity | qml.Barrier | qml.Snapshot):
+            return []
+        if isinstance(op, DetectorCoupling) and (scheduled := op.gate_wires()) is not None:
+            steps, wires = scheduled
+            routed = {c: self._routed([wires[k] for k in c]) for c in set(steps)}
+            return list(chain.from_iterable(map(routed.__getitem__, steps)))
+        if isinstance(op, qml.ops.MidMeasure):  # deferred, it is copied to another wire
+            return [(self._column(op.wires[0]),) * 2] * (1 + op.reset)
+        if isinstance(op, qml.ops.Conditional):
+            parts = list(self._deferred(op))
+        elif op.name == "CY":  # which PennyLane builds from two CNOTs, and a chip from one
+            parts = [qml.S(op.wires[1:]), qml.CNOT(op.wires), qml.S(op.wires[1:])]
+        elif (
+            op.name == "CNOT" or (len(op.wires) == 1 and op.has_matrix) or not op.has_decomposition
+        ):
+            return self._routed(list(op.wires))
+        else:
+            parts = op.decomposition()
+        return [columns for part in parts for columns in self._elementary(part).gates]
+
+    def _routed(self, wires: list[Hashable]) -> list[Columns]:
+        """A compiler would route a far pair by swaps. We guess at their cost by a bridge."""
+        gates: Sequence[Sequence[Hashable]] = [wires]
+        if len(wires) == 2 and len(path := self._chip.path(*wires)) > 2:
+            self.guessed_routing, gates = True, bridge(path)
+        return [tuple(map(self._column, gate)) for gate in gates]
+
+    def _deferred(self, op: Operator) -> Iterator[Operator]:
         """A device may defer a condition: each true branch becomes a controlled gate."""
         outcomes = {("outcome", m.meas_uid): m.wires[0] for m in op.meas_val.measurements}
-        for stand_in, wire in outcomes.items():
-            self._columns[stand_in] = self._columns[wire]
-        branches = [bits for bits, value in op.meas_val.items() if value]
-        gates = (qml.ctrl(op.base, qml.wires.Wires(list(outcomes)), bits) for bits in branches)
-        return [wires for gate in gates for wires in self._elementary(gate)]
+        self._stand_ins.update(outcomes)
+        for bits, value in op.meas_val.items():
+            if value:
+                yield qml.ctrl(op.base, qml.wires.Wires(list(outcomes)), bits)
 
-    def _shortcut(self, op: Operator) -> Callable[[Any, np.ndarray], tuple[int, int]] | None:
-        if not isinstance(op, DetectorCoupling):
-            return None
-        observable, synthesis = (op.hyperparameters[key] for key in ("observable", "synthesis"))
-        if not isinstance(observable, PauliSum) or observable.constant or synthesis == "ancilla":
-            return None
-        if op.detector is None:
-            return None
-        return self._rotations if synthesis == "rotations" else self._compact
+    def _is_ladders(self, op: Operator) -> bool:
+        """Whether it is a list of ``PauliRot``, each of which PennyLane makes a ladder of CNOTs."""
+        if not isinstance(op, DetectorCoupling) or self._chip.pairs is not None:
+            return False
+        return op.is_rotations and not op.hyperparameters["observable"].constant
 
-    def _find_ladder(self, word: Word, detector: Hashable) -> tuple[np.ndarray, np.ndarray, int]:
-        """A Pauli rotation's wires, the gates between each and its central RZ, and their total."""
-        columns = [self._columns[wire] for wire, _ in (*word, (detector, "Z"))]
-        turns = [letter != "Z" for _, letter in word] + [False]
-        distances = np.minimum(np.arange(len(columns)) + 1, len(word)) + turns
-        return np.array(columns), distances, 2 * (len(word) + sum(turns)) + 1
+    def _find_ladder(self, word: Word) -> tuple[np.ndarray, np.ndarray, int]:
+        """A ladder's wires, the gates between each and its central RZ, and all its gates."""
+        turns = [letter != "Z" for _, letter in word]
+        distances = np.minimum(np.arange(len(word)) + 1, len(word) - 1) + turns
+        columns = np.array([self._column(wire) for wire, _ in word])
+        return columns, distances, 2 * (len(word) - 1 + sum(turns)) + 1
 
-    def _rotations(self, op: DetectorCoupling, depths: np.ndarray) -> tuple[int, int]:
-        gates = pairs = 0
-        for word in _words(op):
-            columns, distances, size = self._ladder(word, op.wires[-1])
-            depths[columns] = (depths[columns] + distances).max() + 1 + distances
-            gates, pairs = gates + size, pairs + 2 * len(word)
-        return gates, pairs
-
-    def _encode(self, word: Word) -> np.ndarray:
-        letters = np.zeros(len(self._columns), np.int8)
-        letters[[self._columns[wire] for wire, _ in word]] = [_CODES[p] for _, p in word]
-        return letters
-
-    def _compact(self, op: DetectorCoupling, depths: np.ndarray) -> tuple[int, int]:
-        """Every CNOT is on the detector, which waits only for a wire's change of basis."""
-        *columns, detector = (self._columns[wire] for wire in op.wires)
-        table = np.array([self._letters(word) for word in ((), *_words(op), ())])[:, columns]
-        rows, places = np.nonzero(changes := table[1:] ^ table[:-1])
-        letters, wires = changes[rows, places], np.array(columns)[places]
-        between = 1 + (_POWERS[table[1:], table[:-1]].sum(axis=1) % 4 > 0)  # an RX, perhaps a phase
-        times = depths[detector] + 2 + np.arange(len(rows)) + (np.cumsum(between) - between)[rows]
-
-        order = np.argsort(places.astype(np.int16), kind="stable")
-        follows = places[order[1:]] == places[order[:-1]]
-        previous = np.full(len(rows), -1)
-        previous[order[1:][follows]] = order[:-1][follows]
-        before = np.where(previous < 0, 1, letters[previous])
-        turns = (letters != before) * (1 * (letters != 1) + (before != 1))
-        waits = np.where(previous < 0, depths[wires], times[previous]) + turns + 1 - times
-        starts, delays = [0], [0]
-        for cnot in np.flatnonzero(waits > 0).tolist():
-            carried = delays[bisect_right(starts, previous[cnot]) - 1] if previous[cnot] >= 0 else 0
-            starts.append(cnot)
-            delays.append(max(delays[-1], carried + waits[cnot]))
-
-        last = order[np.append(~follows, True)]
-        closing = letters[last] != 1
-        lateness = np.array(delays)[np.searchsorted(starts, last, side="right") - 1]
-        on_detector = 1 + len(rows) + int(between.sum())  # the closing Hadamard stands for an RX
-        depths[wires[last]] = times[last] + lateness + closing
-        depths[detector] += on_detector + delays[-1]
-        return on_detector + int(turns.sum() + closing.sum()), len(rows)
-
-
-def _words(op: DetectorCoupling) -> Sequence[Word]:
-    return op.hyperparameters["observable"].words[:: -1 if op.hyperparameters["reverse"] else 1]
-
-
-def two_qubit_gates(operations: Sequence[Operator]) -> int:
-    return GateCounter({wire for op in operations for wire in all_wires(op)}).count(operations)[1]
+    def _through_ladders(self, op: Any, depths: list[int]) -> int:
+        ladders = list(map(self._ladder, op.words()))
+        array = np.pad(np.array(depths, int), (0, len(self._columns) - len(depths)))
+        for columns, distances, _ in ladders:
+            array[columns] = (array[columns] + distances).max() + 1 + distances
+        depths[:] = array.tolist()
+        return sum(size for *_, size in ladders)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Sequence
 from functools import cache, cached_property
 from itertools import pairwise
 from typing import Any
@@ -16,7 +15,7 @@ from ..paulis.cliffords import Bits
 from ..paulis.observables import Observable
 from . import gates
 from .commutation import Commutation
-from .coupling import DetectorCoupling
+from .couplers import Coupler
 from .light_cones import LightCones
 from .paths import Path, Slot, orders
 from .shift_rules import Frequencies, ShiftRule, shift_rule
@@ -77,7 +76,7 @@ class Circuit:
     ) -> tuple[Observable | None, int]:
         """The terms that every one of the slots can change (None if none), and their wires."""
         terms, indices = self.changed(observable, slots)
-        return terms.select(indices) if indices else (None, 0)
+        return (terms.unordered(indices), terms.wires_of(indices)) if indices else (None, 0)
 
     def changed_by_each(
         self, observable: Observable, positions: Iterable[int]
@@ -125,26 +124,11 @@ class Circuit:
         return {i for i, op in enumerate(self.operations) if not gates.can_undo(op)}
 
 
-@dataclass(frozen=True)
-class Detector:
-    """Where the detector sits, and how it is coupled."""
-
-    wire: Hashable
-    synthesis: str
-    ancilla: Hashable | None = None
-
-    def coupling(
-        self, observable: Observable, strength: Any, reverse: bool = False
-    ) -> DetectorCoupling:
-        settings: dict[str, Any] = {"synthesis": self.synthesis, "ancilla": self.ancilla}
-        return DetectorCoupling(observable, strength, self.wire, reverse=reverse, **settings)
-
-
 class DetectorCircuit:
     """The circuit that reads one derivative of one observable, at any strength."""
 
-    def __init__(self, circuit: Circuit, path: Path, observable: Observable, wires: int) -> None:
-        self.observable = observable
+    def __init__(self, circuit: Circuit, path: Path, terms: int, wires: int) -> None:
+        """So many ``terms`` are coupled, on the ``wires`` of a mask."""
         self.stops = path.stops()
         self._circuit = circuit
         self._path = path
@@ -156,9 +140,10 @@ class DetectorCircuit:
         ]
         moving = zip(path.moves(), self._undone, strict=True)
         size = len(kept) + sum(count * (2 * len(cone) + 1) for count, cone in moving)
-        check_size(size + len(path) * len(observable.coefficients))
+        check_size(size + len(path) * terms)
 
     @cached_property
+    @qml.QueuingManager.stop_recording()
     def _legs(self) -> list[list[Operator]]:
         """The gates that lead to each stop: first the circuit, then undo, replace and redo."""
         circuit, path = self._circuit, self._path
@@ -179,18 +164,21 @@ class DetectorCircuit:
             here[position] = gate
         return legs
 
+    def own_gates(self) -> list[Operator]:
+        """All but the couplings."""
+        return [gate for leg in self._legs for gate in leg]
+
     @qml.QueuingManager.stop_recording()
-    def operations(self, strength: Any, detector: Detector) -> list[Operator]:
+    def operations(self, strength: Any, coupler: Coupler) -> list[Operator]:
         """The gates after which the detector has ⟨X⟩ = Re G(strength), ⟨Y⟩ = -Im G(strength)."""
         operations: list[Operator] = []
         for index, (leg, stop) in enumerate(zip(self._legs, self.stops, strict=True)):
             operations += leg
             if index == 0:  # late, so that a state preparation stays first
-                operations.append(self._circuit.hadamard(detector.wire))
+                operations.append(self._circuit.hadamard(coupler.detector))
             # With the terms in alternating order, neighbouring couplings undo each other wherever
             # the shift has no effect, which keeps G(λ) straight for longer.
-            reverse = bool(index % 2)
-            operations.append(detector.coupling(self.observable, strength * stop.weight, reverse))
+            operations += coupler.gates(strength * stop.weight, reverse=bool(index % 2))
         return operations
 
 
@@ -207,5 +195,5 @@ class SliceCircuit:
     def check_size(self, terms: int) -> None:
         check_size(len(self.before) + 2 * len(self.after) + terms)
 
-    def there_and_back(self, coupling: Operator) -> list[Operator]:
-        return [*self.after, coupling, *map(self._circuit.inverse, reversed(self._undone))]
+    def there_and_back(self, coupling: Sequence[Operator]) -> list[Operator]:
+        return [*self.after, *coupling, *map(self._circuit.inverse, reversed(self._undone))]

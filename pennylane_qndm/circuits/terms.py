@@ -10,14 +10,13 @@ import numpy as np
 
 from ..paulis.cliffords import Bits, anticommute, word_bits
 from ..paulis.observables import BasisProjector, Observable, PauliSum
-from ..paulis.ordering import chain_terms
 from ..paulis.spectra import SpectrumShape, spectrum_shape
 from ..paulis.tables import letter_table
 from .light_cones import LightCones
 
 
 class Terms:
-    """Subsets of an observable's terms, each found and ordered once."""
+    """Subsets of an observable's terms, each found once."""
 
     def __init__(self, observable: Observable, cones: LightCones) -> None:
         self._observable, self._mask = observable, cones.mask
@@ -25,7 +24,7 @@ class Terms:
         self.sizes = observable.sizes
         self.everything = frozenset(range(len(self._supports)))
         self.reached, self.changed = cache(self._reached), cache(self._changed)
-        self.select, self.unordered = cache(self._select), cache(self._unordered)
+        self.unordered = cache(self._unordered)
 
     def _reached(self, wires: int) -> frozenset[int]:
         return frozenset(i for i, support in enumerate(self._supports) if support & wires)
@@ -72,9 +71,3 @@ class Terms:
     def _unordered(self, indices: frozenset[int]) -> Any:
         terms = self._observable
         return terms.select(sorted(indices)) if isinstance(terms, PauliSum) else terms
-
-    def _select(self, indices: frozenset[int]) -> tuple[Any, int]:
-        terms = self.unordered(indices)
-        if isinstance(terms, PauliSum):
-            terms = chain_terms(terms)
-        return terms, self._mask(terms.wires)

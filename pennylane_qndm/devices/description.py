@@ -7,11 +7,14 @@ import sys
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
+from ..chips import ALL_PAIRS, Chip
+
 
 @dataclass(frozen=True)
 class DeviceInfo:
     name: str = "the device"
     wires: tuple[Hashable, ...] | None = None
+    chip: Chip = ALL_PAIRS
     own_simulator: bool = False
     """Whether PennyLane ships it, so that it can be given more wires."""
     skips_preprocessing: bool = False
@@ -45,6 +48,10 @@ class DeviceInfo:
     """Whether it can return expectation values alone, and no outcomes."""
     qiskit_qubits: Mapping[Hashable, int] | None = None
     """On ``qiskit.remote``, each wire's number in a Qiskit circuit."""
+    own_qiskit_jobs: bool = False
+    """Whether we submit its jobs ourselves, many circuits at a time."""
+    qiskit_layout: tuple[int, ...] | None = None
+    """The physical qubits that all the circuits of those jobs are given."""
     transpiles: bool = False
     """Whether ``qml.transforms.transpile`` acts on it, which takes no wide gate or observable."""
     tensor_network: bool = False
@@ -52,6 +59,11 @@ class DeviceInfo:
     """If set, why it cannot run our circuits, and what to do."""
     rounds_angles: bool = False
     """Whether its compiler drops rotations by tiny angles."""
+
+    @property
+    def can_widen(self) -> bool:
+        """Whether circuits may use wires that the device does not list."""
+        return self.wires is None or (self.own_simulator and not self.transpiles)
 
     def pieces(self, shots: int) -> list[int]:
         """The equal circuits as which so many shots run. A few shots may be left over."""

@@ -68,7 +68,7 @@ class _NativeGateLists(GateLists):
         if id(op) not in self._native:
             if isinstance(op, DetectorCoupling) and self._has_kernel and has_kernel(op):
                 gates = [op]
-            elif isinstance(op, DetectorCoupling) and _is_rotations(op):
+            elif isinstance(op, DetectorCoupling) and op.is_rotations:
                 gates = super().gates(op)
             elif isinstance(op, DetectorCoupling):
                 gates = [part for gate in super().gates(op) for part in self.gates(gate)]
@@ -85,17 +85,12 @@ class _NativeGateLists(GateLists):
         return self._device.capabilities.supports_operation(op.name)
 
 
-def _is_rotations(op: DetectorCoupling) -> bool:
-    settings = op.hyperparameters
-    return settings["synthesis"] == "rotations" and hasattr(settings["observable"], "words")
-
-
 def forward(
     device: Device, info: DeviceInfo, config: ExecutionConfig, tapes: list[QuantumScript]
 ) -> Sequence[Any]:
     """The results of the user's own tapes, as the device would give them in any case."""
     circuits, finish = device.preprocess_transforms(config)(tuple(tapes))
-    return finish(submit(device, info, config, circuits))
+    return finish(submit(device, info, config, circuits, ours=False))
 
 
 def detectors(
@@ -145,7 +140,7 @@ def _execute(
     }
     others = tuple(expand(tape) for number, tape in enumerate(tapes) if number not in ready)
     processed, finish = target.preprocess_transforms(config)(others)
-    results = submit(target, info, config, [*ready.values(), *processed])
+    results = submit(target, info, config, [*ready.values(), *processed], ours=True)
     first, rest = iter(results[: len(ready)]), iter(finish(results[len(ready) :]))
     return [next(first if number in ready else rest) for number in range(len(tapes))]
 

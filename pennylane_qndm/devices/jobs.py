@@ -9,31 +9,63 @@ from pennylane.devices import Device, ExecutionConfig
 from pennylane.tape import QuantumScript
 
 from .description import DeviceInfo
-from .qiskit_wires import on_qiskit_qubits
+from .qiskit_jobs import run_job
+from .qiskit_wires import on_qiskit_qubits, uses_estimator
 
 
-def calls(circuits: Sequence[QuantumScript], info: DeviceInfo) -> list[list[int]]:
-    """The circuits that go to the device in one call, by their places in the batch."""
-    groups: dict[Any, list[int]] = {}
+def calls(
+    circuits: Sequence[QuantumScript], info: DeviceInfo, ours: bool = True
+) -> list[list[int]]:
+    """The circuits that go to the device in one call, by their places in the batch.
+
+    They are ``ours`` if they belong to a derivative, and not to the forward pass.
+    """
+    open_calls: dict[Any, tuple[list[int], int]] = {}
+    result: list[list[int]] = []
     for place, circuit in enumerate(circuits):
-        groups.setdefault(info.even_shots and circuit.shots, []).append(place)
-    result = []
-    for group in groups.values():
-        shots = max(circuits[place].shots.total_shots or 1 for place in group)
-        size = max(min(info.job_circuits, info.job_shots // shots), 1)
-        result += [group[start : start + size] for start in range(0, len(group), size)]
+        kind = info.even_shots and circuit.shots, _goes_to_estimator(circuit, info, ours)
+        shots = circuit.shots.total_shots or 0
+        call, spent = open_calls.get(kind, ([], 0))
+        if not call or len(call) == info.job_circuits or spent + shots > info.job_shots:
+            result.append(call := [])
+            spent = 0
+        call.append(place)
+        open_calls[kind] = call, spent + shots
     return result
 
 
+def _goes_to_estimator(circuit: QuantumScript, info: DeviceInfo, ours: bool) -> bool:
+    """Only the Estimator mitigates errors, so a derivative's readings all use it, or none."""
+    allowed = info.own_qiskit_jobs and (info.only_means or not ours)
+    return allowed and uses_estimator(circuit.measurements[0])
+
+
 def submit(
-    device: Device, info: DeviceInfo, config: ExecutionConfig, circuits: Sequence[QuantumScript]
+    device: Device,
+    info: DeviceInfo,
+    config: ExecutionConfig,
+    circuits: Sequence[QuantumScript],
+    ours: bool,
 ) -> tuple[Any, ...]:
     """The results of circuits that the device has already preprocessed."""
-    finish: Any = tuple
-    if info.qiskit_qubits is not None:
-        circuits, finish = on_qiskit_qubits(circuits, info.qiskit_qubits)
     results: dict[int, Any] = {}
-    for call in calls(circuits, info):
-        answers = device.execute(tuple(circuits[place] for place in call), config)
+    for call in calls(circuits, info, ours):
+        answers = _run(device, info, config, [circuits[place] for place in call], ours)
         results.update(zip(call, answers, strict=True))
-    return finish([results[place] for place in range(len(circuits))])
+    return tuple(results[place] for place in range(len(circuits)))
+
+
+def _run(
+    device: Device,
+    info: DeviceInfo,
+    config: ExecutionConfig,
+    circuits: list[QuantumScript],
+    ours: bool,
+) -> Sequence[Any]:
+    # The device has its own ways with a shot vector, or with no shots.
+    if info.own_qiskit_jobs and all(c.shots.num_copies == 1 for c in circuits):
+        return run_job(device, info, circuits, _goes_to_estimator(circuits[0], info, ours), ours)
+    if info.qiskit_qubits is None:
+        return device.execute(tuple(circuits), config)
+    moved, restore = on_qiskit_qubits(circuits, info.qiskit_qubits)
+    return restore(device.execute(tuple(moved), config))

@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import networkx as nx
 import numpy as np
 import pennylane as qml
 from pennylane.devices import Device
+from pennylane.tape import QuantumScript
 
 from .. import internals
+from ..chips import ALL_PAIRS, Chip, Pairs
+from .chip_reading import Demand, braket_chip, qiskit_chip
 from .description import DeviceInfo
 from .qiskit_wires import qubit_numbers
 
@@ -18,9 +24,17 @@ Facts = dict[str, Any]
 
 # A simulator holds all the samples of a circuit in memory, so more than this run in pieces.
 _SIMULATED_SHOTS = 30_000_000
+_IBM_JOB_SHOTS = 10_000_000
+_CHIP_READERS = ("pennylane_qiskit.", "braket.")
+
+# A layout takes a while to find, and all the steps of a training run should have the same one.
+_qiskit_chips: WeakKeyDictionary[Any, dict[Any, tuple[Chip, Any]]] = WeakKeyDictionary()
 
 
-def describe(device: Device) -> DeviceInfo:
+def describe(
+    device: Device, tapes: Sequence[QuantumScript] = (), connectivity: Pairs | None = None
+) -> DeviceInfo:
+    """The part of a large chip that is described is the one on which the ``tapes`` would run."""
     inner, coupling_map = device, None
     while hasattr(type(inner), "original_device"):  # a device transform, such as qml.add_noise
         if inner.transform is qml.transforms.transpile:
@@ -37,15 +51,42 @@ def describe(device: Device) -> DeviceInfo:
     for package, family in _FAMILIES.items():
         if any(cls.__module__.startswith(package) for cls in type(inner).__mro__):
             facts.update(family(inner))
+    if any(cls.__module__.startswith(_CHIP_READERS) for cls in type(inner).__mro__):
+        demand = Demand.of(tapes, facts["wires"])
+        demand = demand if connectivity is None else Demand.of_graph(connectivity, facts["wires"])
+        facts.update(_chip_facts(inner, transformed, demand))
     if legacy:
         facts.update(own_simulator=False, even_shots=True)
     if transformed or getattr(inner, "readout_err", None):
         facts.update(noisy=True, noiseless=False, pure_states=False)
         facts.update(skips_preprocessing=False, has_kernel=False, widest_rotation=0)
     if coupling_map is not None:
-        mapped = nx.Graph(coupling_map).nodes
-        facts.update(transpiles=True, wires=tuple(w for w in device.wires or mapped if w in mapped))
+        graph = nx.Graph(coupling_map)
+        wires = tuple(wire for wire in device.wires or graph if wire in graph)
+        chip = replace(facts.get("chip", ALL_PAIRS), pairs=tuple(graph.edges)).on(wires)
+        facts.update(transpiles=True, wires=wires, chip=chip)
     return DeviceInfo(**facts)
+
+
+def _chip_facts(device: Any, transformed: bool, demand: Demand) -> Facts:
+    if (backend := internals.braket_backend(device)) is not None:
+        return {"chip": braket_chip(backend.properties, list(device.wires), demand)}
+    facts: Facts = {}
+    if isinstance(device, qml.devices.LegacyDevice):
+        settings, qubits = device.transpile_args, dict(device.wire_map)
+    else:
+        settings, qubits = internals.qiskit_compiler_settings(device), qubit_numbers(device.wires)
+        # Another class, or a transform, may do more than the plug-in does, so it is not bypassed.
+        is_plain = type(device).__module__.startswith("pennylane_qiskit.") and not transformed
+        if is_plain and "execute" not in vars(device):
+            facts = {"own_qiskit_jobs": True, "job_for_each_circuit": False}
+            facts.update(job_shots=_IBM_JOB_SHOTS, shots_range=(1, _IBM_JOB_SHOTS))
+    known = _qiskit_chips.setdefault(device, {})
+    if (key := (demand, bool(facts))) not in known:
+        backend = device.compile_backend or device.backend
+        known[key] = qiskit_chip(backend, settings, qubits, demand, can_fix_layout=bool(facts))
+    chip, layout = known[key]
+    return {**facts, "chip": chip, "qiskit_layout": layout}
 
 
 def _simulator(device: Device, own: bool) -> Facts:

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from functools import cache
+from itertools import product
+from typing import Any
 
-import pennylane as qml
+import numpy as np
 from pennylane.operation import Operator
 
 from .observables import PauliSum
-from .tables import LETTERS
+from .tables import LETTERS, product_power
 
 Bits = tuple[int, int]
 """A word, as the masks of the wires on which it has an X part and a Z part."""
@@ -23,6 +26,8 @@ _TURNS = {
     **{f"Pauli{letter}": [(letter, 2)] for letter in "XYZ"},
     "S": [("Z", 1)],
     "Adjoint(S)": [("Z", 3)],
+    "RX(+)": [("X", 1)],
+    "RX(-)": [("X", 3)],
     "Hadamard": [("Z", 1), ("X", 1), ("Z", 1)],
     "CNOT": [("ZI", 1), ("IX", 1), ("ZX", 3)],
     "CZ": [("ZI", 1), ("IZ", 1), ("ZZ", 3)],
@@ -77,40 +82,29 @@ def _turned(word: Bits, size: float, axis: Bits, count: int) -> tuple[Bits, floa
         return word, size
     if count == 2:
         return word, -size
-    # It becomes ∓i · axis · word, and a word is i^(number of Ys) X^x Z^z.
-    (x, z), (u, v) = word, axis
-    ys = (x & z).bit_count() + (u & v).bit_count() - ((x ^ u) & (z ^ v)).bit_count()
-    power = ys + 2 * (v & x).bit_count() - count
-    return (x ^ u, z ^ v), size if power % 4 == 0 else -size
+    # It becomes ∓i · axis · word.
+    power = product_power(axis, word) - count
+    return (word[0] ^ axis[0], word[1] ^ axis[1]), size if power % 4 == 0 else -size
 
 
-def diagonalise(
-    sums: Sequence[Sum], wires: Mapping[int, Hashable], mask: Mask
-) -> tuple[list[Operator], list[Sum]]:
-    """Gates after which commuting words hold only Z, and the sums as they then are."""
-    gates: list[Operator] = []
-    sums = list(sums)
+@cache
+def action(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """What a Clifford gate does to letters' codes: the new code on each wire (a row), and the sign.
 
-    def apply(kind: Callable[..., Operator], *bits: int) -> None:
-        gates.append(kind(wires=[wires[bit] for bit in bits]))
-        turns = turns_of(gates[-1], mask) or []
-        sums[:] = [conjugated(terms, turns) for terms in sums]
+    A column is one letter's code, or for two wires 4 times the first's plus the second's.
+    """
+    width = len(_TURNS[name][0][0])
 
-    def to_z(bit: int, is_y: int) -> None:
-        if is_y:
-            apply(lambda wires: qml.ops.Adjoint(qml.S(wires)), bit)
-        apply(qml.Hadamard, bit)
+    def mask(wires: Iterable[Any]) -> int:
+        return sum(1 << wire for wire in wires)
 
-    # A wire on which all words have the same letter needs no two-qubit gate.
-    for bit in wires:
-        letters = {(x & bit, z & bit) for terms in sums for x, z in terms} - {(0, 0)}
-        if len(letters) == 1 and (letter := letters.pop())[0]:
-            to_z(bit, letter[1])
-    # Gather one word's flips on one wire, and turn that. Words of Z alone stay so.
-    while found := [(k, i) for k, terms in enumerate(sums) for i, w in enumerate(terms) if w[0]]:
-        number, place = found[0]
-        pivot, *others = (bit for bit in wires if list(sums[number])[place][0] & bit)
-        for bit in others:
-            apply(qml.CNOT, pivot, bit)
-        to_z(pivot, list(sums[number])[place][1] & pivot)
-    return gates, sums
+    def bits(letters: Iterable[str]) -> Bits:
+        return word_bits(enumerate(letters), mask)
+
+    turns = [(bits(axis), count) for axis, count in _TURNS[name]]
+    images, signs = [], []
+    for letters in product(LETTERS, repeat=width):
+        (((x, z), sign),) = conjugated({bits(letters): 1}, turns).items()
+        images.append([(x >> wire & 1) + 2 * (z >> wire & 1) for wire in range(width)])
+        signs.append(sign)
+    return np.array(images, np.uint8).T, np.array(signs, np.int8)

@@ -6,32 +6,25 @@ from functools import lru_cache
 
 import numpy as np
 
-from .observables import PauliSum, Word
+from .observables import Word
+from .tables import letter_table
 
 # Searching a window of the sorted terms, not all of them, keeps the time linear in their number.
 _WINDOW = 768
 
 
-def chain_terms(observable: PauliSum) -> PauliSum:
-    """Order the terms greedily, each followed by its nearest unused neighbour."""
-    return observable.select(_order(observable.words) if observable.words else ())
-
-
 @lru_cache(maxsize=64)  # an optimiser asks for the same words at every step
-def _order(words: tuple[Word, ...]) -> list[int]:
-    wires, names = ([pair[k] for word in words for pair in word] for k in (0, 1))
-    row = {wire: i for i, wire in enumerate(dict.fromkeys(wires))}
-    letters = np.zeros((len(row), len(words)), dtype=np.uint8)
-    terms = np.repeat(np.arange(len(words)), list(map(len, words)))
-    letters[list(map(row.__getitem__, wires)), terms] = list("".join(map(str, names)).encode())
-
+def chain_order(words: tuple[Word, ...]) -> list[int]:
+    """Order the words greedily, each followed by its nearest unused neighbour."""
+    # The ranks put the letters in alphabetical order.
+    letters = np.array([0, 1, 3, 2], np.uint8)[letter_table(words)[0].T]
     ranked = np.lexsort(letters[::-1])
     order: list[int] = []
-    current = np.zeros((len(row), 1), dtype=np.uint8)
+    current = np.zeros((len(letters), 1), dtype=np.uint8)
     for start in range(0, len(ranked), _WINDOW):
         window = ranked[start : start + _WINDOW]
         candidates = letters[np.ix_(active := letters[:, window].any(axis=1), window)]
-        marks = np.concatenate([candidates == letter for letter in b"\0XYZ"]).astype(np.float32)
+        marks = np.concatenate([candidates == letter for letter in range(4)]).astype(np.float32)
         agreements = marks.T @ marks
         closeness = (candidates == current[active]).sum(axis=0)
         for _ in window:

@@ -14,8 +14,21 @@ LETTERS = "IXZY"
 The code of a product of two letters is therefore the exclusive or of their codes.
 """
 
-PHASES = np.array([[0, 0, 0, 0], [0, 0, 3, 1], [0, 1, 0, 3], [0, 3, 1, 0]], np.uint8)
-"""The power of i in the product of the row's letter and the column's."""
+
+def product_power(left: tuple[int, int], right: tuple[int, int]) -> int:
+    """The power of i in the product of two words, each given as its masks of X and Z parts.
+
+    A word is i^(its number of Ys) X^x Z^z.
+    """
+    (x, z), (u, v) = left, right
+    ys = (x & z).bit_count() + (u & v).bit_count() - ((x ^ u) & (z ^ v)).bit_count()
+    return (ys + 2 * (z & u).bit_count()) % 4
+
+
+_PHASES = np.array(
+    [[product_power((a & 1, a >> 1), (b & 1, b >> 1)) for b in range(4)] for a in range(4)],
+    np.uint8,
+)
 
 
 def letter_table(
@@ -33,7 +46,7 @@ def letter_table(
 
 def product_phases(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The power of i in the product of each row on the left with the same row on the right."""
-    return PHASES[left, right].sum(axis=-1) % 4
+    return _PHASES[left, right].sum(axis=-1) % 4
 
 
 def anticommuting(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -31,7 +31,14 @@ def as_used(device: DeviceInfo, options: Options, sampled: bool) -> DeviceInfo:
         )
     limits = max(least, low), min(most, high)
     noiseless = device.noiseless or (device.pure_states and not sampled)
-    return replace(device, shots_range=limits, noiseless=noiseless)
+    chip = device.chip
+    if options.connectivity is not None:
+        chip = replace(chip, pairs=options.connectivity, routing_known=True)
+        chip = chip if device.can_widen else chip.on(device.wires or ())
+    elif options.synthesis not in ("auto", "network") and chip.pairs is not None:
+        # The device's compiler routes these syntheses better than bridges would.
+        chip = replace(chip, pairs=None, routing_known=False)
+    return replace(device, shots_range=limits, noiseless=noiseless, chip=chip)
 
 
 class GateLimitError(OptionError):

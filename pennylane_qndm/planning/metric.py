@@ -10,6 +10,7 @@ from pennylane.tape import QuantumScript
 
 from ..circuits import gates
 from ..circuits.detector_circuits import Circuit, DetectorCircuit
+from ..circuits.terms import Terms
 from ..devices.description import DeviceInfo
 from ..errors import UnsupportedError
 from ..options import Options
@@ -35,12 +36,12 @@ class Metric:
         device: DeviceInfo,
     ) -> None:
         wires = SpareWires(tape, options, device)
-        whole, demanded = read_gates(tape, set().union(*derivatives), wires.take)
+        whole, demanded = read_gates(tape, set().union(*derivatives), wires.copy_of)
         if options.mode != "standard":
             whole = in_rotations(whole, allow_sums=False)
         self._flat = flattened(whole, keep_preparation=False)
         self._circuit = Circuit(self._flat.operations, options.shift)
-        self._setting = Setting(
+        self.setting = Setting.of(
             self._circuit, options, device, wires, shots=min(tape.shots, default=None)
         )
         self._past = cache(lambda position: set(self._circuit.cones.past(0, [position])))
@@ -64,8 +65,8 @@ class Metric:
 
     def _tasks(self, wanted: Sequence[Slots], share: float) -> list[Task]:
         tasks: list[Task] = []
-        if self._setting.options.mode != "standard":
-            tasks, wanted = covariances(self._setting, wanted)
+        if self.setting.options.mode != "standard":
+            tasks, wanted = covariances(self.setting, wanted)
         return [*tasks, *map(self._task, wanted)]
 
     def _task(self, slots: Slots) -> Task:
@@ -76,5 +77,6 @@ class Metric:
         path = overlap.path([(kept.index(position), place) for position, place in slots])
         wires = tuple(dict.fromkeys(wire for op in forward for wire in op.wires))
         projector = BasisProjector(wires, (0,) * len(wires))
-        circuit = DetectorCircuit(overlap, path, projector, overlap.cones.mask(wires))
-        return PathTask(self._setting, slots, circuit)
+        circuit = DetectorCircuit(overlap, path, 1, overlap.cones.mask(wires))
+        terms = Terms(projector, overlap.cones)
+        return PathTask(self.setting, slots, circuit, terms, terms.everything)

@@ -52,7 +52,7 @@ class Outputs:
     ) -> None:
         self._tape, self._options, self._weights = tape, options, weights
         wires = SpareWires(tape, options, device)
-        self._whole, self._demanded = read_gates(tape, set().union(*derivatives), wires.take)
+        self._whole, self._demanded = read_gates(tape, set().union(*derivatives), wires.copy_of)
         if self.takes_tangents and max(map(len, derivatives)) == 1:
             self._whole = with_tangents(self._whole)
             if options.mode != "standard":
@@ -61,7 +61,7 @@ class Outputs:
         self._flat = flattened(self._whole, keep_preparation=True)
         idle = [self._flat.slots[i][0] for i in self._whole.idle if i in self._flat.slots]
         self._circuit = Circuit(self._flat.operations, options.shift, idle)
-        self._setting = Setting(
+        self.setting = Setting.of(
             self._circuit, options, device, wires, batch_shape(tape), min(tape.shots, default=None)
         )
         sizes = (0 if m.obs is None else len(m.obs.data) for m in tape.measurements)
@@ -121,8 +121,8 @@ class Outputs:
         )
 
         def source(wanted: Sequence[Slots], share: float) -> list[Task]:
-            shots = self._setting.shots and max(int(self._setting.shots * share), 1)
-            return protocol(replace(self._setting, shots=shots), observable, wanted)
+            shots = self.setting.shots and max(int(self.setting.shots * share), 1)
+            return protocol(replace(self.setting, shots=shots), observable, wanted)
 
         return source
 
@@ -191,7 +191,7 @@ class Outputs:
         slots, sampled = tuple(self._whole.slots[i] for i in angles), bool(self._tape.shots)
         if not shift_path(self._whole_circuit, slots, sampled):
             return None
-        setting = replace(self._setting, circuit=self._whole_circuit)
+        setting = replace(self.setting, circuit=self._whole_circuit)
         return partial(parameter_shift, setting, measurement, spread, reason), slots
 
     @cached_property

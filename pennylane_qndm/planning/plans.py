@@ -39,7 +39,12 @@ from .limits import (
 )
 from .metric import Metric
 from .outputs import Outputs, Source
-from .warnings import warn_of_fallback, warn_of_readings, warn_of_weak_coupling
+from .warnings import (
+    warn_of_fallback,
+    warn_of_readings,
+    warn_of_unknown_routing,
+    warn_of_weak_coupling,
+)
 
 Execute = Callable[[list[QuantumScript]], Sequence[Any]]
 Need = tuple[Source, Slots]
@@ -143,6 +148,16 @@ class Plan:
             for need in () if task.fallback_reason else needs:
                 least[need] += task.least_shots / len(needs) / self._claims[need]
         check_budget(max(least.values(), default=0), options)
+
+    @property
+    def routing_known(self) -> bool:
+        """Of the gates that have been counted so far."""
+        guessed = any(sample.setting.counter.guessed_routing for sample in self._samples)
+        return self.device.chip.routing_known and not guessed
+
+    def warn_before_running(self, device: object = None) -> None:
+        warn_of_weak_coupling({t: self.shots(t, 0) for t in self.tasks}, self.options, device)
+        warn_of_unknown_routing(self.options, self.routing_known)
 
     def turn(self, task: Task, copy: int, beside_pilots: bool = False) -> Turn:
         def coin() -> float:  # a transform on a tape plays each turn again to read its results
@@ -289,7 +304,7 @@ def run(plans: Sequence[Plan], execute: Execute, device: object) -> None:
     """``device`` is only there to remember which warnings it has already given."""
     warn_of_fallback(task for plan in plans for task in plan.tasks)
     for plan in plans[:1]:
-        warn_of_weak_coupling({t: plan.shots(t, 0) for t in plan.tasks}, plan.options, device)
+        plan.warn_before_running(device)
     drive(batches(plans), execute)
     estimates = [e for plan in plans for copy in plan.estimates for e in copy.values()]
     if estimates:

@@ -34,6 +34,17 @@ def warn_of_fallback(tasks: Iterable[Task]) -> None:
         )
 
 
+def warn_of_unknown_routing(options: Options, routing_known: bool) -> None:
+    if options.max_gates is not None and not routing_known:
+        warnings.warn(
+            "Routing is unknown: some gates act on wires that the chip does not couple, so the "
+            "compiler's swaps may pass max_gates. Put the circuit's own gates on coupled pairs, "
+            "and leave synthesis at 'auto'.",
+            QNDMWarning,
+            stacklevel=2,
+        )
+
+
 def warn_of_readings(estimates: Sequence[Estimate], options: Options) -> None:
     if not all(np.all(np.isfinite(estimate.value)) for estimate in estimates):
         raise UnsupportedError("The device returned NaN or infinity. Check the circuit's inputs.")

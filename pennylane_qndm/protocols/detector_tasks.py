@@ -28,6 +28,7 @@ Reading = tuple[np.ndarray, Any]
 
 
 class DetectorTask(Task):
+    uses_detector: bool
     can_calibrate = True
     watches = False
     """Whether it reads the visibility without calibrating, only so that damping can be reported."""
@@ -43,6 +44,13 @@ class DetectorTask(Task):
     def operations(self, strength: Any) -> list[Operator]:
         """The gates of its deepest circuit."""
         raise NotImplementedError
+
+    def room_for_a_coupling(self, cap: int) -> int:
+        """The two-qubit gates that one coupling may have, if a circuit may have ``cap``."""
+        raise NotImplementedError
+
+    def keep_within(self, cap: int) -> None:
+        """Give up any circuit that is over the cap and is not essential."""
 
     def _parts(self, probe: Probe) -> Parts:
         raise NotImplementedError

@@ -106,13 +106,16 @@ def _on_the_detector(
 ) -> list[Task]:
     terms, indices = setting.circuit.changed(observable, slots)
     make = partial(path_task, setting, terms, slots)
-    return in_blocks(setting, make, terms, indices - without) if indices - without else []
+    rest = indices - without
+    return in_blocks(setting, make, terms, rest, setting.options.max_gates) if rest else []
 
 
 def _by_slice(setting: Setting, observable: Observable, one: Slice) -> list[Task]:
     terms, own = setting.circuit.changed_by_each(observable, one.generators)
     make = partial(SliceTask, setting, terms, own, one)
-    return in_blocks(setting, make, terms, frozenset().union(*own.values()))
+    return in_blocks(
+        setting, make, terms, frozenset().union(*own.values()), setting.options.max_gates
+    )
 
 
 def _in_parts(setting: Setting, observable: Observable, slots: Slots) -> list[Task]:
@@ -146,6 +149,6 @@ def _in_parts(setting: Setting, observable: Observable, slots: Slots) -> list[Ta
     counts = [n for n in (*_DIRECT_COUNTS, len(groups)) if n <= min(len(groups), affordable)]
     direct = groups[: min(counts, key=noise)]
     return [
-        *(DirectTask(setting, slots, terms.select(group)[0]) for group in direct),
+        *(DirectTask(setting, slots, terms.unordered(group)) for group in direct),
         *_on_the_detector(setting, observable, slots, frozenset().union(*direct)),
     ]

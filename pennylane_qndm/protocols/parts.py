@@ -10,6 +10,7 @@ from functools import cache
 
 from ..circuits.terms import Terms
 from ..estimation.shot_splits import split
+from .detector_tasks import DetectorTask
 from .tasks import Setting, Slots, Task
 
 # A circuit of max_gates is taken to keep half its signal, as the manual advises.
@@ -18,27 +19,56 @@ _VISIBILITY_AT_THE_CAP = 0.5
 _EVEN_STEPS = 40
 
 
+Make = Callable[[frozenset[int]], DetectorTask]
+
+
 def in_blocks(
-    setting: Setting, make: Callable[[frozenset[int]], Task], terms: Terms, indices: frozenset[int]
+    setting: Setting, make: Make, terms: Terms, indices: frozenset[int], cap: int | None
 ) -> list[Task]:
-    """Tasks for blocks of terms, heaviest first, each as long as ``max_gates`` allows.
+    """Tasks for blocks of terms, heaviest first, each with at most ``cap`` two-qubit gates.
 
     A term that is too deep even alone is a block, so that the plan can say what would suffice.
     """
-    whole, cap = make(indices), setting.options.max_gates
-    if cap is None or whole.two_qubit_gates() <= cap:
+    whole = make(indices)
+    if cap is None:
         return [whole]
-    rest, tasks = sorted(indices, key=lambda index: (-terms.sizes[index], index)), []
+    tasks, rest = [], indices
+    searches = setting.couplers.searches(terms, indices)
+    # A network takes about a gate for each term, so one for far more terms is not worth finding.
+    if len(indices) <= 3 * cap + 1 and whole.two_qubit_gates() <= cap:
+        tasks, rest = [whole], frozenset()
     while rest:
-        task, count = _longest(make, rest, cap)
+        heaviest_first = sorted(rest, key=lambda index: (-terms.sizes[index], index))
+        if searches:
+            task, block = _by_network(setting, make, terms, heaviest_first, whole, cap)
+        else:
+            task, count = _longest(make, heaviest_first, cap)
+            block = frozenset(heaviest_first[:count])
         tasks.append(task)
-        rest = rest[count:]
-    return tasks
+        rest -= block
+    for task in tasks:
+        task.keep_within(cap)
+    return list(tasks)
 
 
-def _longest(
-    make: Callable[[frozenset[int]], Task], order: list[int], cap: int
-) -> tuple[Task, int]:
+def _by_network(
+    setting: Setting, make: Make, terms: Terms, order: list[int], whole: DetectorTask, cap: int
+) -> tuple[DetectorTask, frozenset[int]]:
+    """The task for the terms that a network finds heavy and cheap together, and those terms."""
+    room = whole.room_for_a_coupling(cap)
+    # Terms far down the order would not be chosen, and would only slow the search.
+    candidates = frozenset(order[: 50 + 3 * max(room, 0)])
+    while room >= 0:
+        block = setting.couplers.heavy_block(terms, candidates, whole.uses_detector, room)
+        if not block:
+            break
+        if (excess := (task := make(block)).two_qubit_gates() - cap) <= 0:
+            return task, block
+        room -= excess
+    return make(frozenset(order[:1])), frozenset(order[:1])
+
+
+def _longest(make: Make, order: list[int], cap: int) -> tuple[DetectorTask, int]:
     """The task for as many of the first terms as fit, by doubling and then bisecting."""
     first = cache(lambda count: make(frozenset(order[:count])))
     bound = 1

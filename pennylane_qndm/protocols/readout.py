@@ -13,9 +13,12 @@ import numpy as np
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess
 
+from ..chips import Chip
 from ..circuits.light_cones import LightCones
+from ..circuits.synthesis import Synthesiser
 from ..devices.description import DeviceInfo
-from ..paulis.cliffords import Sum, diagonalise
+from ..paulis.cliffords import Sum, words_of
+from ..synthesis.diagonalising import diagonalised
 
 # Up to this width, the frequency of every outcome is a smaller result than the samples are.
 MAX_TALLIED_WIRES = 14
@@ -34,14 +37,18 @@ class Readout:
     ) -> None:
         """``first`` are wires whose outcomes lead, whether or not a sum has them."""
         self._cones, self._device = cones, device
-        support = reduce(or_, (x | z for terms in sums for x, z in terms))
-        self.gates, diagonal = diagonalise(sums, cones.wires(support), cones.mask)
-        self._words = list(dict.fromkeys(z for terms in diagonal for _, z in terms))
-        named = cones.wires(reduce(or_, self._words))
-        self.wires = list(dict.fromkeys([*first, *named.values()]))
-        self._coefficients = np.array(
-            [[terms.get((0, z), 0) for terms in diagonal] for z in self._words]
-        )
+        words = list(dict.fromkeys(word for terms in sums for word in terms))
+        named = words_of(dict.fromkeys(words, 1.0), cones.wires).words
+        found = diagonalised(named, Chip(device.chip.pairs))
+        self.gates = Synthesiser(share=True).scheduled(found.schedule.steps, found.wires)
+        wires = np.array([cones.mask([wire]) for wire in found.wires], object)
+        self._words = [sum(wires[support]) for support in found.supports.T]
+        self.wires = list(dict.fromkeys([*first, *cones.wires(reduce(or_, self._words)).values()]))
+        rows = {word: row for row, word in enumerate(words)}
+        self._coefficients = np.zeros((len(words), len(sums)))
+        for column, terms in enumerate(sums):
+            self._coefficients[[rows[word] for word in terms], column] = list(terms.values())
+        self._coefficients *= found.signs[:, None]
 
     def of_eigenstate(self, ones: bool) -> Readout:
         """Reads what is left of each sum, in a state that should give all zeros or all ones."""

@@ -18,11 +18,12 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from ..circuits import gates
+from ..circuits.couplers import Coupler
 from ..circuits.detector_circuits import SliceCircuit
 from ..circuits.slices import Slice
 from ..circuits.terms import Terms
 from ..estimation.probes import Estimate, Probe
-from ..paulis.cliffords import Sum, words_of
+from ..paulis.cliffords import words_of
 from ..paulis.observables import Observable
 from .detector_tasks import DetectorTask, Parts, Reading
 from .readout import Readout, moments, variance_of_mean
@@ -68,13 +69,13 @@ class SliceTask(DetectorTask):
             {word: -coefficient / size for word, coefficient in generator.items()}
             for generator, size in zip(generators.values(), self._sizes, strict=True)
         ]
-        self._setting, self._terms = setting, terms.select(indices)[0]
+        self._setting, self._terms, self._indices = setting, terms, indices
         self._circuit = SliceCircuit(
             setting.circuit, replace(one, generators=generators), terms.wires_of(indices)
         )
         self._circuit.check_size(len(indices))
-        self._uses_detector = self._chooses_detector()
-        self._signs = (1,) if self._uses_detector else (1, -1)
+        self.uses_detector = self._chooses_detector()
+        self._signs = (1,) if self.uses_detector else (1, -1)
         band, stretch = slice_band(
             terms, indices, {own[position] & indices for position in generators}, setting.batch
         )
@@ -82,27 +83,56 @@ class SliceTask(DetectorTask):
         super().__init__(
             setting, replace(band, pilots=pilots, circuits_per_reading=len(self._signs)), stretch
         )
-        self._detector = setting.wires.detector(self._terms, needed=self._uses_detector)
-        cap = setting.options.max_gates
-        if (
-            cap is not None
-            and self.needs_pilot(setting.nominal_shots)
-            and self._pilot_gates() > cap
-        ):
-            self.band = replace(self.band, pilots=0)
 
     def _chooses_detector(self) -> bool:
-        """A budget too small for both signs leaves the choice between them to a detector."""
+        """A simulator runs one circuit with a detector faster than two without.
+
+        On a chip the detector only adds gates, unless the terms are too many for a network, or the
+        shots too few for both signs.
+        """
         setting = self._setting
-        too_few = setting.nominal_shots * len(self.shares) < 2 * setting.device.shots_range[0]
-        return not setting.device.tensor_network or (too_few and setting.wires.has_detector)
+        if not setting.wires.has_detector or setting.device.tensor_network:
+            return False
+        if setting.nominal_shots * len(self.shares) < 2 * setting.device.shots_range[0]:
+            return True
+        if setting.couplers.synthesis(self._terms.unordered(self._indices)) != "network":
+            return True
+        is_large = len(self._indices) > 1 and not setting.couplers.searches(
+            self._terms, self._indices
+        )
+        return is_large and setting.device.chip.pairs is None
+
+    def _coupling(self, strength: Any, with_detector: bool = False) -> list[Operator]:
+        return self._setting.couplers.of(self._terms, self._indices, with_detector).gates(strength)
+
+    @qml.QueuingManager.stop_recording()
+    def room_for_a_coupling(self, cap: int) -> int:
+        """Room is left for the pilots too, unless they would take most of it."""
+        count, circuit = self._setting.count, self._circuit
+        room = cap - count([*circuit.before, *circuit.there_and_back([])])
+        readout = count(self._readout.gates)
+        shifts = self._pilot_shift_gates() if self.needs_pilot(self._pooled_shots) else 0
+        return room - (max(readout, shifts) if 2 * shifts < room else readout)
+
+    @qml.QueuingManager.stop_recording()
+    def keep_within(self, cap: int) -> None:
+        """Without its pilots, the rule covers the whole band."""
+        if self.needs_pilot(self._pooled_shots):
+            circuit = self._circuit
+            shared = [*circuit.before, *circuit.there_and_back(self._coupling(1.0))]
+            if self._setting.count(shared) + self._pilot_shift_gates() > cap:
+                self.band = replace(self.band, pilots=0)
+
+    @property
+    def _pooled_shots(self) -> int:
+        return self._setting.nominal_shots * len(self.shares)
 
     @cached_property
     def _readout(self) -> Readout:
         """Of the generators: with a detector, of their products with its Z."""
-        if not self._uses_detector:
+        if not self.uses_detector:
             return self._plain_readout
-        cones, wire = self._setting.circuit.cones, self._detector.wire
+        cones, wire = self._setting.circuit.cones, self._setting.wires.detector()
         z = cones.mask([wire])
         products = [{(x, y | z): c for (x, y), c in g.items()} for g in self._generators]
         return Readout(products, cones, self._setting.device, first=[wire])
@@ -112,42 +142,47 @@ class SliceTask(DetectorTask):
         return Readout(self._generators, self._setting.circuit.cones, self._setting.device)
 
     def operations(self, strength: Any) -> list[Operator]:
-        start = [self._setting.circuit.hadamard(self._detector.wire)] if self._uses_detector else []
-        coupling = self._detector.coupling(self._terms, strength)
-        circuit = self._circuit
-        return [*circuit.before, *start, *circuit.there_and_back(coupling), *self._readout.gates]
+        setting, circuit = self._setting, self._circuit
+        start = [setting.circuit.hadamard(setting.wires.detector())] if self.uses_detector else []
+        coupled = circuit.there_and_back(self._coupling(strength, self.uses_detector))
+        return [*circuit.before, *start, *coupled, *self._readout.gates]
 
     def _parts(self, probe: Probe) -> Parts:
         strength, exact = probe.strength * self._stretch, probe.shots is None
         if probe.pilot is not None:
-            return [self._pilot(self._generators[probe.pilot], strength)]
+            return [self._pilot(probe.pilot, strength)]
         if probe.real:
             return [self._round_trip(strength, sign < 0, exact) for sign in self._signs]
         measurements = self._readout.measurements(exact)
         return [(self.operations(sign * strength), measurements) for sign in self._signs]
 
-    def _pilot(self, generator: Sum, strength: Any) -> tuple[list[Operator], list[Any]]:
+    def _pilot(self, gate: int, strength: Any) -> tuple[list[Operator], list[Any]]:
         """The detector ends with ⟨X⟩ = Re G of one gate, much as on the paper's path.
 
         It shifts the gate up on one of its branches and down on the other. The system is coupled
         once, and the branches are joined again.
         """
-        setting = self._setting
-        words = words_of(generator, setting.circuit.cones.wires)
-        detector = setting.wires.detector(words)
-        coupling = setting.wires.detector(self._terms, needed=False).coupling(self._terms, strength)
+        shift = self._pilot_shifts[gate]
         operations = [
             *self._circuit.before,
-            setting.circuit.hadamard(detector.wire),
-            detector.coupling(words, math.pi / 2),
-            *self._circuit.there_and_back(coupling),
-            detector.coupling(words, -math.pi / 2),
+            self._setting.circuit.hadamard(shift.detector),
+            *shift.gates(math.pi / 2),
+            *self._circuit.there_and_back(self._coupling(strength)),
+            *shift.gates(-math.pi / 2),
         ]
-        return operations, [qml.expval(qml.X([detector.wire]))]
+        return operations, [qml.expval(qml.X([shift.detector]))]
 
-    @qml.QueuingManager.stop_recording()
-    def _pilot_gates(self) -> int:
-        return max(self._setting.count(self._pilot(g, 1.0)[0]) for g in self._generators)
+    @cached_property
+    def _pilot_shifts(self) -> list[Coupler]:
+        """Coupling the detector to a gate's generator shifts the gate by the detector's sign."""
+        couplers, wires = self._setting.couplers, self._setting.circuit.cones.wires
+        shifts = (
+            couplers.unordered(words_of(g, wires), with_detector=True) for g in self._generators
+        )
+        return [shift.ordered(search=False) for shift in shifts]
+
+    def _pilot_shift_gates(self) -> int:
+        return 2 * max(self._setting.count(shift.gates(1.0)) for shift in self._pilot_shifts)
 
     def _round_trip(
         self, strength: Any, flip: bool, exact: bool
@@ -159,12 +194,11 @@ class SliceTask(DetectorTask):
         """
         readout = self._plain_readout
         # Every term acts here, and not only those that set the band of one gate.
-        strength = strength * min(self.band.limit / self._terms.sizes.sum(), 1)
-        detector = self._setting.wires.detector(self._terms, needed=False)
+        strength = strength * min(self.band.limit / self._terms.sizes[list(self._indices)].sum(), 1)
         operations = [
             *(qml.X([wire]) for wire in readout.wires if flip),
             *map(gates.inverse, reversed(readout.gates)),
-            *self._circuit.there_and_back(detector.coupling(self._terms, strength)),
+            *self._circuit.there_and_back(self._coupling(strength)),
             *readout.gates,
         ]
         return operations, readout.measurements(exact)
@@ -189,7 +223,7 @@ class SliceTask(DetectorTask):
         if shots is None:
             return readout.means(result).reshape(-1, *batch), None
         samples = math.prod(batch)
-        if readout is self._readout and self._uses_detector and not self._setting.device.only_means:
+        if readout is self._readout and self.uses_detector and not self._setting.device.only_means:
             pairs = [_centred(shots, *outcomes) for outcomes in readout.outcomes(result, samples)]
         else:
             pairs = list(readout.moments(result, samples))

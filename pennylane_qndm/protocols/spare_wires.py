@@ -6,15 +6,17 @@ import itertools
 from collections.abc import Hashable, Iterator
 from functools import cached_property
 
+import networkx as nx
 import pennylane as qml
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from ..circuits.detector_circuits import Detector
+from ..chips import Chip
+from ..circuits.couplers import routed
 from ..circuits.light_cones import all_wires
 from ..devices.description import DeviceInfo
 from ..errors import OptionError, UnsupportedError
 from ..options import Options
-from ..paulis.observables import Observable
 
 
 class SpareWires:
@@ -22,22 +24,23 @@ class SpareWires:
 
     def __init__(self, tape: QuantumScript, options: Options, device: DeviceInfo) -> None:
         used = set(tape.wires).union(*map(all_wires, tape.operations))
+        used = {wire for wire in used if not isinstance(wire, qml.allocation.DynamicWire)}
         _check(used, options.aux_wire, device)
         self._options, self._device = options, device
-        self._spare = _free(used | {options.aux_wire}, device)
+        self._spare = _free(used, options.aux_wire, device)
 
-    def take(self) -> Hashable:
+    def _take(self) -> Hashable:
         if (wire := next(self._spare, None)) is None:
             raise self._no_wire()
         return wire
 
-    @cached_property
-    def _ancilla(self) -> Hashable | None:
-        return self.take() if self._options.synthesis == "ancilla" else None
+    def copy_of(self, wire: Hashable) -> tuple[Hashable, list[Operator]]:
+        """A spare wire, and the gates that copy another wire's bit to it."""
+        spare = self._take()
+        return spare, routed([qml.CNOT([wire, spare])], self._device.chip)
 
     @cached_property
     def _detector(self) -> Hashable | None:
-        """None if the device has no wire left for it."""
         wire = self._options.aux_wire
         return next(self._spare, None) if wire is None else wire
 
@@ -45,43 +48,64 @@ class SpareWires:
     def has_detector(self) -> bool:
         return self._detector is not None
 
-    def detector(self, observable: Observable, needed: bool = True) -> Detector:
-        """Unless it is ``needed``, it has no wire, and its coupling acts on the system alone."""
-        synthesis = self._options.synthesis
-        if synthesis == "auto":
-            whole = max(map(len, observable.supports)) <= self._device.widest_rotation
-            synthesis = "rotations" if whole else "compact"
-        if needed and not self.has_detector:
+    def detector(self) -> Hashable:
+        if not self.has_detector:
             raise self._no_wire()
-        return Detector(self._detector if needed else None, synthesis, self._ancilla)
+        return self._detector
+
+    @cached_property
+    def ancilla(self) -> Hashable | None:
+        return self._take() if self._options.synthesis == "ancilla" else None
 
     def _no_wire(self) -> UnsupportedError:
+        on_a_chip = self._device.chip.pairs is not None
+        where = "wires, and to connectivity" if self._options.connectivity else "wires"
         return UnsupportedError(
-            f"QNDM needs a free wire for its detector (and one more for synthesis='ancilla' "
-            f"and for each postselection), but too few of the {len(self._device.wires or ())} "
-            f"wires of {self._device.name} are free. Add one to the device's wires."
+            "QNDM needs a free wire for its detector (and one more for synthesis='ancilla' and for "
+            f"each postselection), but too few wires of {self._device.name} are free"
+            f"{' and joined to the circuit' if on_a_chip else ''}. Add one to the device's "
+            f"{where}. Gradients with mode='reversed' or 'auto' need no detector."
         )
 
 
 def _check(used: set[Hashable], aux_wire: Hashable | None, device: DeviceInfo) -> None:
     if aux_wire is not None and aux_wire in used:
         raise OptionError(f"aux_wire={aux_wire!r} is in use by the circuit. Name a free wire.")
-    if device.wires is None:
-        return
-    if aux_wire is not None and aux_wire not in device.wires:
+    if device.wires is not None:
+        if aux_wire is not None and aux_wire not in device.wires:
+            raise OptionError(
+                f"aux_wire={aux_wire!r} is not on the device, whose wires are "
+                f"{list(device.wires)}. Add it to them, or leave the option out."
+            )
+        if missing := used - set(device.wires):
+            message = f"The circuit's wires {missing} are not on {device.name}."
+            raise qml.exceptions.WireError(message)
+    if device.chip.pairs is not None:
+        _check_joined({*used, aux_wire} - {None}, device.chip)
+
+
+def _check_joined(wires: set[Hashable], chip: Chip) -> None:
+    if missing := wires - set(chip.graph):
         raise OptionError(
-            f"aux_wire={aux_wire!r} is not on the device, whose wires are {list(device.wires)}. "
-            "Add it to them, or leave the option out."
+            f"connectivity has no pair for the wires {sorted(missing, key=str)}, among the "
+            "device's wires. Add pairs that join them to the others."
         )
-    absent = used - set(device.wires)
-    if missing := {w for w in absent if not isinstance(w, qml.allocation.DynamicWire)}:
-        raise qml.exceptions.WireError(f"The circuit's wires {missing} are not on {device.name}.")
+    if wires and not wires <= nx.node_connected_component(chip.graph, next(iter(wires))):
+        raise OptionError(
+            "connectivity joins the circuit's wires only through wires that the device lacks. Add "
+            "those to the device's wires."
+        )
 
 
-def _free(used: set[Hashable], device: DeviceInfo) -> Iterator[Hashable]:
-    """The device's free wires, then new ones if it can be widened."""
-    yield from (wire for wire in device.wires or () if wire not in used)
-    if device.wires and (device.transpiles or not device.own_simulator):
+def _free(used: set[Hashable], aux_wire: Hashable | None, device: DeviceInfo) -> Iterator[Hashable]:
+    """On a sparse chip, the most central first. Otherwise the device's, and then any new ones."""
+    taken, chip = used | {aux_wire}, device.chip
+    if chip.pairs is not None:
+        joined = nx.node_connected_component(chip.graph, next(iter(used))) if used else set()
+        free = [wire for wire in chip.graph if wire in joined - taken]
+        yield from sorted(free, key=lambda wire: sum(chip.distance(wire, other) for other in used))
         return
-    taken = used.union(device.wires or ())
-    yield from (wire for wire in itertools.count() if wire not in taken)
+    yield from (wire for wire in device.wires or () if wire not in taken)
+    if device.can_widen:
+        taken |= set(device.wires or ())
+        yield from (wire for wire in itertools.count() if wire not in taken)

@@ -16,24 +16,39 @@ from .tasks import Setting, Slots
 
 def path_task(setting: Setting, terms: Terms, slots: Slots, indices: frozenset[int]) -> PathTask:
     circuit = setting.circuit
-    return PathTask(
-        setting, slots, DetectorCircuit(circuit, circuit.path(slots), *terms.select(indices))
-    )
+    path = DetectorCircuit(circuit, circuit.path(slots), len(indices), terms.wires_of(indices))
+    return PathTask(setting, slots, path, terms, indices)
 
 
 class PathTask(DetectorTask):
-    kind = "standard"
+    kind, uses_detector = "standard", True
 
-    def __init__(self, setting: Setting, slots: Slots, circuit: DetectorCircuit) -> None:
+    def __init__(
+        self,
+        setting: Setting,
+        slots: Slots,
+        circuit: DetectorCircuit,
+        terms: Terms,
+        indices: frozenset[int],
+    ) -> None:
         weights = [stop.weight for stop in circuit.stops]
-        band, stretch = band_of(circuit.observable, weights, len(set(slots)), setting.batch)
+        band, stretch = band_of(terms.unordered(indices), weights, len(set(slots)), setting.batch)
+        self.shares, self._circuit, self._terms, self._indices = (
+            {slots: 1.0},
+            circuit,
+            terms,
+            indices,
+        )
+        self._detector = setting.wires.detector()
         super().__init__(setting, band, stretch)
-        self._detector = setting.wires.detector(circuit.observable)
-        self.shares, self._circuit = {slots: 1.0}, circuit
 
     def operations(self, strength: Any) -> list[Operator]:
-        return self._circuit.operations(strength, self._detector)
+        coupler = self._setting.couplers.of(self._terms, self._indices, with_detector=True)
+        return self._circuit.operations(strength, coupler)
+
+    def room_for_a_coupling(self, cap: int) -> int:
+        return (cap - self._setting.count(self._circuit.own_gates())) // len(self._circuit.stops)
 
     def _parts(self, probe: Probe) -> Parts:
-        measured = (qml.X if probe.real else qml.Y)([self._detector.wire])
+        measured = (qml.X if probe.real else qml.Y)([self._detector])
         return [(self.operations(probe.strength * self._stretch), [qml.expval(measured)])]

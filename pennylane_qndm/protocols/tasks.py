@@ -15,13 +15,14 @@ import numpy as np
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from ..circuits.counting import two_qubit_gates
+from ..circuits.counting import GateCounter
 from ..circuits.detector_circuits import Circuit
 from ..circuits.paths import Slot
 from ..devices.description import DeviceInfo
 from ..estimation.probes import Estimate
 from ..options import Options
 from ..paulis.observables import Observable
+from .couplers import Couplers
 from .spare_wires import SpareWires
 
 Slots = tuple[Slot, ...]
@@ -40,10 +41,25 @@ class Setting:
     options: Options
     device: DeviceInfo
     wires: SpareWires
+    couplers: Couplers
+    counter: GateCounter
     batch: tuple[int, ...] = ()
     """The shape of a broadcast batch that the circuits keep."""
     shots: int | None = None
     """The least budget among the copies of the shot vector."""
+
+    @classmethod
+    def of(
+        cls,
+        circuit: Circuit,
+        options: Options,
+        device: DeviceInfo,
+        wires: SpareWires,
+        batch: tuple[int, ...] = (),
+        shots: int | None = None,
+    ) -> Setting:
+        couplers, counter = Couplers(options, device, wires), GateCounter(device.chip)
+        return cls(circuit, options, device, wires, couplers, counter, batch, shots)
 
     @property
     def nominal_shots(self) -> int:
@@ -57,7 +73,7 @@ class Setting:
 
     def count(self, operations: Sequence[Operator]) -> int:
         """The two-qubit gates that the device would run."""
-        return two_qubit_gates(operations)
+        return self.counter.two_qubit_gates(operations)
 
 
 @dataclass(frozen=True)

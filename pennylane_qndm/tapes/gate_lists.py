@@ -45,7 +45,9 @@ class Gates:
 
 
 def read_gates(
-    tape: QuantumScript, wanted: Collection[int], take_wire: Callable[[], Hashable]
+    tape: QuantumScript,
+    wanted: Collection[int],
+    copy_of: Callable[[Hashable], tuple[Hashable, list[Operator]]],
 ) -> tuple[Gates, dict[Hashable, int]]:
     """The tape's gates in double precision, and the bits that postselection demands.
 
@@ -67,9 +69,9 @@ def read_gates(
         if bits := _postselected_bits(op):
             outcomes[op] = bits[0]
             for wire, bit in zip(op.wires, bits, strict=True):
-                spare = take_wire()
+                spare, copying = copy_of(wire)
                 demanded[spare] = bit
-                result.operations.append(qml.CNOT([wire, spare]))
+                result.operations.extend(copying)
                 if bit and getattr(op, "reset", False):
                     result.operations.append(qml.X([wire]))
             continue

@@ -15,7 +15,7 @@ from pennylane.tape import QuantumScript
 from ..errors import BiasWarning, QNDMWarning, UnsupportedError
 from ..frameworks import is_traced
 from ..planning.plans import Plan, batches
-from ..planning.warnings import warn_of_fallback, warn_of_readings, warn_of_weak_coupling
+from ..planning.warnings import warn_of_fallback, warn_of_readings
 from ..protocols.tasks import drive
 from ..tapes.expansion import (
     expand_unbatched,
@@ -66,7 +66,7 @@ def transformed(plan: Plan, nest: Callable[[Callable], Any]) -> Transformed:
     ``nest`` arranges the derivatives of one output, given a way to look each up.
     """
     warn_of_fallback(plan.tasks)
-    warn_of_weak_coupling({task: plan.shots(task, 0) for task in plan.tasks}, plan.options)
+    plan.warn_before_running()
     circuits = next(batches([plan]), [])
 
     def post_process(results: Sequence[Any]) -> Any:

@@ -116,7 +116,7 @@ class Traced:
 
     @cached_property
     def backend(self) -> Backend:
-        return self.qnode.device.backend_for(self.qnode.execute_kwargs)
+        return self.qnode.device.backend_for(self.qnode.execute_kwargs, [self._traced])
 
     @cached_property
     def jacobians(self) -> list[Any]:

@@ -26,7 +26,7 @@ def test_coupling_counts_as_its_gates_do(synthesis, seed):
             gate_set={"GlobalPhase"},
         )
         true = flat.specs["resources"]
-        assert GateCounter(flat.wires).count(gates) == (
+        assert GateCounter().count(gates) == (
             true.num_gates,
             true.gate_sizes[2],
             true.depth,

@@ -6,7 +6,7 @@ from scipy.linalg import expm
 from benchmarks.problems import molecule
 from pennylane_qndm import DetectorCoupling, OptionError
 from pennylane_qndm.paulis.observables import parse_observable
-from pennylane_qndm.paulis.ordering import chain_terms
+from pennylane_qndm.paulis.ordering import chain_order
 from tests.examples import OBSERVABLE, random_sum
 
 
@@ -56,7 +56,8 @@ def test_detector_must_be_apart_from_the_observable():
 
 @pytest.mark.parametrize("name", ["H4", "LiH"])
 def test_compact_coupling_takes_few_cnots(name):
-    terms = chain_terms(parse_observable(molecule(name)[0]))
+    terms = parse_observable(molecule(name)[0])
+    terms = terms.select(chain_order(terms.words))
     pairs = [
         gate.name
         for gate in DetectorCoupling(terms, 0.1, "d").decomposition()

@@ -3,8 +3,7 @@
 import numpy as np
 import pennylane as qml
 import pytest
-from pennylane_qiskit.converter import circuit_to_qiskit
-from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeTorino
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from pennylane_qndm import UnsupportedError, estimate_gradient
 from tests.examples import WIDE, X, ansatz, small
@@ -125,26 +124,3 @@ def test_cirq_computes_in_single_precision(shots, mode):
     circuit = qml.QNode(small, qml.device("cirq.simulator", wires=3), shots=shots)
     result = estimate_gradient(circuit, mode=mode)(X)
     assert np.all(np.abs(result.value - exact(small, X)) < 4.5 * result.standard_error + 1e-4)
-
-
-ADVISED = {"optimization_level": 1, "seed_transpiler": 1, "initial_layout": [0, 1, 2]}
-
-
-def test_visibility_circuit_is_compiled_like_those_it_corrects(monkeypatch):
-    device = qml.device("qiskit.remote", wires=3, backend=FakeTorino(), **ADVISED)
-    layouts = []
-
-    def compile_only(circuits, _):
-        for circuit in circuits:
-            (compiled,) = device.compile_circuits([circuit_to_qiskit(circuit, 3, measure=False)])
-            pairs = (gate.qubits for gate in compiled.data if gate.name == "cz")
-            layouts.append(
-                sorted(tuple(compiled.find_bit(q).index for q in pair) for pair in pairs)
-            )
-        return tuple((float(c.observables[0].name == "PauliX"),) for c in circuits)
-
-    monkeypatch.setattr(device, "execute", compile_only)
-    estimate_gradient(qml.QNode(small, device, shots=10_000), argnum=0)(X)
-    assert len(layouts) == 5
-    assert len(layouts[0]) > 10
-    assert all(layout == layouts[0] for layout in layouts)

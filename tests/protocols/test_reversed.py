@@ -103,7 +103,7 @@ def test_tape_and_drawing():
     tapes, finish = qndm_grad(tape, mode="reversed")
     close(finish(qml.execute(tapes, qml.device("default.qubit"))), exact(small, X))
     drawing = qml.draw(qndm_grad(backwards(small)), max_length=200)(trainable(X))
-    assert drawing.count("Coupling") == 3 * len(tapes)  # one coupling each, across three wires
+    assert drawing.count("Coupling") == 2 * len(tapes)  # one coupling each, across two wires
 
 
 @pytest.mark.parametrize("shots", [None, 10**5, (10**5, 10**5)])

@@ -1,0 +1,87 @@
+"""Two-qubit gates in one coupling to a whole observable, and the time that planning takes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import partial
+from itertools import pairwise
+from timeit import repeat, timeit
+from typing import Any
+from unittest import mock
+
+from pennylane_qndm import qndm_grad
+from pennylane_qndm.chips import Chip
+from pennylane_qndm.circuits import couplers
+from pennylane_qndm.circuits.counting import GateCounter
+from pennylane_qndm.circuits.couplers import Coupler
+from pennylane_qndm.options import MODES
+from pennylane_qndm.paulis import spectra
+from pennylane_qndm.paulis.observables import parse_observable
+from pennylane_qndm.protocols.reversed import SliceTask
+
+from .problems import problem, qnode_of
+
+Row = dict[str, Any]
+
+
+def whole_coupling(name: str, line: bool, detector: bool, synthesis: str = "network") -> Coupler:
+    """On a line, the detector follows the last wire."""
+    terms = parse_observable(problem(f"{name} layered").observables[0])
+    wires = len(terms.wires)
+    chip = Chip(tuple(pairwise(range(wires + 1))) if line else None)
+    coupler = Coupler(terms, wires if detector else None, synthesis, chip)
+    return coupler.ordered(search=synthesis == "network", thorough=True)
+
+
+def gates() -> Iterable[Row]:
+    def count(*settings: Any) -> int:
+        return GateCounter().two_qubit_gates(whole_coupling(*settings).gates(1.0))
+
+    for name in "H4", "LiH", "Random":
+        yield {
+            "observable": name,
+            "terms": len(whole_coupling(name, False, True, "compact").observable.coefficients),
+            "compact": count(name, False, True, "compact"),
+            **{
+                f"{label}: with / without the detector": "{:,} / {:,}".format(
+                    *(count(name, line, detector) for detector in (True, False))
+                )
+                for label, line in (("all pairs", False), ("a line", True))
+            },
+        }
+
+
+def planning() -> Iterable[Row]:
+    """Seconds to make the circuits of LiH's first gradient / of the next, at a budget of 10⁴."""
+    tape = problem("LiH layered").copy(shots=10_000, trainable_params=range(36))
+    later = tape.bind_new_parameters([x + 0.1 for x in tape.get_parameters()], range(36))
+    for label, pairs in ("all pairs", None), ("a line", list(pairwise(range(13)))):
+        row: Row = {"chip": label}
+        for mode in MODES:
+            forget_networks()
+            times = (
+                timeit(partial(qndm_grad, t, mode=mode, connectivity=pairs), number=1)
+                for t in (tape, later)
+            )
+            row[mode] = "{:.1f} / {:.1f}".format(*times)
+        yield row
+
+
+def forget_networks() -> None:
+    for cached in couplers._shortest, couplers._heavy_block, spectra.spectrum_shape:
+        cached.cache_clear()
+
+
+def detector_form() -> Iterable[Row]:
+    """The time of a reversed gradient on Lightning without the detector, over that with it."""
+    for name in "H4 layered", "LiH layered", "Heisenberg layered":
+        row: Row = {"problem": name}
+        for shots in None, 10_000:
+            qnode, angles = qnode_of(problem(name), "qndm", shots)
+            gradient = partial(qndm_grad(qnode, mode="reversed"), angles)
+            with mock.patch.object(SliceTask, "_chooses_detector", return_value=False):
+                without = min(repeat(gradient, number=1, repeat=3))
+            row["with shots" if shots else "exact"] = without / min(
+                repeat(gradient, number=1, repeat=3)
+            )
+        yield row

@@ -1,0 +1,130 @@
+"""Chooses how a coupling is built on a chip: the order of its terms, and its gates."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+
+from ..chips import ALL_PAIRS, Chip
+from ..paulis.observables import Observable, PauliSum, Word
+from ..paulis.ordering import chain_order
+from ..synthesis import term_by_term
+from ..synthesis.networks import Network, heavy_block, network
+from .coupling import DetectorCoupling, in_order, table_with_detector
+
+# A network takes too long to find for each of the many sets of terms of a larger observable.
+MAX_NETWORK_LETTERS, MAX_NETWORK_WIRES = 10_000, 64
+# A set this small is quick, whatever observable it is from.
+_FEW_LETTERS = 300
+
+
+def fits_a_network(terms: Observable, whole: Observable) -> bool:
+    if not isinstance(terms, PauliSum):
+        return False
+    return terms.letter_count <= _FEW_LETTERS or (
+        isinstance(whole, PauliSum)
+        and whole.letter_count <= MAX_NETWORK_LETTERS
+        and len(whole.wires) <= MAX_NETWORK_WIRES
+    )
+
+
+@dataclass(frozen=True)
+class Coupler:
+    """Builds the couplings to one observable, at any strength."""
+
+    observable: Observable
+    detector: Hashable | None
+    synthesis: str
+    chip: Chip
+    ancilla: Hashable | None = None
+    network: Network | None = None
+
+    def ordered(self, search: bool, thorough: bool = False) -> Coupler:
+        """With the terms in a good order. With ``search``, that of a network if it is shorter."""
+        terms = self.observable
+        if not isinstance(terms, PauliSum):
+            return self
+        if self.chip.pairs is None and not search:
+            return replace(self, observable=terms.select(chain_order(terms.words)))
+        settings = self.detector, self.ancilla, self.synthesis, Chip(self.chip.pairs)
+        return self._along(_shortest(terms.words, *settings, search, thorough))
+
+    def heavy_block(self, cap: int) -> tuple[Coupler, Sequence[int]] | None:
+        """For the terms that are heavy and cheap together, within ``cap`` CNOTs, if any fit."""
+        terms: Any = self.observable
+        # Rounded, so that coefficients which change a little during training keep their blocks.
+        weights = tuple(np.round(2 * np.log2(terms.sizes / terms.sizes.max())).tolist())
+        found = _heavy_block(terms.words, weights, self.detector, Chip(self.chip.pairs), cap)
+        return (self._along(found), found.order) if found.order else None
+
+    def _along(self, found: Network) -> Coupler:
+        terms: Any = self.observable
+        return replace(self, observable=terms.select(found.order), network=found)
+
+    def gates(self, strength: Any, reverse: bool = False) -> list[Operator]:
+        synthesis = "compact" if self.synthesis == "network" else self.synthesis
+        settings: dict[str, Any] = {
+            "ancilla": self.ancilla,
+            "reverse": reverse,
+            "network": self.network,
+        }
+        coupling = DetectorCoupling(
+            self.observable, strength, self.detector, synthesis=synthesis, **settings
+        )
+        if self.network is None and self.chip.pairs is not None:  # a projector
+            return routed([coupling], self.chip)
+        return [coupling]
+
+
+@lru_cache(maxsize=256)  # an optimiser asks for the same words at every step
+def _shortest(
+    words: tuple[Word, ...],
+    detector: Hashable | None,
+    ancilla: Hashable | None,
+    synthesis: str,
+    chip: Chip,
+    search: bool,
+    thorough: bool,
+) -> Network:
+    order = tuple(chain_order(words))
+    chained = tuple(words[index] for index in order)
+    letters, wires = table_with_detector(chained, detector)
+    if synthesis in ("network", "rotations") and chip.pairs is not None:
+        schedule = term_by_term.ladders(letters, wires, chip)
+    else:
+        schedule = in_order(chained, detector is not None, synthesis == "ancilla")
+        wires += [ancilla] * (ancilla is not None)
+        if chip.pairs is not None:
+            schedule = term_by_term.bridged(schedule.steps, wires, chip)
+    candidates = [Network(order, schedule, tuple(wires))]
+    if search:
+        candidates.append(network(*table_with_detector(words, detector), chip, thorough))
+    return min(candidates, key=lambda candidate: candidate.schedule.cnots)
+
+
+@lru_cache(maxsize=4096)
+def _heavy_block(
+    words: tuple[Word, ...], weights: tuple[float, ...], detector: Hashable, chip: Chip, cap: int
+) -> Network:
+    letters, wires = table_with_detector(words, detector)
+    return heavy_block(letters, 2 ** (np.array(weights) / 2), wires, chip, cap)
+
+
+@qml.QueuingManager.stop_recording()
+def routed(operations: Iterable[Operator], chip: Chip = ALL_PAIRS) -> list[Operator]:
+    """Gates that we add, as one-qubit gates and CNOTs on the chip's pairs."""
+    gates: list[Operator] = []
+    for op in operations:
+        if op.name == "CNOT":
+            gates += (qml.CNOT(list(pair)) for pair in term_by_term.bridge(chip.path(*op.wires)))
+        elif len(op.wires) > 1 and op.name != "GlobalPhase":
+            gates += routed(op.decomposition(), chip)
+        else:
+            gates.append(op)
+    return gates

@@ -1,0 +1,135 @@
+"""Runs many circuits as one job on the back end of ``qiskit.remote``, which takes one for each."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from .. import internals
+from .description import DeviceInfo
+
+logger = logging.getLogger("pennylane_qndm")
+
+
+@qml.QueuingManager.stop_recording()
+def run_job(
+    device: Any, info: DeviceInfo, circuits: Sequence[QuantumScript], estimator: bool, ours: bool
+) -> list[tuple[Any, ...]]:
+    """The results of preprocessed circuits, in the form that the device itself gives.
+
+    Args:
+        device: Its back end, session, compiler settings and options are used.
+        info: Its description.
+        circuits: All must suit the Estimator, if that is used.
+        estimator: Whether the job goes to the Estimator, and not to the Sampler.
+        ours: Whether they belong to a derivative, and not to the forward pass.
+    """
+    from qiskit import transpile
+    from qiskit_ibm_runtime import EstimatorV2, SamplerV2
+
+    # On a noisy chip the compiler must not shorten some circuits of a derivative more than others.
+    converter = _Converter(info.qiskit_qubits or {}, keep_pairs=ours and not info.noiseless)
+    converted = [converter.convert(circuit, measure=not estimator) for circuit in circuits]
+    settings = {"num_processes": 1, **internals.qiskit_compiler_settings(device)}
+    if info.qiskit_layout is not None:
+        settings["initial_layout"] = list(info.qiskit_layout)
+    compiled = transpile(converted, backend=device.compile_backend, **settings)
+
+    primitive = (EstimatorV2 if estimator else SamplerV2)(mode=device.session or device.backend)
+    primitive.options.update(**internals.qiskit_options(device))
+    pub = converter.estimator_pub if estimator else _sampler_pub
+    job = primitive.run(list(map(pub, circuits, compiled)))
+    logger.info("Submitted job %s to %s", job.job_id(), device.backend.name)
+    read = _read_estimator if estimator else _read_sampler
+    results = list(map(read, circuits, job.result()))
+    _track(device.tracker, circuits, results)
+    return results
+
+
+class _Converter:
+    """Converts each distinct gate once, where the plug-in would build a graph for each use."""
+
+    def __init__(self, qubits: Mapping[Hashable, int], keep_pairs: bool) -> None:
+        self._qubits, self._keep_pairs = qubits, keep_pairs
+        self._gates: dict[Hashable, list[tuple[Any, list[int]]]] = {}
+
+    def convert(self, circuit: QuantumScript, measure: bool) -> Any:
+        from qiskit import QuantumCircuit
+
+        measured = [self._qubits[wire] for wire in _measured_wires(circuit, self._qubits)]
+        result = QuantumCircuit(len(self._qubits), len(measured) * measure)
+        for op in [*circuit.operations, *(circuit.diagonalizing_gates if measure else ())]:
+            for gate, qubits in self._instructions(op):
+                result.append(gate, qubits, copy=False)
+                if self._keep_pairs and len(qubits) == 2:
+                    result.barrier(qubits[1])
+        if measure:
+            result.measure(measured, range(len(measured)))
+        return result
+
+    def _instructions(self, op: qml.operation.Operator) -> list[tuple[Any, list[int]]]:
+        from pennylane_qiskit.converter import circuit_to_qiskit
+
+        key = op.name, op.wires, *(np.asarray(x).tobytes() for x in op.data)
+        if key not in self._gates:
+            alone = QuantumScript([op.map_wires(self._qubits)])
+            converted = circuit_to_qiskit(alone, len(self._qubits), measure=False)
+            self._gates[key] = [
+                (entry.operation, [converted.find_bit(qubit).index for qubit in entry.qubits])
+                for entry in converted.data
+            ]
+        return self._gates[key]
+
+    def estimator_pub(self, circuit: QuantumScript, compiled: Any) -> tuple[Any, ...]:
+        from pennylane_qiskit.converter import mp_to_pauli
+
+        moved = (m.map_wires(self._qubits) for m in circuit.measurements)
+        observables = [
+            mp_to_pauli(m, len(self._qubits)).apply_layout(compiled.layout) for m in moved
+        ]
+        shots = circuit.shots.total_shots
+        return compiled, observables, None, shots and shots**-0.5
+
+
+def _measured_wires(circuit: QuantumScript, everything: Any = ()) -> list[Hashable]:
+    return list(dict.fromkeys(w for m in circuit.measurements for w in m.wires or everything))
+
+
+def _sampler_pub(circuit: QuantumScript, compiled: Any) -> tuple[Any, ...]:
+    return compiled, None, circuit.shots.total_shots
+
+
+def _read_sampler(circuit: QuantumScript, result: Any) -> tuple[Any, ...]:
+    bits = result.join_data()
+    # Qiskit packs each shot into bytes, with the first measured qubit in the last bit.
+    samples = np.unpackbits(bits.array, axis=-1)[:, ::-1][:, : bits.num_bits].astype(np.int64)
+    order = qml.wires.Wires(_measured_wires(circuit))
+    return tuple(m.process_samples(samples, order) for m in circuit.measurements)
+
+
+def _read_estimator(circuit: QuantumScript, result: Any) -> tuple[Any, ...]:
+    variances = (result.data.stds / result.metadata["target_precision"]) ** 2
+    moments = zip(circuit.measurements, result.data.evs, variances, strict=True)
+    return tuple(
+        v if isinstance(m, qml.measurements.VarianceMP) else mean for m, mean, v in moments
+    )
+
+
+def _track(tracker: qml.Tracker, circuits: Sequence[QuantumScript], results: Sequence[Any]) -> None:
+    if not tracker.active:
+        return
+    tracker.update(batches=1)
+    tracker.record()
+    for circuit, result in zip(circuits, results, strict=True):
+        tracker.update(
+            executions=1,
+            shots=circuit.shots.total_shots,
+            results=result[0] if len(result) == 1 else result,
+            resources=circuit.specs["resources"],
+        )
+        tracker.record()

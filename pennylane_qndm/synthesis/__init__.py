@@ -1,0 +1,1 @@
+"""Gate sequences for couplings and readouts, on the pairs of wires that a chip has."""
