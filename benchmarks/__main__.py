@@ -4,7 +4,18 @@ import argparse
 
 from pennylane_qndm.analysis.tables import cells
 
-from . import adversaries, couplings, drop_in, noise, shared_angles, shots, speed, training, trust
+from . import (
+    adversaries,
+    couplings,
+    drop_in,
+    fake_ibm,
+    noise,
+    shared_angles,
+    shots,
+    speed,
+    training,
+    trust,
+)
 
 TABLES = {
     "gradients": shots.gradients,
@@ -26,9 +37,10 @@ TABLES = {
     "adversaries": adversaries.table,
     "exact-speed": speed.exact_speed,
     "sampled-speed": speed.sampled_speed,
-    "noise": noise.depolarising,
+    "noise": noise.chips,
+    "other-noise": noise.other_noise,
     "noise-agreement": noise.agreement,
-    "fake-ibm": noise.fake_ibm,
+    "fake-ibm": fake_ibm.table,
     "training": training.table,
     "drop-in": drop_in.times,
     "classifier": drop_in.torch_classifier,

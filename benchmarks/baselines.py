@@ -4,22 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
+from pennylane.pauli import PauliSentence, PauliWord
 from pennylane.tape import QuantumScript
 
 
 @dataclass(frozen=True)
 class Baseline:
-    """Shots × variance of one derivative, under three ways of measuring."""
+    """Shots × variance of one derivative, under four ways of measuring."""
 
     groups: int
     equal: float
     """Qubit-wise commuting groups with equal shots, as ``default.qubit`` runs them."""
-    best: float
-    """The same groups, with shots split by their true variances."""
+    qubit_wise: float
+    """Such groups by sorted insertion, with shots split by their true variances."""
+    expert: float
+    """The same with groups that merely commute, each measured after a Clifford circuit."""
     limit: float
     """The whole observable measured in its eigenbasis."""
 
@@ -29,53 +34,72 @@ class Baseline:
         return cls(**{**sums, "groups": max(row.groups for row in rows)})
 
 
-class Baselines:
-    """Evaluates the tapes of PennyLane's own transforms, grouping each observable only once."""
+def baseline(tapes: Sequence[QuantumScript], entry: Callable, spare: str | None = None) -> Baseline:
+    """``entry`` maps the results of the tapes to the derivative, which is linear in them.
 
-    def __init__(self) -> None:
-        self._groups: dict[int, list] = {}
-
-    def __call__(
-        self, tapes: Sequence[QuantumScript], entry: Callable, spare: str | None = None
-    ) -> Baseline:
-        """``entry`` maps the results of the tapes to the derivative, which is linear in them.
-
-        For a Hadamard test on the wire ``spare``, each group's own mean is subtracted, as in
-        ``compare``.
-        """
-        weights = np.array([float(entry(tuple(unit))) for unit in np.eye(len(tapes))])
-        used = [tape for tape, weight in zip(tapes, weights, strict=True) if weight]
-        if not used:
-            return Baseline(0, 0.0, 0.0, 0.0)
-        weights = weights[weights != 0]
-        wires = sorted(used[0].wires, key=str)
-        device = qml.device("lightning.qubit", wires=wires)
-        states = [tape.copy(measurements=[qml.state()]) for tape in used]
-        vectors = np.array(qml.execute(states, device)).T
-        images = [matrix @ vectors for matrix in self._matrices(used[0].observables[0], wires)]
+    For a Hadamard test on the wire ``spare``, each group's own mean is subtracted, as in
+    ``compare``.
+    """
+    weights = np.array([float(entry(tuple(unit))) for unit in np.eye(len(tapes))])
+    used = [tape for tape, weight in zip(tapes, weights, strict=True) if weight]
+    if not used:
+        return Baseline(0, 0.0, 0.0, 0.0, 0.0)
+    weights = weights[weights != 0]
+    wires = sorted(used[0].wires, key=str)
+    device = qml.device("lightning.qubit", wires=wires)
+    states = [tape.copy(measurements=[qml.state()]) for tape in used]
+    vectors = np.array(qml.execute(states, device)).T
+    variances = {}
+    for name, matrices in _matrices(used[0].observables[0], wires).items():
+        images = [matrix @ vectors for matrix in matrices]
         if spare is not None:
             signed = qml.Y(spare).sparse_matrix(wires) @ vectors
             images = [x - signed * np.einsum("ij,ij->j", signed.conj(), x).real for x in images]
-        variances = weights**2 * np.array([_variance(vectors, image) for image in images])
-        return Baseline(
-            groups=len(images),
-            equal=variances.size * variances.sum(),
-            best=np.sqrt(variances).sum() ** 2,
-            limit=(np.abs(weights) @ np.sqrt(_variance(vectors, sum(images)))) ** 2,
-        )
+        variances[name] = weights**2 * np.array([_variance(vectors, x) for x in images])
+    return Baseline(
+        groups=len(variances["equal"]),
+        equal=variances["equal"].size * variances["equal"].sum(),
+        qubit_wise=np.sqrt(variances["qubit_wise"]).sum() ** 2,
+        expert=np.sqrt(variances["expert"]).sum() ** 2,
+        limit=(np.abs(weights) @ np.sqrt(_variance(vectors, sum(images)))) ** 2,
+    )
 
-    def _matrices(self, observable: Operator, wires: list) -> list:
-        sentence = observable.pauli_rep
-        key = hash(frozenset(sentence.items()))
-        if key not in self._groups:
-            words = [word for word in sentence if set(word) - {"aux"}]
-            groups = qml.pauli.compute_partition_indices([word.operation() for word in words])
-            parts = ({words[i]: sentence[words[i]] for i in group} for group in groups)
-            self._groups[key] = [
-                qml.pauli.PauliSentence(part).to_mat(wires, format="csr", buffer_size=2**20)
-                for part in parts
-            ]
-        return self._groups[key]
+
+def sorted_insertion(
+    sentence: dict[PauliWord, float], fits: Callable[[PauliWord, PauliWord], bool]
+) -> list[list[PauliWord]]:
+    """Written apart from the package's own, so that the rival does not share its faults."""
+    groups: list[list[PauliWord]] = []
+    for word in sorted(sentence, key=lambda word: -abs(sentence[word])):
+        group = next((g for g in groups if all(fits(word, other) for other in g)), None)
+        groups.append([word]) if group is None else group.append(word)
+    return groups
+
+
+def _share_a_basis(first: PauliWord, second: PauliWord) -> bool:
+    return all(second.get(wire, letter) == letter for wire, letter in first.items())
+
+
+def _matrices(observable: Operator, wires: list) -> dict[str, list]:
+    return _grouped_matrices(tuple(observable.pauli_rep.items()), tuple(wires))
+
+
+@lru_cache(maxsize=2)
+def _grouped_matrices(terms: tuple, wires: tuple) -> dict[str, list]:
+    sentence = {word: size for word, size in terms if set(word) - {"aux"}}
+    words = list(sentence)
+    partition = qml.pauli.compute_partition_indices([word.operation() for word in words])
+    groupings = {
+        "equal": [[words[index] for index in group] for group in partition],
+        "qubit_wise": sorted_insertion(sentence, _share_a_basis),
+        "expert": sorted_insertion(sentence, PauliWord.commutes_with),
+    }
+
+    def matrix(group: list[PauliWord]) -> Any:
+        part = PauliSentence({word: sentence[word] for word in group})
+        return part.to_mat(list(wires), format="csr", buffer_size=2**20)
+
+    return {name: list(map(matrix, groups)) for name, groups in groupings.items()}
 
 
 def _variance(vectors: np.ndarray, images: np.ndarray) -> np.ndarray:

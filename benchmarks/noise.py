@@ -1,101 +1,152 @@
-"""Molecules on noisy back ends, against parameter shift at equal total shots. It needs Qiskit."""
+"""``mode="auto"`` on simulated noisy chips, against parameter shift at equal total shots."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.tape import QuantumScript
 
 from pennylane_qndm import VisibilityWarning, estimate_gradient, qndm_grad
 from pennylane_qndm.analysis.baselines import parameter_shift
-from pennylane_qndm.analysis.sampling import GroupedSampler
-from pennylane_qndm.devices.plug_ins import describe
 
-from .depolarising import elementary, simulate
+from .noisy_chip import Noise, NoisyChip, elementary, mean
 from .problems import exact_gradient, problem, qnode_of
-from .replay import Replay
 from .shots import baseline_of
 
 Row = dict[str, Any]
 
-SHOTS = 10_000
+DRAWS = range(3)
+BUDGETS = {"10³": 10**3, "10⁴": 10**4, "10⁶": 10**6}
 
 
-def _aer(error: float) -> Any:
-    from qiskit_aer import noise
+@dataclass(frozen=True)
+class Machine:
+    noise: Noise
+    line: bool = False
+    stated_error: float | None = None
+    """What the package is told, if that is not the truth."""
 
-    model = noise.NoiseModel()
-    model.add_all_qubit_quantum_error(noise.depolarizing_error(error, 2), ["cx"])
-    settings = {"noise_model": model, "method": "density_matrix", "optimization_level": 0}
-    return qml.device("qiskit.aer", wires=9, seed_simulator=1, **settings)
+    def options(self, wires: int) -> dict[str, Any]:
+        pairs = list(pairwise(range(wires))) if self.line else None
+        return {"connectivity": pairs, "gate_error": self.stated_error or self.noise.depolarising}
 
 
-def agreement() -> Iterable[Row]:
-    """The fast simulator against 10⁶ shots on Aer, on detector circuits of H₄."""
-    tape = problem("H4 layered").copy(shots=SHOTS)
-    circuits = qndm_grad(tape, argnum=11, max_gates=300, calibrate=True)[0][::4]
-    plain = [c.copy(operations=list(elementary(c.operations)), shots=10**6) for c in circuits]
-    for circuit, result in zip(plain, qml.execute(plain, _aer(0.002)), strict=True):
+LINE = Machine(Noise(0.003, (0.01, 0.01)), line=True)
+MACHINES = {
+    ("H4 layered", "all pairs, 0.2%"): Machine(Noise(0.002)),
+    ("H4 layered", "all pairs, 0.5%"): Machine(Noise(0.005)),
+    ("H4 layered", "a line, 0.3%, readout 1%"): LINE,
+    ("H4 layered", "a line, 1%, readout 2%"): Machine(Noise(0.01, (0.02, 0.02)), line=True),
+    ("Heisenberg8 layered", "a line, 0.4%, readout 1.5%"): Machine(
+        Noise(0.004, (0.015,) * 2), True
+    ),
+    ("QAOA 3-regular", "all pairs, 0.2%"): Machine(Noise(0.002)),
+    ("H4 excitations", "all pairs, 0.2%"): Machine(Noise(0.002)),
+}
+# Each departs from the third machine above, and is described to the package as that one is.
+OTHER_NOISE = {
+    "as described": LINE.noise,
+    "twice as noisy": Noise(0.006, (0.02, 0.02)),
+    "over-rotation by 0.05": replace(LINE.noise, over_rotation=0.05),
+    "amplitude damping of 0.3%": replace(LINE.noise, depolarising=0, amplitude_damping=0.003),
+    "readout of 0.2% and 4%": replace(LINE.noise, readout=(0.002, 0.04)),
+}
+
+
+def shift_bias(tape: QuantumScript, noisy_mean: Callable[[QuantumScript], float]) -> np.ndarray:
+    shift = parameter_shift(tape, [(i,) for i in tape.trainable_params])
+    return shift.combine(np.array(list(map(noisy_mean, shift.tapes)))) - exact_gradient(tape)
+
+
+def rival_errors(name: str, seed: int, bias: np.ndarray, budget: int) -> np.ndarray:
+    """The RMS error in PennyLane's groups, and in sorted qubit-wise ones with ideal shots.
+
+    Their variances are those without noise.
+    """
+    rival = baseline_of(name, seed)
+    return np.sqrt(
+        np.mean(bias**2) + np.array([rival.equal, rival.qubit_wise]) / budget / len(bias)
+    )
+
+
+def sampled(
+    tape: QuantumScript, device: Any, budget: int, repeats: int, **options: Any
+) -> tuple[float, float, int]:
+    """The RMS error, the share of 95% intervals that hold the truth, and the circuits."""
+    qnode, angles = qnode_of(tape, "qndm", (budget,) * repeats if repeats > 1 else budget)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", VisibilityWarning)
+        result = estimate_gradient(qnode.update(device=device), **options)(angles)
+    errors = np.array(result.value) - exact_gradient(tape)
+    covered = np.abs(errors) <= 1.96 * np.array(result.standard_error) + 1e-9
+    return float(np.sqrt(np.mean(errors**2))), float(covered.mean()), result.circuits // repeats
+
+
+def on_a_machine(
+    name: str,
+    machine: Machine,
+    budgets: Iterable[int],
+    mode: str = "auto",
+    draws: Iterable[int] = DRAWS,
+) -> np.ndarray:
+    """For each budget: the error over each rival's, the coverage, and the circuits."""
+    rows = []
+    for seed in draws:
+        tape = problem(name, seed)
+        bias = shift_bias(tape, lambda shifted: mean(shifted, machine.noise))
+        wires = len(tape.wires) + 1
+        device, options = NoisyChip(wires, machine.noise, seed), machine.options(wires)
+        for budget in budgets:
+            error, *rest = sampled(tape, device, budget, 3, mode=mode, **options)
+            rows.append([*(error / rival_errors(name, seed, bias, budget)), *rest])
+    return np.reshape(rows, (-1, len(list(budgets)), 4)).mean(axis=0)
+
+
+def chips() -> Iterable[Row]:
+    """The RMS error over that of parameter shift / of its sorted qubit-wise form."""
+    for (name, label), machine in MACHINES.items():
+        draws = DRAWS[:1] if "excitations" in name else DRAWS
+        rows = on_a_machine(name, machine, BUDGETS.values(), draws=draws)
+        cells = {
+            budget: f"{a:.2f} / {b:.2f}" for budget, (a, b, *_) in zip(BUDGETS, rows, strict=True)
+        }
         yield {
-            "Aer": float(result),
-            "fast": simulate(circuit, 0.002),
-            "noiseless": simulate(circuit, 0),
+            "problem": name,
+            "machine": label,
+            **cells,
+            "circuits at 10⁴": round(rows[1, 3]),
+            "lowest coverage": f"{rows[:, 2].min():.0%}",
         }
 
 
-def depolarising(seed: int = 0, errors: Iterable[float] = (0.002, 0.005)) -> Iterable[Row]:
-    """RMS error / circuits for H₄, with the cap that the manual advises for each gate error."""
-    tape = problem("H4 layered", seed)
-    wanted, truth = [(i,) for i in tape.trainable_params], exact_gradient(tape)
-    shift, baseline = parameter_shift(tape, wanted), baseline_of("H4 layered", seed)
-    for error in errors:
-        cap, run = round(0.6 / error), partial(simulate, error=error)
-        bias = shift.combine(np.array(list(map(run, shift.tapes)))) - truth
-        theirs = np.sqrt(np.mean(bias**2) + baseline.equal / SHOTS / len(truth))
-        row = {"gate error": f"{error:.1%}", "max_gates": cap}
-        row["parameter shift"] = f"{theirs:.2g} / {len(shift.tapes) * baseline.groups:,}"
-        replay = Replay(tape, wanted, truth, device=(describe(_aer(error)), partial(map, run)))
-        for mode in "standard", "hybrid":
-            result = replay.accuracy(SHOTS, 2, mode=mode, max_gates=cap)
-            ours = np.sqrt(result.squared_error / len(truth))
-            row[mode] = f"{ours:.2g} / {result.all_circuits:,}"
-            row[f"{mode} over shift"] = ours / theirs
+def other_noise() -> Iterable[Row]:
+    """On one draw at 10⁴: the RMS error over that of parameter shift / the coverage."""
+    for label, noise in OTHER_NOISE.items():
+        machine, row = Machine(noise, True, LINE.noise.depolarising), {"noise": label}
+        for name, mode in ("H4 layered", "auto"), ("Heisenberg8 layered", "reversed"):
+            ((ratio, _, coverage, _),) = on_a_machine(name, machine, [10**4], mode, DRAWS[:1])
+            row[f"{name.split()[0]}, {mode}"] = f"{ratio:.2f} / {coverage:.0%}"
         yield row
 
 
-def fake_ibm() -> Iterable[Row]:
-    """H₃⁺, routed on to the coupling map of IBM's Torino, and sampled under its measured errors."""
-    import pennylane_qiskit.qiskit_device_legacy as plug_in
-    from qiskit import transpile
-    from qiskit_aer import AerSimulator
-    from qiskit_ibm_runtime.fake_provider import FakeTorino
+def agreement() -> Iterable[Row]:
+    """The fast simulator against 10⁶ shots on Aer, on detector circuits of H₂."""
+    from qiskit_aer import noise
 
-    backend = AerSimulator.from_backend(FakeTorino(), method="density_matrix")
-    settings = {"optimization_level": 1, "seed_transpiler": 1, "seed_simulator": 1}
-    device = qml.device("qiskit.aer", wires=7, backend=backend, **settings)
-    # This device turns routing off, and qiskit.remote would load the noise model for each circuit.
-    plug_in.transpile = lambda *args, routing_method, **kwargs: transpile(*args, **kwargs)
-    tape = problem("H3+ layered")
-    truth = exact_gradient(tape)
-
-    def row(method: str, values: np.ndarray, circuits: int) -> Row:
-        error = float(np.sqrt(np.mean((values - truth) ** 2)))
-        return {"method": method, "RMS error": error, "circuits": circuits}
-
-    yield row("a gradient of zeros", 0 * truth, 0)
-    sampler = GroupedSampler(parameter_shift(tape, [(i,) for i in tape.trainable_params]))
-    yield row(
-        "parameter shift",
-        sampler.run(device, SHOTS * len(truth) // len(sampler))[:, 0],
-        len(sampler),
-    )
-    qnode, angles = qnode_of(tape, "qndm", SHOTS)
-    for mode in "standard", "hybrid":
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", VisibilityWarning)
-            result = estimate_gradient(qnode.update(device=device), mode=mode, max_gates=75)(angles)
-        yield row(f"{mode}, max_gates=75", result.value, result.circuits)
+    model = noise.NoiseModel()
+    model.add_all_qubit_quantum_error(noise.depolarizing_error(0.005, 2), ["cx"])
+    settings = {"noise_model": model, "method": "density_matrix", "optimization_level": 0}
+    aer = qml.device("qiskit.aer", wires=5, seed_simulator=1, **settings)
+    for circuit in qndm_grad(problem("H2 layered").copy(shots=10**4), argnum=1)[0]:
+        plain = circuit.copy(operations=list(elementary(circuit.operations)), shots=10**6)
+        yield {
+            "Aer": float(qml.execute([plain], aer)[0]),
+            "fast": mean(circuit, Noise(0.005)),
+            "noiseless": mean(circuit, Noise()),
+        }

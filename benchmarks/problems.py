@@ -100,7 +100,11 @@ def problem(name: str, seed: int = 0) -> QuantumScript:
     if system in MOLECULES:
         observable, electrons = molecule(system)
     else:
-        observable = random_observable(10, 500, rng) if system == "Random" else heisenberg(10)
+        observable = (
+            random_observable(10, 500, rng)
+            if system == "Random"
+            else heisenberg(int(system.removeprefix("Heisenberg") or 10))
+        )
     qubits = len(observable.wires)
     gates = layered(qubits, rng) if ansatz == "layered" else excitations(qubits, electrons, rng)
     return tape_of(gates, observable)

@@ -37,8 +37,6 @@ class Accuracy:
     all_circuits: int
     shots: int
     warnings: int
-    damping: float
-    """The largest share of a value that noise was reported to have left wrong."""
 
     @property
     def squared_error(self) -> float:
@@ -110,7 +108,6 @@ class Replay:
             circuits=max(len({p for p in e.probes if p.pilot is None}) for e in estimates),
             all_circuits=sum(len(estimate.probes) for estimate in estimates) // repeats,
             shots=sum(p.shots for estimate in estimates for p in estimate.probes) // repeats,
-            damping=max(estimate.damping for estimate in estimates),
             warnings=sum(estimate.suspect for estimate in estimates),
         )
 

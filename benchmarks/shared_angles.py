@@ -14,7 +14,7 @@ from pennylane_qndm.analysis.baselines import parameter_shift
 from pennylane_qndm.transforms.tracing import tracer
 
 from . import trust
-from .baselines import Baselines
+from .baselines import baseline
 from .everyday import Instance, Rng, molecule, trotter
 
 DRAWS = range(4)
@@ -89,15 +89,15 @@ PROBLEMS: dict[str, Callable[[Rng], Instance]] = {
 def advantages(instance: Instance, budgets: Iterable[int], mode: str = "auto") -> list[float]:
     """Parameter shift runs in qubit-wise commuting groups, with the same shots in every circuit."""
     traced = tracer(instance.qnode(), None, {})((instance.x,), {})
-    tape, evaluate = traced.plain_tape, Baselines()
+    tape = traced.plain_tape
     slopes = (np.asarray(qml.math.to_numpy(traced.jacobians[0])) ** 2).sum(axis=1)
     circuits = variance = 0.0
     for index, slope in zip(traced.indices, slopes, strict=True):
         shift = parameter_shift(tape, [(index,)])
         if shifted := shift.tapes:
-            baseline = evaluate(shifted, lambda means, s=shift: s.combine(np.array(means))[0])
-            circuits += len(shifted) * baseline.groups
-            variance += slope * baseline.equal / (len(shifted) * baseline.groups)
+            rival = baseline(shifted, lambda means, s=shift: s.combine(np.array(means))[0])
+            circuits += len(shifted) * rival.groups
+            variance += slope * rival.equal / (len(shifted) * rival.groups)
     replay = trust.replay(instance)
     results = (replay.accuracy(budget, 2, mode=mode) for budget in budgets)
     return [circuits * variance / (result.shots * result.squared_error) for result in results]

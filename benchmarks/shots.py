@@ -16,7 +16,7 @@ from pennylane_qndm.devices.description import NO_DEVICE
 from pennylane_qndm.options import MODES, Options
 from pennylane_qndm.planning.plans import Plan
 
-from .baselines import Baseline, Baselines
+from .baselines import Baseline, baseline
 from .problems import STANDARD, exact_gradient, problem, qnode_of
 from .replay import Accuracy, Replay
 
@@ -43,27 +43,27 @@ def _qndm(name: str, shots: int, seed: int = 0, mode: str = "standard", **option
 @cache
 def baseline_of(name: str, seed: int = 0, hadamard: bool = False) -> Baseline:
     """Summed over the parameters."""
-    tape, evaluate = problem(name, seed), Baselines()
+    tape = problem(name, seed)
     rows = []
     for index in tape.trainable_params:
         one = tape.copy(trainable_params=[index])
         if hadamard:
             tests = qml.gradients.hadamard_grad(one, aux_wire="aux", mode="standard")
-            rows.append(evaluate(*tests, spare="aux"))
+            rows.append(baseline(*tests, spare="aux"))
         else:
-            rows.append(evaluate(*qml.gradients.param_shift(one)))
+            rows.append(baseline(*qml.gradients.param_shift(one)))
     return Baseline.total(rows)
 
 
 def _advantages(shifts: list[Baseline], accuracies: dict[int, list[Accuracy]]) -> Row:
-    """The means over the draws, against equal shots and against the best division of them."""
+    """The means over the draws, against equal shots and against expert shift."""
 
     def cell(shots: int) -> str:
         pairs = zip(shifts, accuracies[shots], strict=True)
-        ratios = [np.array([s.equal, s.best]) / (shots * a.squared_error) for s, a in pairs]
+        ratios = [np.array([s.equal, s.expert]) / (shots * a.squared_error) for s, a in pairs]
         return "{:.3g} / {:.3g}".format(*np.mean(ratios, axis=0))
 
-    return {f"{label}: equal / best": cell(shots) for label, shots in BUDGETS.items()}
+    return {f"{label}: equal / expert": cell(shots) for label, shots in BUDGETS.items()}
 
 
 def _gradient_row(name: str) -> Row:
@@ -98,10 +98,10 @@ def modes() -> Iterable[Row]:
         cells = {
             m: " / ".join(f"{advantage(name, n, m):.3g}" for n in BUDGETS.values()) for m in MODES
         }
-        ideal = np.mean(
-            [baseline_of(name, seed).equal / baseline_of(name, seed).best for seed in DRAWS]
+        expert = np.mean(
+            [baseline_of(name, seed).equal / baseline_of(name, seed).expert for seed in DRAWS]
         )
-        yield {"problem": name, **cells, "ideal shift": ideal}
+        yield {"problem": name, **cells, "expert shift": expert}
 
 
 def others() -> list[Row]:
@@ -188,7 +188,7 @@ def whole_steps() -> Iterable[Row]:
 
 def hessians() -> list[Row]:
     def row(name: str) -> Row:
-        tape, evaluate = problem(name), Baselines()
+        tape = problem(name)
         entries = list(combinations_with_replacement(tape.trainable_params, 2))
         chosen = [
             entries[i] for i in np.random.default_rng(0).permutation(len(entries))[:HESSIAN_ENTRIES]
@@ -204,7 +204,7 @@ def hessians() -> list[Row]:
             def pick(results: tuple, finish: Any = finish) -> float:
                 return np.atleast_2d(finish(results))[0, -1]
 
-            rows.append(evaluate(tapes, pick))
+            rows.append(baseline(tapes, pick))
             truth.append(pick(qml.execute(tapes, qml.device("lightning.qubit"))))
         shift, replay = Baseline.total(rows), Replay(tape, chosen, truth)
         accuracies = {m: [replay.accuracy(m)] for m in BUDGETS.values()}

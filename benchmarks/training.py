@@ -19,7 +19,7 @@ from pennylane.tape import QuantumScript
 
 from pennylane_qndm import estimate_gradient
 
-from .baselines import Baselines
+from .baselines import baseline
 from .problems import exact_gradient, problem, qnode_of
 
 Row = dict[str, Any]
@@ -78,9 +78,8 @@ def _descent(size: float, errors: np.ndarray, shots: float, circuits: float) -> 
 
 
 def _parameter_shift(tape: QuantumScript) -> list[Callable[[], Step]]:
-    evaluate = Baselines()
     rows = [
-        evaluate(*qml.gradients.param_shift(tape.copy(trainable_params=[i])))
+        baseline(*qml.gradients.param_shift(tape.copy(trainable_params=[i])))
         for i in tape.trainable_params
     ]
     each = 4 * rows[0].groups  # an excitation has four stops

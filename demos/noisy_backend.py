@@ -1,96 +1,96 @@
-"""A molecule's gradient on a noisy device, with and without a cap on the gates."""
+"""Trains H₂ on a model of an IBM chip, by QNDM and by parameter shift, with equal shots."""
 
 # %% [markdown]
-# # A molecule on a noisy device
+# # A molecule on a noisy chip
 #
-# Each two-qubit gate fails with some probability $\varepsilon$. After $n$ of them the detector
-# keeps a share of its signal, the visibility, of about
+# On a real chip each two-qubit gate fails now and then, and a qubit is misread a few times in a
+# hundred. Both shrink a gradient. Only some pairs of qubits can share a gate at all.
 #
-# $$v \approx e^{-\varepsilon n}.$$
-#
-# On a device that may be noisy, QNDM [1] measures $v$ and divides by it. That magnifies the shot
-# noise by $1/v$, and does not undo the damage to the state, so $v$ must stay large. `max_gates`
-# keeps it so, by cutting the Hamiltonian into blocks that each get their own circuits.
+# With `mode="auto"`, QNDM [1] reads those pairs and error rates from the device. It keeps its
+# circuits shallow and on the chip's pairs, and measures the noise that it can undo. We train the
+# hydrogen molecule with it on `FakeManilaV2`, a model of an IBM chip that runs locally.
 
 # %%
-import warnings
+from itertools import pairwise
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pennylane as qml
-from qiskit_aer import noise
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from pennylane_qndm import VisibilityWarning, estimate_gradient, estimate_resources
+from pennylane_qndm import estimate_resources
 
-GATE_ERROR, SHOTS = 0.01, 20_000
-CAP = round(0.6 / GATE_ERROR)
+STEPS, BUDGET = 4, 1_000
 
-positions = np.array([[0, 0, 0], [0, 0, 0.9], [0, 0, 1.8]])
-molecule = qml.qchem.Molecule(["H"] * 3, positions, charge=1, unit="angstrom")
+positions = np.array([[0, 0, 0], [0, 0, 0.742]])
+molecule = qml.qchem.Molecule(["H", "H"], positions, unit="angstrom")
 hamiltonian, qubits = qml.qchem.molecular_hamiltonian(molecule)
+ground_energy = np.linalg.eigvalsh(qml.matrix(hamiltonian))[0]
 
 # %% [markdown]
-# ## The circuit and the device
+# ## The circuit and the chip
 #
-# The molecule is H₃⁺, with 61 terms on six qubits. The device is Qiskit's Aer with depolarising
-# noise on every CNOT. It has a seventh wire, for the detector.
+# One angle mixes the Hartree-Fock state with its double excitation. The CNOTs follow a line, as the
+# chip's pairs do. The device has a fifth wire, which QNDM may use.
 
 
 # %%
-def circuit(angles: np.ndarray) -> qml.measurements.ExpectationMP:
-    qml.AngleEmbedding(angles, range(qubits), rotation="Y")
-    for wire in range(0, qubits, 2):
-        qml.CNOT([wire, wire + 1])
+def circuit(angle: float) -> qml.measurements.ExpectationMP:
+    qml.RY(angle, 0)
+    for pair in pairwise(range(qubits)):
+        qml.CNOT(pair)
+    qml.X(0)
+    qml.X(1)
     return qml.expval(hamiltonian)
 
 
-model = noise.NoiseModel()
-model.add_all_qubit_quantum_error(noise.depolarizing_error(GATE_ERROR, 2), ["cx"])
-settings = {"noise_model": model, "method": "density_matrix", "optimization_level": 0}
-device = qml.device("qiskit.aer", wires=qubits + 1, seed_simulator=1, **settings)
-energy = qml.QNode(circuit, device, shots=SHOTS)
+backend = FakeManilaV2()
+device = qml.device("qiskit.remote", wires=5, backend=backend, seed_transpiler=1)
+exact_energy = qml.QNode(circuit, qml.device("default.qubit"))  # only to judge the result
+options = {"mode": "auto", "budget": BUDGET}
+by_qndm = qml.QNode(circuit, device, diff_method="qndm", shots=100, gradient_kwargs=options)
 
-angles = qml.numpy.array([2.2, 0.9, 1.2, 0.6, 1.9, 1.0])
-truth = qml.grad(qml.QNode(circuit, qml.device("lightning.qubit", wires=qubits)))(angles)
+start = qml.numpy.array(1.2)
+bill = estimate_resources(by_qndm)(start)
+print(bill)
 
 # %% [markdown]
-# ## Three ways to spend the same shots
+# ## Training
 #
-# A cap of $0.6/\varepsilon$ keeps about half of the signal. The hybrid mode goes further, and takes
-# the heaviest terms off the detector altogether. A `VisibilityWarning` says when noise has
-# probably left a derivative more than 15% wrong; here we print that, and go on.
+# Parameter shift gets the same shots for a gradient, divided between its circuits. Its means come
+# from IBM's Estimator, which runs one job for each of them.
 
 # %%
-METHODS = {
-    "no cap": {},
-    f"max_gates={CAP}": {"max_gates": CAP},
-    f"hybrid, max_gates={CAP}": {"mode": "hybrid", "max_gates": CAP},
-}
-figure, axes = plt.subplots(layout="constrained")
-axes.axhline(0, color="black", linewidth=0.8)
-for place, (name, options) in enumerate(METHODS.items()):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", VisibilityWarning)
-        result = estimate_gradient(energy, **options)(angles)
-    damped = any(warning.category is VisibilityWarning for warning in caught)
-    deepest = estimate_resources(energy, **options)(angles).max_gates
-    error = np.sqrt(np.mean((result.value - truth) ** 2))
-    print(f"{name}: RMS error {error:.3f}, up to {deepest} CNOTs{', warned' * damped}", flush=True)
-    places = np.arange(qubits) + 0.15 * (place - 1)
-    bars = 1.96 * result.standard_error
-    axes.errorbar(places, result.value - truth, bars, fmt="o", label=f"{name} (RMS {error:.3f})")
+shots_each = BUDGET // bill.grouped.circuits
+by_shift = qml.QNode(circuit, device, diff_method="parameter-shift", shots=shots_each)
 
-axes.set(xlabel="parameter", ylabel="error of the derivative, with 95% interval (Ha/rad)")
-axes.legend(loc="upper left")
+figure, axes = plt.subplots(layout="constrained")
+for name, energy in ("QNDM", by_qndm), ("parameter shift", by_shift):
+    angles, misses = [start], []
+    for step in range(STEPS):
+        backend.set_options(seed_simulator=step + 1)
+        gradient = qml.grad(energy)(angles[-1])
+        misses.append(gradient - qml.grad(exact_energy)(angles[-1]))
+        angles.append(angles[-1] - gradient)
+    errors = [1e3 * (exact_energy(angle) - ground_energy) for angle in angles]
+    print(
+        f"{name}: ends {errors[-1]:.1f} mHa above the ground state. "
+        f"Its gradients had an RMS error of {np.sqrt(np.mean(np.square(misses))):.3f}."
+    )
+    axes.semilogy(BUDGET * np.arange(STEPS + 1), errors, marker="o", label=name)
+
+axes.set(xlabel="shots spent on gradients", ylabel="exact energy above the ground state (mHa)")
+axes.legend()
 (plots := Path(__file__).parent / "plots").mkdir(exist_ok=True)
 figure.savefig(plots / "noisy_backend.png")
 
 # %% [markdown]
 # ## Conclusion
 #
-# Shallow blocks take more circuits, and repay them in accuracy. The error bars cover the shots and
-# the estimator, but not the device's own errors.
+# Both methods approach the minimum, and one short run cannot rank them. H₂ has so few terms that
+# `"auto"` measures them all directly. The gain grows with the molecule: the manual's benchmarks give
+# it for H₃⁺ and H₄ on a larger chip.
 #
 # ## References
 #

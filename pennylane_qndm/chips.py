@@ -21,6 +21,14 @@ READOUT_OVER_GATE_ERROR = 2.5
 # A two-qubit error spoils a given Pauli word only if it anticommutes with it, and lies in its
 # light cone. This is the share that does, in a circuit of many gates.
 HARMFUL_SHARE = 0.5
+# Calibration divides out a visibility v, but the errors that it does not feel still leave v to some
+# power. This is the power for a slice's round trip.
+LEFT_BY_A_ROUND_TRIP = 0.15
+# On the paper's path each such error spoils a few terms, which matters less the more terms there
+# are. The power then runs from the first of these, for many terms, to the second.
+LEFT_BY_A_DETECTOR = (0.25, 0.75)
+# Noise also moves a derivative that is zero: by its damping, times this share of its terms' norm.
+DRIFT = 0.1
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,7 @@ class Options:
     broadcast: bool = False
     """Parameter shift's option, which changes how its circuits are packed. It has no effect."""
     connectivity: Pairs | None = None
+    gate_error: float | None = None
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Options:
@@ -75,17 +76,13 @@ class Options:
             shots_range=None if raw.shots_range is None else _shots_range(raw.shots_range),
             fallback=parse_choice("fallback", raw.fallback, FALLBACKS),
             connectivity=None if raw.connectivity is None else _connectivity(raw.connectivity),
+            gate_error=None if raw.gate_error is None else _gate_error(raw.gate_error),
             broadcast=bool(parse_choice("broadcast", raw.broadcast, (False, True))),
         )
         if options.estimator == "bounded" and options.coupling != "auto":
             raise OptionError(
                 "estimator='bounded' chooses its own strengths. Remove the option coupling, or "
                 "use estimator='single'."
-            )
-        if options.mode == "reversed" and options.calibrate is True:
-            raise OptionError(
-                "calibrate=True does not work with mode='reversed', whose detector does not feel "
-                "the noise in the undone gates. Use mode='standard' to calibrate."
             )
         return options
 
@@ -152,6 +149,16 @@ def _coupling(value: Any) -> float | str:
         return "auto"
     if not _is_finite_real(value) or value == 0:
         raise OptionError(f"coupling must be 'auto' or a finite, non-zero number, not {value!r}.")
+    return float(value)
+
+
+def _gate_error(value: Any) -> float:
+    value = _plain(value)
+    if not _is_finite_real(value) or not 0 <= value < 0.5:
+        raise OptionError(
+            "gate_error must be the chance of an error in a two-qubit gate, from 0 to below 0.5, "
+            f"not {value!r}. For 0.3% write 0.003."
+        )
     return float(value)
 
 

@@ -85,7 +85,6 @@ def compare(
     given = dict(with_qndm(qnode, options).device.options) if is_qnode else options
     parsed = Options.parse(given)
     others = [] if "mode" in options else [mode for mode in MODES if mode != parsed.mode]
-    others = [mode for mode in others if mode != "reversed" or parsed.calibrate is not True]
 
     def device_for(seed: int) -> Device:
         return qml.device("lightning.qubit", seed=seed) if device is None else device

@@ -158,7 +158,7 @@ def estimate_resources(
             term_by_term=one * (points * singles),
             paper=_paper(order, one, terms, tape),
             forward=one * (len(samples) * groups),
-            modes=dict(sorted(Counter(kind for kind, _ in served).items())),
+            modes=dict(sorted(Counter(kind for kind, _ in served if kind).items())),
             shots_range=(min(shots), max(shots)) if shots else None,
             max_gates=max((circuit.two_qubit_gates for circuit in each), default=0),
             jobs=sum(_jobs(batch, device) for batch in sent),

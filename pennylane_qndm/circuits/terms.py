@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache, cached_property, reduce
 from operator import or_
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..paulis.cliffords import Bits, anticommute, word_bits
+from ..paulis.grouping import Grouping
 from ..paulis.observables import BasisProjector, Observable, PauliSum
 from ..paulis.spectra import SpectrumShape, spectrum_shape
 from ..paulis.tables import letter_table
@@ -24,7 +26,7 @@ class Terms:
         self.sizes = observable.sizes
         self.everything = frozenset(range(len(self._supports)))
         self.reached, self.changed = cache(self._reached), cache(self._changed)
-        self.unordered = cache(self._unordered)
+        self.unordered, self.norm = cache(self._unordered), cache(self._norm)
 
     def _reached(self, wires: int) -> frozenset[int]:
         return frozenset(i for i, support in enumerate(self._supports) if support & wires)
@@ -40,20 +42,11 @@ class Terms:
         return [word_bits(word, self._mask) for word in getattr(self._observable, "words", ())]
 
     @cached_property
-    def groups(self) -> list[frozenset[int]]:
-        """Terms that share a basis on every wire. Each joins the first it can, heaviest first."""
-        bases: list[Bits] = []
-        groups: list[list[int]] = []
-        for index in np.argsort(-self.sizes, kind="stable").tolist():
-            x, z = self.bits[index]
-            clashes = ((x | z) & (u | v) & ((x ^ u) | (z ^ v)) for u, v in bases)
-            number = next((k for k, clash in enumerate(clashes) if not clash), len(bases))
-            if number == len(bases):
-                bases.append((0, 0))
-                groups.append([])
-            bases[number] = bases[number][0] | x, bases[number][1] | z
-            groups[number].append(index)
-        return list(map(frozenset, groups))
+    def grouping(self) -> Grouping:
+        return Grouping(self.letters, self.sizes)
+
+    def _norm(self, indices: frozenset[int]) -> float:
+        return math.hypot(*self.sizes[list(indices)])
 
     def wires_of(self, indices: frozenset[int]) -> int:
         return reduce(or_, (self._supports[index] for index in indices), 0)

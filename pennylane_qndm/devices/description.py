@@ -61,6 +61,11 @@ class DeviceInfo:
     """Whether its compiler drops rotations by tiny angles."""
 
     @property
+    def states_its_noise(self) -> bool:
+        """Whether error bars should count its chip's error rates, whether given or assumed."""
+        return not self.noiseless and (self.noisy or bool(self.chip.gate_error))
+
+    @property
     def can_widen(self) -> bool:
         """Whether circuits may use wires that the device does not list."""
         return self.wires is None or (self.own_simulator and not self.transpiles)

@@ -12,7 +12,7 @@ from ..devices.description import DeviceInfo
 from . import shot_splits
 from .bands import Band
 from .pilots import Pilot
-from .probes import Estimate, Probe, damping_error, plausible, reading_variance, usable
+from .probes import Estimate, Probe, plausible, reading_variance, usable
 from .rules import Rule
 
 # At this strength G has hardly begun to fall, and yet no compiler drops the couplings.
@@ -179,7 +179,8 @@ class Budget:
             probes=tuple(self._probes),
             bias=rule.bias,
             further_noise=np.abs(slope) * np.sqrt(doubt) / visibility,
-            damping=damping_error(self.band, self.highest_visibility(offset), self.calibrate),
+            highest_visibility=self.highest_visibility(offset) if self.reads_visibility else None,
+            calibrated=self.calibrate,
             weights=tuple(weights),
             visibility=float(np.min(self._readings[0] + offset)) if self.reads_visibility else 1.0,
         )

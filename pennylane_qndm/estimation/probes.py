@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..chips import DRIFT, LEFT_BY_A_DETECTOR
 from .bands import Band
 
 
@@ -38,8 +39,12 @@ class Estimate:
     """Whether the readings point to a bias well above the noise."""
     visibility: float = 1.0
     """The share of the detector's signal that is left, if it was read."""
-    damping: float = 0.0
-    """The share of the value by which the device's noise probably leaves it wrong."""
+    highest_visibility: Any = None
+    """For each row, what that share is at most, in all likelihood, if it was read."""
+    calibrated: bool = False
+    """Whether the visibility was divided out."""
+    damping: Any = 0.0
+    """For each row, the share of the value by which the device's noise probably leaves it wrong."""
     weights: tuple[Any, ...] = ()
     """The value is the readings of the probes, summed with these, times the band's limit."""
     correlation: np.ndarray | None = None
@@ -50,6 +55,13 @@ class Estimate:
         noise = np.sqrt(np.einsum("ii...->i...", covariance))
         safe = np.where(noise, noise, 1)
         return replace(self, noise=unit * noise, correlation=covariance / safe / safe[:, None])
+
+    def damped(self, damping: Any, norm: float) -> Estimate:
+        """With an error bar that allows for the damping, for terms of some ``norm``."""
+        if not np.any(damping):
+            return self
+        lost = damping * np.hypot(self.value / np.maximum(1 - damping, 0.1), DRIFT * norm)
+        return replace(self, damping=damping, bias=np.hypot(self.bias, lost))
 
     def scaled(self, factor: Any) -> Estimate:
         sizes = {
@@ -90,11 +102,7 @@ def plausible(reading: Any) -> Any:
     return np.clip(reading, -1e6, 1e6)
 
 
-def damping_error(band: Band, visibility: Any, calibrated: bool) -> float:
-    """The share of a derivative that noise has probably taken.
-
-    Errors that the detector does not feel still damage the state, and calibration cannot undo them.
-    Each spoils a few terms, which matters less the more terms there are.
-    """
-    unseen = min(max(1.5 * band.typical / band.limit, 0.25), 0.75)
-    return 1 - float(np.clip(np.mean(visibility), 0, 1)) ** (unseen + (not calibrated))
+def damping_error(band: Band, visibility: Any, calibrated: bool) -> Any:
+    """The share of a derivative that noise has probably taken on the paper's path."""
+    power = np.clip(1.5 * band.typical / band.limit, *LEFT_BY_A_DETECTOR)
+    return 1 - np.clip(visibility, 0, 1) ** (power + (not calibrated))

@@ -12,7 +12,7 @@ from ..devices.description import DeviceInfo
 from ..errors import BiasWarning, OptionError, UnsupportedError
 from ..options import Options
 from .bands import Band
-from .probes import Estimate, Estimator, Probe, damping_error, plausible, usable
+from .probes import Estimate, Estimator, Probe, plausible, usable
 from .rules import Rule, interpolating_rule
 from .shot_splits import MAX_CIRCUITS
 
@@ -47,12 +47,13 @@ def without_shots(
         )
     visibility = readings[-1] + offset if calibrate or watch else 1.0
     value = np.tensordot(rule.weights, odd, 1) / (usable(visibility) if calibrate else 1)
-    lowest = float(np.min(visibility))
     return Estimate(
         value,
         probes=tuple(probes),
-        visibility=lowest,
-        damping=damping_error(band, lowest, calibrate),
+        visibility=float(np.min(visibility)),
+        # A visibility that differs from 1 by rounding alone is no sign of noise.
+        highest_visibility=np.clip(visibility + 1e-4, 0.02, 1) if calibrate or watch else None,
+        calibrated=calibrate,
     )
 
 

@@ -38,6 +38,11 @@ def as_used(device: DeviceInfo, options: Options, sampled: bool) -> DeviceInfo:
     elif options.synthesis not in ("auto", "network") and chip.pairs is not None:
         # The device's compiler routes these syntheses better than bridges would.
         chip = replace(chip, pairs=None, routing_known=False)
+    if options.gate_error is not None:
+        chip = replace(chip, gate_error=options.gate_error)
+        noiseless = noiseless and not options.gate_error
+    if noiseless:
+        chip = replace(chip, gate_error=0.0, readout_error=0.0)
     return replace(device, shots_range=limits, noiseless=noiseless, chip=chip)
 
 

@@ -20,7 +20,7 @@ from ..errors import UnsupportedError
 from ..options import Options
 from ..paulis import observables
 from ..paulis.observables import BasisProjector, Observable, PauliSum
-from ..protocols.modes import PROTOCOLS
+from ..protocols.choices.modes import PROTOCOLS
 from ..protocols.parameter_shift import parameter_shift, shift_path
 from ..protocols.spare_wires import SpareWires
 from ..protocols.tasks import Setting, Slots, Task

@@ -40,6 +40,7 @@ from .limits import (
 from .metric import Metric
 from .outputs import Outputs, Source
 from .warnings import (
+    warn_of_damping,
     warn_of_fallback,
     warn_of_readings,
     warn_of_unknown_routing,
@@ -158,6 +159,20 @@ class Plan:
     def warn_before_running(self, device: object = None) -> None:
         warn_of_weak_coupling({t: self.shots(t, 0) for t in self.tasks}, self.options, device)
         warn_of_unknown_routing(self.options, self.routing_known)
+
+    @property
+    def worst_damping(self) -> float:
+        """The parts of a derivative count by their squared norms."""
+        dampings: dict[Need, list[tuple[float, float]]] = defaultdict(list)
+        for task, estimate in self.estimates[0].items():
+            rows = np.broadcast_to(estimate.damping, estimate.value.shape)
+            for need, row in zip(self.tasks[task], rows, strict=True) if task.kind else ():
+                dampings[need].append((float(np.max(row)), task.norm))
+        shares = []
+        for parts in dampings.values():
+            values, norms = np.transpose(parts)
+            shares.append(np.average(values, weights=(norms / (norms.max() or 1)) ** 2 + 1e-30))
+        return max(shares, default=0.0)
 
     def turn(self, task: Task, copy: int, beside_pilots: bool = False) -> Turn:
         def coin() -> float:  # a transform on a tape plays each turn again to read its results
@@ -306,6 +321,12 @@ def run(plans: Sequence[Plan], execute: Execute, device: object) -> None:
     for plan in plans[:1]:
         plan.warn_before_running(device)
     drive(batches(plans), execute)
-    estimates = [e for plan in plans for copy in plan.estimates for e in copy.values()]
-    if estimates:
-        warn_of_readings(estimates, plans[0].options)
+    warn_after_running(plans)
+
+
+def warn_after_running(plans: Sequence[Plan]) -> None:
+    warn_of_readings([e for plan in plans for copy in plan.estimates for e in copy.values()])
+    if noisy := [
+        plan for plan in plans if not plan.device.noiseless or plan.options.calibrate is True
+    ]:
+        warn_of_damping(max(plan.worst_damping for plan in noisy), noisy[0].options)

@@ -45,7 +45,7 @@ def warn_of_unknown_routing(options: Options, routing_known: bool) -> None:
         )
 
 
-def warn_of_readings(estimates: Sequence[Estimate], options: Options) -> None:
+def warn_of_readings(estimates: Sequence[Estimate]) -> None:
     if not all(np.all(np.isfinite(estimate.value)) for estimate in estimates):
         raise UnsupportedError("The device returned NaN or infinity. Check the circuit's inputs.")
     if any(estimate.suspect for estimate in estimates):
@@ -56,11 +56,14 @@ def warn_of_readings(estimates: Sequence[Estimate], options: Options) -> None:
             BiasWarning,
             stacklevel=2,
         )
-    worst = max(estimates, key=lambda estimate: estimate.damping, default=None)
-    if worst is not None and worst.damping > TOLERATED_DAMPING:
+
+
+def warn_of_damping(damping: float, options: Options) -> None:
+    """``damping`` is that of the derivative that has the most."""
+    if damping > TOLERATED_DAMPING:
         warnings.warn(
-            f"Noise has left the detector a visibility of {worst.visibility:.2f}, and a derivative "
-            f"probably {worst.damping:.0%} too small. {_remedies(options)}",
+            f"The device's noise has probably left a derivative {damping:.0%} too small. "
+            f"{_remedies(options)}",
             VisibilityWarning,
             stacklevel=2,
         )
@@ -74,7 +77,7 @@ def _remedies(options: Options) -> str:
         remedies.append("leave out calibrate=False")
     if options.mode != "auto":
         remedies.append("try mode='auto'")
-    return f"{', '.join(remedies)}, or use parameter shift."
+    return f"{', '.join(remedies)}, or shorten the circuit itself."
 
 
 def warn_of_weak_coupling(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -15,11 +16,15 @@ from pennylane.tape import QuantumScript
 
 from ..estimation.bands import Band
 from ..estimation.estimators import estimate_slope, likely_noise, needs_pilot
-from ..estimation.probes import Estimate, Probe
+from ..estimation.probes import Estimate, Probe, damping_error
 from ..estimation.shot_splits import MIN_SHOTS_TO_SHARE, shots_to_calibrate
 from ..paulis.observables import BasisProjector, Observable
 from ..paulis.spectra import spectrum_shape
+from .predictions import Prediction
 from .tasks import Batches, Setting, Task, Turn, relayed
+
+# About how many two-qubit gates a coupling takes for each term: on all pairs, and on a sparse chip.
+GATES_PER_TERM = (2, 4)
 
 Parts = list[tuple[list[Operator], list[MeasurementProcess]]]
 """The gates and measurements of each of the circuits that share one probe's shots."""
@@ -29,13 +34,12 @@ Reading = tuple[np.ndarray, Any]
 
 class DetectorTask(Task):
     uses_detector: bool
-    can_calibrate = True
     watches = False
     """Whether it reads the visibility without calibrating, only so that damping can be reported."""
 
     def __init__(self, setting: Setting, band: Band, stretch: Any) -> None:
         self._setting, self.band, self._stretch = setting, band, stretch
-        self.calibrates = self.can_calibrate and setting.calibrates
+        self.calibrates = setting.calibrates
         self._options = replace(setting.options, calibrate=self.calibrates)
         least = self.least_shots = setting.device.shots_range[0] * band.circuits_per_reading
         self.useful_shots = shots_to_calibrate(least) if self.calibrates else least
@@ -62,6 +66,15 @@ class DetectorTask(Task):
         value = np.reshape(np.real(plain), (1, *self._setting.batch)).astype(float)
         return value if probe.real else -value, None
 
+    def _visibility(self, estimate: Estimate) -> Any:
+        """As it was read, or else as the device's error rates predict."""
+        if estimate.highest_visibility is not None:
+            return estimate.highest_visibility
+        return self.likely_visibility() if self._setting.device.states_its_noise else 1.0
+
+    def likely_visibility(self) -> float:
+        raise NotImplementedError
+
     def finish(self, estimate: Estimate) -> Estimate:
         """The derivatives, from the slopes of the readings."""
         return estimate
@@ -79,9 +92,6 @@ class DetectorTask(Task):
     @qml.QueuingManager.stop_recording()
     def _two_qubit_gates(self) -> int:
         return self._setting.count(self.operations(1.0))
-
-    def likely_noise(self, shots: int) -> float:
-        return likely_noise(self.band, shots, self._options, self._setting.device)
 
     def needs_pilot(self, shots: int | None) -> bool:
         return needs_pilot(self.band, shots, self._options, self._setting.device)
@@ -129,6 +139,24 @@ class DetectorTask(Task):
             total: Any = sum(w[:, None] * w * c for w, c in pairs if c is not None)
             estimate = estimate.with_covariance(total, self.band.limit)
         return self.finish(replace(estimate, probes=tuple(ran)).scaled(1 / self._stretch))
+
+
+def path_prediction(
+    setting: Setting, band: Band, norm: float, weights: Sequence[float], terms: int, own_gates: int
+) -> Prediction:
+    """For so many terms on the paper's path, without building its couplings."""
+    device, options = setting.device, replace(setting.options, calibrate=setting.calibrates)
+    noise = likely_noise(band, setting.nominal_shots, options, device)
+    per_term = GATES_PER_TERM[device.chip.pairs is not None]
+    gates = (2 * len(weights) - 1) * own_gates + len(weights) * per_term * terms
+    if options.max_gates is not None and gates > options.max_gates:
+        # Blocks divide the shots, so their noises add where those of their terms would not.
+        room = max(options.max_gates - (2 * len(weights) - 1) * own_gates, len(weights))
+        noise *= math.sqrt(min(len(weights) * per_term * terms / room, terms))
+        gates = options.max_gates
+    visibility = max(device.chip.visibility(gates, 1), 1e-6)
+    kept = 1 - damping_error(band, visibility, setting.calibrates)
+    return Prediction.of(noise / visibility, norm * sum(map(abs, weights)), kept)
 
 
 def band_of(

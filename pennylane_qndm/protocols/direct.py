@@ -1,8 +1,9 @@
-"""Terms that share a basis, measured at each stop of a path without any detector."""
+"""Terms that commute, measured at each stop of a path without any detector."""
 
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,49 +13,76 @@ from pennylane.tape import QuantumScript
 
 from ..circuits import gates
 from ..circuits.paths import Stop
+from ..circuits.terms import Terms
 from ..estimation.probes import Estimate, Probe
 from ..estimation.shot_splits import split
-from ..paulis.cliffords import word_bits
-from ..paulis.observables import PauliSum
+from .predictions import Prediction
 from .readout import Readout
+from .readout_errors import ReadoutErrors
 from .tasks import Batches, Setting, Slots, Task, Turn
 
 # Error bars allow for this many more shots, each with the most extreme outcome.
 _MISSED_OUTCOMES = 2
 
 
-def direct_noise(coefficients: Any, weights: list[float]) -> float:
-    """The standard deviation at one shot, if the terms vary independently."""
-    return sum(map(abs, weights)) * math.hypot(*coefficients)
+def group_readout(setting: Setting, terms: Terms, group: frozenset[int]) -> Readout:
+    """Of one sum, or of one for each sample of a batch, in units of the heaviest term."""
+    if (terms, group) not in setting.readouts:
+        words = [terms.bits[index] for index in sorted(group)]
+        # Without the unit, a variance could overflow.
+        columns = np.reshape(terms.unordered(group).coefficients, (len(group), -1)).T
+        sums = [dict(zip(words, column / terms.sizes.max(), strict=True)) for column in columns]
+        setting.readouts[terms, group] = Readout(sums, setting.circuit.cones, setting.device)
+    return setting.readouts[terms, group]
+
+
+def direct_prediction(setting: Setting, norm: Any, gates: int, weight: float) -> Prediction:
+    """For words of so many letters after so many ``gates``, if they vary independently.
+
+    ``norm`` is that of their coefficients, times the summed weights of the stops.
+    """
+    chip = setting.device.chip
+    readout = chip.visibility(0, weight)
+    if setting.corrects_readout:
+        return Prediction.of(norm / readout, norm, chip.visibility(gates))
+    return Prediction.of(norm, norm, chip.visibility(gates) * readout)
 
 
 class DirectTask(Task):
     """Unlike parameter shift, it divides its shots between the stops by their weights."""
 
     kind = "direct"
+    readout_errors: ReadoutErrors | None = None
 
-    def __init__(self, setting: Setting, slots: Slots, terms: PauliSum) -> None:
-        self.shares, self._setting, self._terms = {slots: 1.0}, setting, terms
-        circuit = setting.circuit
-        self._path = circuit.path(slots)
+    def __init__(self, setting: Setting, slots: Slots, terms: Terms, group: frozenset[int]) -> None:
+        self.shares, self._setting, self._slots = {slots: 1.0}, setting, slots
+        self._terms, self.group = terms, group
+        self._path = setting.circuit.path(slots)
         self._stops = self._path.stops()
-        self._kept = circuit.needed(circuit.cones.mask(terms.wires), [p for p, _ in slots])
+        self._weights = np.array([stop.weight for stop in self._stops])
+        self.norm = terms.norm(group) * float(np.abs(self._weights).sum())
         self.useful_shots = self.least_shots = len(self._stops) * setting.device.shots_range[0]
-        words = [word_bits(word, circuit.cones.mask) for word in terms.words]
-        self._unit = float(np.max(np.abs(terms.coefficients)))  # or a variance could overflow
-        columns = np.reshape(terms.coefficients, (len(words), -1)).T / self._unit
-        # One sum, or one for each sample of a batch.
-        self._readout = Readout(
-            [dict(zip(words, c, strict=True)) for c in columns], circuit.cones, setting.device
-        )
-        self._largest = np.abs(columns).sum(axis=1)
         self._tapes: dict[tuple[int, int | None], QuantumScript] = {}
 
-    def likely_noise(self, shots: int) -> float:
-        return direct_noise(self._terms.sizes, [stop.weight for stop in self._stops])
+    @cached_property
+    def readout(self) -> Readout:
+        return group_readout(self._setting, self._terms, self.group)
+
+    def prediction(self, shots: int) -> Prediction:
+        if self._setting.device.noiseless:
+            return Prediction(self.norm)
+        return direct_prediction(
+            self._setting, self.norm, self.two_qubit_gates(), self.readout.weight
+        )
 
     def two_qubit_gates(self) -> int:
-        return self._setting.count(self._operations(self._stops[0]))
+        own = (self._setting.circuit.operations[i] for i in self._kept)
+        return self._setting.count([*own, *self.readout.gates])
+
+    @cached_property
+    def _kept(self) -> list[int]:
+        positions = [position for position, _ in self._slots]
+        return self._setting.circuit.needed(self._terms.wires_of(self.group), positions)
 
     @qml.QueuingManager.stop_recording()
     def _operations(self, stop: Stop) -> list[Operator]:
@@ -63,7 +91,7 @@ class DirectTask(Task):
             gates.shifted(original[i], shifts[i]) if i in shifts else original[i]
             for i in self._kept
         )
-        return [*moved, *self._readout.gates]
+        return [*moved, *self.readout.gates]
 
     @qml.QueuingManager.stop_recording()
     def _tape(self, number: int, shots: int | None) -> QuantumScript:
@@ -71,40 +99,59 @@ class DirectTask(Task):
             operations = self._operations(self._stops[number])
             if self._setting.batch and all(op.batch_size is None for op in operations):
                 # Each sample has its own shots, even if no gate that is left tells them apart.
-                operations.append(qml.RZ(np.zeros(self._setting.batch), self._readout.wires[:1]))
-            measurements = self._readout.measurements(exact=shots is None)
+                operations.append(qml.RZ(np.zeros(self._setting.batch), self.readout.wires[:1]))
+            measurements = self.readout.measurements(exact=shots is None)
             self._tapes[number, shots] = QuantumScript(
                 operations, measurements, shots, trainable_params=[]
             )
         return self._tapes[number, shots]
 
     def run(self, turn: Turn) -> Batches[Estimate]:
-        weights, device = np.array([stop.weight for stop in self._stops]), self._setting.device
-        shots = turn.shots
+        weights, device = self._weights, self._setting.device
         counts: list[Any] = [None] * len(weights)
-        if shots is not None:
+        if turn.shots is not None:
             shares = np.ones(len(weights)) if device.even_shots else weights
-            counts = split(shares, max(shots, self.least_shots), device.shots_range[0])
+            counts = split(shares, max(turn.shots, self.least_shots), device.shots_range[0])
             counts = [device.runnable(min(counts) if device.even_shots else n) for n in counts]
         results = yield [self._tape(number, count) for number, count in enumerate(counts)]
         means, variances = np.swapaxes(list(map(self._read, counts, results)), 0, 1)
-        shape, probes = (1, *self._setting.batch), tuple(Probe(0.0, count) for count in counts)
-        value, noise = weights @ means, np.sqrt(weights**2 @ variances)
-        # A handful of shots, or a projector's many, may all miss an outcome that is far out.
-        missed = 0.0 if shots is None else math.hypot(*(weights / np.add(counts, 1)))
-        unseen = math.sqrt(_MISSED_OUTCOMES) * missed * np.resize(self._largest, shape)
+        shape = (1, *self._setting.batch)
+        value = (weights @ means).reshape(shape)
         estimate = Estimate(
-            value.reshape(shape), noise.reshape(shape), probes, further_noise=unseen
+            value=value,
+            noise=np.sqrt(weights**2 @ variances).reshape(shape),
+            probes=tuple(Probe(0.0, count) for count in counts),
+            further_noise=0.0 if turn.shots is None else self._further_noise(value, counts),
         )
-        return estimate.scaled(self._unit)
+        return self._with_damping(estimate.scaled(self._terms.sizes.max()))
+
+    def _further_noise(self, value: np.ndarray, counts: list[int]) -> np.ndarray:
+        # A handful of shots, or a projector's many, may all miss an outcome that is far out.
+        missed = math.sqrt(_MISSED_OUTCOMES) * math.hypot(*(self._weights / np.add(counts, 1)))
+        errors = self.readout_errors
+        correction = errors.relative_error(self.readout.weight) if errors else 0.0
+        return np.hypot(missed * np.resize(self.readout.largest, value.shape), correction * value)
+
+    def _with_damping(self, estimate: Estimate) -> Estimate:
+        """Nothing here reads the gates' noise, so it is taken from the device's error rates."""
+        device = self._setting.device
+        if not device.states_its_noise:
+            return estimate
+        uncorrected = 0 if self.readout_errors or device.only_means else self.readout.weight
+        kept = device.chip.visibility(self.two_qubit_gates(), uncorrected)
+        return estimate.damped(1 - kept, self.norm)
 
     def _read(self, shots: int | None, result: Any) -> tuple[np.ndarray, np.ndarray]:
         """For each sample, the mean and its variance."""
         samples = math.prod(self._setting.batch)
-        own = np.arange(samples) % len(self._largest)
+        own = np.arange(samples) % len(self.readout.largest)
         if shots is None:
-            means = self._readout.means(result).reshape(-1, samples)
+            means = self.readout.means(result).reshape(-1, samples)
             return means[own, np.arange(samples)], np.zeros(samples)
-        pairs = zip(own, self._readout.moments(result, samples), strict=True)
+        errors = self.readout_errors
+        readout = (
+            self.readout.corrected(errors.corrected(self.readout.wires)) if errors else self.readout
+        )
+        pairs = zip(own, readout.moments(result, samples), strict=True)
         means, variances = np.transpose([(mean[k], cov[k, k]) for k, (mean, cov) in pairs])
         return means, variances / max(shots - 1, 1)

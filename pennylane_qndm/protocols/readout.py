@@ -49,6 +49,19 @@ class Readout:
         for column, terms in enumerate(sums):
             self._coefficients[[rows[word] for word in terms], column] = list(terms.values())
         self._coefficients *= found.signs[:, None]
+        self._counted_as: np.ndarray | None = None
+        self.two_qubit_gates = found.schedule.cnots
+        self.largest = np.abs(self._coefficients).sum(axis=0)
+        """The largest outcome of each sum."""
+        squares = (self._coefficients**2).sum(axis=1)
+        self.weight = float(found.supports.sum(axis=0) @ squares / (squares.sum() or 1))
+        """How many wires its words are read from, on average over the heavy ones."""
+
+    def corrected(self, counted_as: np.ndarray) -> Readout:
+        """Counts a 0 and a 1 on each wire (a row) as these numbers, and not as 1 and -1."""
+        other = copy.copy(self)
+        other._counted_as = counted_as
+        return other
 
     def of_eigenstate(self, ones: bool) -> Readout:
         """Reads what is left of each sum, in a state that should give all zeros or all ones."""
@@ -126,7 +139,11 @@ class Readout:
 
     def _values(self, bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         parities = (bits.astype(np.float32) @ self._supports).astype(np.int32) & 1
-        return (1.0 - 2 * parities) @ self._coefficients, 1.0 - 2 * bits[:, 0]
+        words = 1.0 - 2 * parities
+        if self._counted_as is not None:
+            logarithms = np.log(np.maximum(np.abs(self._counted_as), 1e-9))
+            words *= np.exp(logarithms[np.arange(len(self.wires)), bits] @ self._supports)
+        return words @ self._coefficients, 1.0 - 2 * bits[:, 0]
 
 
 def moments(frequencies: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

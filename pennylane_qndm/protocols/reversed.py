@@ -17,15 +17,18 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
+from ..chips import LEFT_BY_A_ROUND_TRIP
 from ..circuits import gates
 from ..circuits.couplers import Coupler
 from ..circuits.detector_circuits import SliceCircuit
 from ..circuits.slices import Slice
 from ..circuits.terms import Terms
+from ..estimation.estimators import likely_noise
 from ..estimation.probes import Estimate, Probe
 from ..paulis.cliffords import words_of
 from ..paulis.observables import Observable
 from .detector_tasks import DetectorTask, Parts, Reading
+from .predictions import Prediction
 from .readout import Readout, moments, variance_of_mean
 from .slice_bands import slice_band
 from .tasks import Setting, Slots
@@ -51,7 +54,7 @@ def sliced(
 class SliceTask(DetectorTask):
     """Its gates pool their budgets. Each generator is scaled to lie between ±1."""
 
-    kind, can_calibrate = "reversed", False
+    kind = "reversed"
 
     def __init__(
         self,
@@ -73,6 +76,8 @@ class SliceTask(DetectorTask):
         self._circuit = SliceCircuit(
             setting.circuit, replace(one, generators=generators), terms.wires_of(indices)
         )
+        seen = [terms.norm(own[position] & indices) for position in generators]
+        self.norm = 2 * math.hypot(*(self._sizes * seen)) / math.sqrt(len(seen))
         self._circuit.check_size(len(indices))
         self.uses_detector = self._chooses_detector()
         self._signs = (1,) if self.uses_detector else (1, -1)
@@ -232,12 +237,41 @@ class SliceTask(DetectorTask):
         covariances = np.stack([variance_of_mean(c, largest, shots) for _, c in pairs], axis=-1)
         return (means, covariances) if batch else (means[..., 0], covariances[..., 0])
 
-    def likely_noise(self, shots: int) -> float:
-        count = len(self.shares)
-        return super().likely_noise(count * shots) * 2 * self._sizes.mean() / np.sqrt(count)
+    def prediction(self, shots: int) -> Prediction:
+        count, device = len(self.shares), self._setting.device
+        pooled = likely_noise(self.band, count * shots, self._options, device)
+        noise = pooled * 2 * self._sizes.mean() / math.sqrt(count)
+        if device.noiseless:
+            return Prediction(noise)
+        before = self._setting.count(self._circuit.before)
+        visibility = self.likely_visibility()
+        kept = device.chip.visibility(before) * visibility ** self._left_in(self.calibrates)
+        return Prediction.of(noise / visibility, self.norm, kept)
+
+    def likely_visibility(self) -> float:
+        later = self.two_qubit_gates() - self._setting.count(self._circuit.before)
+        return max(self._setting.device.chip.visibility(later, self._readout.weight), 1e-6)
+
+    @staticmethod
+    def _left_in(calibrated: bool) -> float:
+        return LEFT_BY_A_ROUND_TRIP if calibrated else 1.0
 
     def finish(self, estimate: Estimate) -> Estimate:
-        return estimate.scaled(2 * self._sizes.reshape(-1, *[1] * len(self._setting.batch)))
+        """The round trip starts at the slice, so it does not read the noise of earlier gates."""
+        estimate = estimate.scaled(2 * self._sizes.reshape(-1, *[1] * len(self._setting.batch)))
+        device = self._setting.device
+        if device.noiseless:
+            return estimate
+        before = self._setting.count(self._circuit.before)
+        visibility, chip = self._visibility(estimate), device.chip
+        # The earlier gates are taken to be as noisy as the round trip shows the later ones to be.
+        of_later_gates = np.minimum(visibility / chip.visibility(0, self._readout.weight), 1)
+        earlier_share = (before + 1) / max(self.two_qubit_gates() - before + 1, before / 4)
+        earlier = of_later_gates**earlier_share
+        if device.states_its_noise:
+            earlier = np.minimum(earlier, chip.visibility(before))
+        kept = earlier * visibility ** self._left_in(estimate.calibrated)
+        return estimate.damped(1 - kept, self.norm)
 
 
 def _centred(

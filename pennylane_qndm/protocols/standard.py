@@ -9,8 +9,10 @@ from pennylane.operation import Operator
 
 from ..circuits.detector_circuits import DetectorCircuit
 from ..circuits.terms import Terms
-from ..estimation.probes import Probe
+from ..estimation.estimators import likely_noise
+from ..estimation.probes import Estimate, Probe, damping_error
 from .detector_tasks import DetectorTask, Parts, band_of
+from .predictions import Prediction
 from .tasks import Setting, Slots
 
 
@@ -40,7 +42,24 @@ class PathTask(DetectorTask):
             indices,
         )
         self._detector = setting.wires.detector()
+        self.norm = terms.norm(indices) * sum(map(abs, weights))
         super().__init__(setting, band, stretch)
+
+    def prediction(self, shots: int) -> Prediction:
+        device = self._setting.device
+        noise = likely_noise(self.band, shots, self._options, device)
+        if device.noiseless:
+            return Prediction(noise)
+        visibility = self.likely_visibility()
+        kept = 1 - damping_error(self.band, visibility, self.calibrates)
+        return Prediction.of(noise / visibility, self.norm, kept)
+
+    def likely_visibility(self) -> float:
+        return max(self._setting.device.chip.visibility(self.two_qubit_gates(), 1), 1e-6)
+
+    def finish(self, estimate: Estimate) -> Estimate:
+        damping = damping_error(self.band, self._visibility(estimate), estimate.calibrated)
+        return estimate.damped(damping, self.norm)
 
     def operations(self, strength: Any) -> list[Operator]:
         coupler = self._setting.couplers.of(self._terms, self._indices, with_detector=True)

@@ -8,7 +8,7 @@ the sum of their estimates.
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,6 +23,7 @@ from ..estimation.probes import Estimate
 from ..options import Options
 from ..paulis.observables import Observable
 from .couplers import Couplers
+from .predictions import Prediction
 from .spare_wires import SpareWires
 
 Slots = tuple[Slot, ...]
@@ -47,6 +48,8 @@ class Setting:
     """The shape of a broadcast batch that the circuits keep."""
     shots: int | None = None
     """The least budget among the copies of the shot vector."""
+    readouts: dict[Any, Any] = field(default_factory=dict)
+    """Those of the groups that have been measured directly, which many derivatives share."""
 
     @classmethod
     def of(
@@ -71,6 +74,13 @@ class Setting:
         wish = self.options.calibrate
         return not self.device.noiseless if wish == "auto" else bool(wish)
 
+    @property
+    def corrects_readout(self) -> bool:
+        """An Estimator corrects its own readout, and gives no outcomes to correct."""
+        device = self.device
+        may_err = device.chip.likely_readout_error > 0 and not device.only_means
+        return self.calibrates and may_err and self.shots is not None
+
     def count(self, operations: Sequence[Operator]) -> int:
         """The two-qubit gates that the device would run."""
         return self.counter.two_qubit_gates(operations)
@@ -93,6 +103,8 @@ class Task:
     """The derivatives that it serves, each with the share of its budget that is spent here."""
     fallback_reason: str = ""
     """If set, the user is warned, and each of the task's circuits takes the QNode's shots."""
+    norm: float = 1.0
+    """The size of its part of a derivative: that of its terms, times the weights of its stops."""
     least_shots: int = 1
     useful_shots: int = 1
     """The fewest shots with which it can calibrate, if it is meant to."""
@@ -101,8 +113,8 @@ class Task:
         """What it should be given even if it is a small part of a derivative."""
         return self.useful_shots
 
-    def likely_noise(self, shots: int) -> float:
-        """The standard deviation of each derivative that it serves, per shot of that budget."""
+    def prediction(self, shots: int) -> Prediction:
+        """For each derivative that it serves, if that has a budget of so many shots."""
         raise NotImplementedError
 
     def two_qubit_gates(self) -> int:

@@ -14,8 +14,8 @@ from pennylane.tape import QuantumScript
 
 from ..errors import BiasWarning, QNDMWarning, UnsupportedError
 from ..frameworks import is_traced
-from ..planning.plans import Plan, batches
-from ..planning.warnings import warn_of_fallback, warn_of_readings
+from ..planning.plans import Plan, batches, warn_after_running
+from ..planning.warnings import warn_of_fallback
 from ..protocols.tasks import drive
 from ..tapes.expansion import (
     expand_unbatched,
@@ -73,9 +73,7 @@ def transformed(plan: Plan, nest: Callable[[Callable], Any]) -> Transformed:
         if len(results) != len(circuits):
             raise UnsupportedError(f"Expected {len(circuits)} results, not {len(results)}.")
         drive(batches([plan]), lambda _: results)
-        warn_of_readings(
-            [estimate for copy in plan.estimates for estimate in copy.values()], plan.options
-        )
+        warn_after_running([plan])
         if plan.budgets == [None] and plan.options.coupling == "auto":
             _warn_of_single_precision(results)
         return plan.nested(lambda m, c: nest(partial(plan.value, output=m, copy=c)))

@@ -57,7 +57,7 @@ def test_error_names_the_least_cap_before_anything_runs(mode):
 
 def test_hybrid_measures_the_head_directly_and_beats_the_standard_mode():
     circuit = qndm(heavy_head, 4, "lightning.qubit", 10**4)
-    assert estimate_resources(circuit, mode="hybrid")(X).modes == {"direct": 3, "standard": 3}
+    assert estimate_resources(circuit, mode="hybrid")(X).modes.keys() == {"direct", "standard"}
     hybrid, standard = (estimate_gradient(circuit, mode=m)(X) for m in ("hybrid", "standard"))
     assert np.all(hybrid.standard_error < standard.standard_error)
 

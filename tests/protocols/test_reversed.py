@@ -6,7 +6,6 @@ import pytest
 from benchmarks import trust
 from benchmarks.everyday import FAMILY, draw
 from pennylane_qndm import (
-    OptionError,
     estimate_gradient,
     estimate_resources,
     qndm_device,
@@ -176,9 +175,11 @@ def test_trust(kind):
         check(replay.accuracy(shots, 2, mode="reversed"))
 
 
-def test_calibration_is_refused_by_name():
-    with pytest.raises(OptionError, match=r"calibrate.*reversed"):
-        derivative(backwards(small, calibrate=True), X)
+@pytest.mark.parametrize("shots", [None, 10**5])
+def test_calibration_changes_nothing_without_noise(shots):
+    result = estimate_gradient(backwards(small, shots=shots, calibrate=True))(X)
+    assert np.all(np.abs(result.value - exact(small, X)) < 4.5 * result.standard_error + 1e-4)
+    assert result.standard_error.max() < 0.01
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")

@@ -2,22 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from bisect import bisect_right
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from functools import cache
 
-from ..circuits.terms import Terms
-from ..estimation.shot_splits import split
-from .detector_tasks import DetectorTask
-from .tasks import Setting, Slots, Task
-
-# A circuit of max_gates is taken to keep half its signal, as the manual advises.
-_VISIBILITY_AT_THE_CAP = 0.5
-# Where a batch needs even shots, shares are rounded to this many steps, so that few jobs result.
-_EVEN_STEPS = 40
-
+from ...circuits.terms import Terms
+from ..detector_tasks import DetectorTask
+from ..tasks import Setting, Task
 
 Make = Callable[[frozenset[int]], DetectorTask]
 
@@ -29,26 +20,31 @@ def in_blocks(
 
     A term that is too deep even alone is a block, so that the plan can say what would suffice.
     """
-    whole = make(indices)
     if cap is None:
-        return [whole]
-    tasks, rest = [], indices
+        return [make(indices)]
+    return [task for task, _ in heavy_blocks(setting, make, terms, indices, cap)]
+
+
+def heavy_blocks(
+    setting: Setting, make: Make, terms: Terms, indices: frozenset[int], cap: int
+) -> Iterator[tuple[DetectorTask, frozenset[int]]]:
+    """Each block's task and terms. A block is found only when it is asked for."""
+    whole, rest = make(indices), indices
     searches = setting.couplers.searches(terms, indices)
     # A network takes about a gate for each term, so one for far more terms is not worth finding.
-    if len(indices) <= 3 * cap + 1 and whole.two_qubit_gates() <= cap:
-        tasks, rest = [whole], frozenset()
+    fits_whole = (not searches or len(indices) <= 2 * cap + 20) and whole.two_qubit_gates() <= cap
     while rest:
         heaviest_first = sorted(rest, key=lambda index: (-terms.sizes[index], index))
-        if searches:
+        if fits_whole:
+            task, block = whole, indices
+        elif searches:
             task, block = _by_network(setting, make, terms, heaviest_first, whole, cap)
         else:
             task, count = _longest(make, heaviest_first, cap)
             block = frozenset(heaviest_first[:count])
-        tasks.append(task)
-        rest -= block
-    for task in tasks:
         task.keep_within(cap)
-    return list(tasks)
+        yield task, block
+        rest -= block
 
 
 def _by_network(
@@ -78,33 +74,3 @@ def _longest(make: Make, order: list[int], cap: int) -> tuple[DetectorTask, int]
     fitting = bisect_right(counts, cap, key=lambda count: first(count).two_qubit_gates())
     count = max(bound // 2 + fitting, 1)
     return first(count), count
-
-
-def share_budgets(setting: Setting, tasks: Sequence[Task]) -> None:
-    """Divide each derivative's shots between its parts in proportion to their noise."""
-    parts: dict[Slots, list[Task]] = defaultdict(list)
-    for task in tasks:
-        for slots in task.shares:
-            parts[slots].append(task)
-    shots, cap = setting.nominal_shots, setting.options.max_gates
-
-    @cache
-    def noise(task: Task) -> float:
-        if not cap or task.kind == "direct" or setting.device.noiseless:
-            return task.likely_noise(shots)
-        depth = min(task.two_qubit_gates() / cap, 1)
-        return task.likely_noise(shots) / _VISIBILITY_AT_THE_CAP**depth
-
-    step = max(shots // _EVEN_STEPS, 1) if setting.device.even_shots else 1
-    for slots, sharers in parts.items():
-        if len(sharers) > 1:
-            floors = [math.ceil(task.shots_worth_having() / len(task.shares)) for task in sharers]
-            if sum(floors) > shots:
-                floors = [math.ceil(task.least_shots / len(task.shares)) for task in sharers]
-            coarse = [math.ceil(floor / step) for floor in floors]
-            floors, unit = (coarse, step) if 2 * step * sum(coarse) <= shots else (floors, 1)
-            total = max(shots // unit, sum(floors))
-            for task, count in zip(
-                sharers, split(list(map(noise, sharers)), total, floors), strict=True
-            ):
-                task.shares[slots] = count / total

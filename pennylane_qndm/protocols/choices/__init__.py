@@ -1,0 +1,1 @@
+"""Chooses how each part of an observable is read, and divides the shots between the parts."""

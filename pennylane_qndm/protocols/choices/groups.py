@@ -1,0 +1,72 @@
+"""Cuts terms into groups for direct measurement: fully commuting where the gates are worth it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+from ...circuits.terms import Terms
+from ..direct import direct_prediction, group_readout
+from ..predictions import Prediction
+from ..tasks import Setting
+
+Group = frozenset[int]
+
+
+def direct_groups(
+    setting: Setting, terms: Terms, indices: Group, own_gates: int, stop_weight: float = 1.0
+) -> list[Group]:
+    """The groups, heaviest first.
+
+    ``own_gates`` counts the circuit's two-qubit gates, and ``stop_weight`` sums those of the stops.
+    """
+    whole = terms.grouping.groups(indices, qubit_wise=False)
+    if setting.device.tensor_network:  # Clifford gates would only add to its entanglement
+        return terms.grouping.groups(indices, qubit_wise=True)
+    cap = setting.options.max_gates
+    if setting.device.noiseless and cap is None:
+        options = whole, terms.grouping.groups(indices, qubit_wise=True)
+        return _heaviest_first(terms, min(options, key=lambda groups: sum(map(terms.norm, groups))))
+
+    def predict(group: Group) -> Prediction:
+        return group_prediction(setting, terms, group, stop_weight * terms.norm(group), own_gates)
+
+    def too_deep(group: Group) -> bool:
+        gates = setting.count(group_readout(setting, terms, group).gates)
+        return cap is not None and gates > 0 and own_gates + gates > cap
+
+    def error(groups: Sequence[Group]) -> float:
+        return sum(map(predict, groups), Prediction()).error(setting.nominal_shots)
+
+    mixed = _split_where_better(terms, whole, too_deep, error)
+    return _heaviest_first(terms, min(mixed, terms.grouping.groups(indices, True), key=error))
+
+
+def group_prediction(
+    setting: Setting, terms: Terms, group: Group, norm: object, own_gates: int
+) -> Prediction:
+    readout = group_readout(setting, terms, group)
+    return direct_prediction(setting, norm, own_gates + readout.two_qubit_gates, readout.weight)
+
+
+def _split_where_better(
+    terms: Terms,
+    groups: list[Group],
+    too_deep: Callable[[Group], bool],
+    error: Callable[[Sequence[Group]], float],
+) -> list[Group]:
+    """Heavy groups first give up their Clifford gates, if qubit-wise groups then do better."""
+    kept = [group for group in groups if not too_deep(group)]
+    loose = frozenset().union(*set(groups).difference(kept))
+    best = [*kept, *terms.grouping.groups(loose, qubit_wise=True)]
+    for group in list(kept):
+        others = [other for other in kept if other is not group]
+        trial = [*others, *terms.grouping.groups(loose | group, qubit_wise=True)]
+        if error(trial) < error(best):
+            kept, loose, best = others, loose | group, trial
+        elif len(trial) > len(best) + 2:  # a lighter group would have still less to gain
+            break
+    return best
+
+
+def _heaviest_first(terms: Terms, groups: list[Group]) -> list[Group]:
+    return sorted(groups, key=terms.norm, reverse=True)

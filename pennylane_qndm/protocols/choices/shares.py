@@ -1,0 +1,75 @@
+"""Divides each derivative's shots between the tasks that serve it."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cache
+
+from ...estimation.shot_splits import split
+from ..direct import DirectTask
+from ..readout_errors import ReadoutErrors
+from ..tasks import Setting, Slots, Task
+
+# Where a batch needs even shots, shares are rounded to this many steps, so that few jobs result.
+_EVEN_STEPS = 40
+# Measuring the readout's errors takes this share of a lone derivative's shots. Many derivatives use
+# the same measurement, so it takes less of each, down to the second share.
+_MOST_FOR_READOUT, _LEAST_FOR_READOUT = 0.15, 0.02
+# With fewer shots, the correction would be noisier than the errors that it corrects.
+_FEWEST_READOUT_SHOTS = 200
+
+
+def share_budgets(setting: Setting, tasks: Sequence[Task]) -> list[Task]:
+    """In proportion to their noise. Returns the tasks, after any that they all need first."""
+    parts: dict[Slots, list[Task]] = defaultdict(list)
+    for task in tasks:
+        for slots in task.shares:
+            parts[slots].append(task)
+    readout = _readout_errors(setting, parts)
+    noise = cache(lambda task: task.prediction(setting.nominal_shots).noise)
+    for slots, sharers in parts.items():
+        available = 1 - (readout.shares.get(slots, 0) if readout else 0)
+        shares = [1.0]
+        if len(sharers) > 1:
+            shots = int(setting.nominal_shots * available)
+            shares = _shares(setting, sharers, list(map(noise, sharers)), shots)
+        for task, share in zip(sharers, shares, strict=True):
+            task.shares[slots] = share * available
+    return [readout, *tasks] if readout else list(tasks)
+
+
+def _shares(
+    setting: Setting, tasks: Sequence[Task], noises: Sequence[float], shots: int
+) -> list[float]:
+    floors = [math.ceil(task.shots_worth_having() / len(task.shares)) for task in tasks]
+    if sum(floors) > shots:
+        floors = [math.ceil(task.least_shots / len(task.shares)) for task in tasks]
+    step = max(shots // _EVEN_STEPS, 1) if setting.device.even_shots else 1
+    coarse = [math.ceil(floor / step) for floor in floors]
+    floors, unit = (coarse, step) if 2 * step * sum(coarse) <= shots else (floors, 1)
+    total = max(shots // unit, sum(floors))
+    return [count / total for count in split(noises, total, floors)]
+
+
+def _readout_errors(setting: Setting, parts: dict[Slots, list[Task]]) -> ReadoutErrors | None:
+    """One task for all the direct measurements, if they have shots to spare for it."""
+    direct = {s: [t for t in tasks if isinstance(t, DirectTask)] for s, tasks in parts.items()}
+    served = [slots for slots, tasks in direct.items() if tasks]
+    if not (served and setting.corrects_readout):
+        return None
+    share, shots = (
+        max(_MOST_FOR_READOUT / len(served) ** 0.5, _LEAST_FOR_READOUT),
+        setting.nominal_shots,
+    )
+    needed = max(sum(t.least_shots / len(t.shares) + 1 for t in parts[slots]) for slots in served)
+    fewest = max(_FEWEST_READOUT_SHOTS, 2 * setting.device.shots_range[0] + 1)
+    if share * shots * len(served) < fewest or needed > (1 - share) * shots:
+        return None
+    users = [task for slots in served for task in direct[slots]]
+    wires = dict.fromkeys(wire for task in users for wire in task.readout.wires)
+    errors = ReadoutErrors(setting, list(wires), dict.fromkeys(served, share))
+    for task in users:
+        task.readout_errors = errors
+    return errors
