@@ -21,6 +21,7 @@ TABLES = {
     "gradients": shots.gradients,
     "modes": shots.modes,
     "shared-angles": shared_angles.table,
+    "forward": shots.forward,
     "steps": shots.whole_steps,
     "trust": trust.gradients,
     "trust-training": trust.training,

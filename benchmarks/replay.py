@@ -69,16 +69,15 @@ class Replay:
         truth: Sequence[float],
         weights: np.ndarray | None = None,
         device: tuple[DeviceInfo, Callable[[list[QuantumScript]], Sequence[Any]]] | None = None,
-        metric: bool = False,
+        kind: type[Outputs | Metric] = Outputs,
     ) -> None:
         """Each column of ``weights`` sums the derivatives into one, whose truth is given.
 
-        ``device`` describes another device than Lightning, and gives its exact results. With
-        ``metric``, the derivatives are entries of the metric tensor.
+        ``device`` describes another device than Lightning, and gives its exact results.
         """
         backend = qndm_device(qml.device("lightning.qubit", len(tape.wires))).backend_for({})
         self._device, self._simulate = device or (backend.info, backend.run_detectors)
-        self._tape, self._truth, self._kind = tape, np.array(truth), Metric if metric else Outputs
+        self._tape, self._truth, self._kind = tape, np.array(truth), kind
         rows = np.eye(len(derivatives)) if weights is None else weights
         self._weights = dict(zip(derivatives, rows, strict=True))
         self._exact: dict[Hashable, Any] = {}

@@ -14,6 +14,7 @@ from pennylane_qndm import estimate_gradient, estimate_resources
 from pennylane_qndm.analysis.baselines import shift_points
 from pennylane_qndm.devices.description import NO_DEVICE
 from pennylane_qndm.options import MODES, Options
+from pennylane_qndm.planning.outputs import Values
 from pennylane_qndm.planning.plans import Plan
 
 from .baselines import Baseline, baseline
@@ -159,31 +160,27 @@ def gates() -> Iterable[Row]:
 
 
 def whole_steps() -> Iterable[Row]:
-    """All the shots of one step, forward pass included, at the gradient error of QNDM at 10⁴."""
+    """All the shots of one step, at equal errors in both the energy and the gradient.
+
+    QNDM has ``budget`` and ``forward_budget`` of 10⁴. Each rival gets the shots that match each.
+    """
     shots = BUDGETS["10⁴"]
-    for name in STANDARD[1:6]:
-        count, groups = len(problem(name).trainable_params), baseline_of(name, 0).groups
-        row: Row = {"problem": name}
-        for mode in "standard", "auto":
-            ratios = []
-            for seed in DRAWS:
-                # Parameter shift spends its shots= on every circuit, the forward pass's too.
-                theirs = (
-                    baseline_of(name, seed).equal
-                    * count
-                    / _qndm(name, shots, seed, mode).squared_error
-                )
-                points = len(
-                    set().union(*shift_points(problem(name, seed), [(i,) for i in range(count)]))
-                )
-                theirs *= 1 + 1 / points
-                ratios.append(
-                    [theirs / (count * shots + groups * f) for f in (shots, FORWARD_SHOTS)]
-                )
-            row[f"{mode}: shots=10⁴ / budget=10⁴"] = "{:.3g} / {:.3g}".format(
-                *np.mean(ratios, axis=0)
-            )
-        yield row
+
+    def advantages(name: str, seed: int, mode: str) -> np.ndarray:
+        count, tape = len(problem(name).trainable_params), problem(name, seed)
+        gradient, value = baseline_of(name, seed), baseline([tape], lambda results: results[0])
+        theirs = [
+            count * getattr(gradient, rival) / _qndm(name, shots, seed, mode).squared_error
+            + shots * getattr(value, rival) / measured_forward(name, seed)[0]
+            for rival in ("equal", "expert")
+        ]
+        return np.array(theirs) / ((count + 1) * shots)
+
+    for name in STANDARD[1:7]:
+        means = {
+            m: np.mean([advantages(name, s, m) for s in DRAWS], 0) for m in ("standard", "auto")
+        }
+        yield {"problem": name, **{m: "{:.3g} / {:.3g}".format(*x) for m, x in means.items()}}
 
 
 def hessians() -> list[Row]:
@@ -218,3 +215,27 @@ def hessians() -> list[Row]:
         }
 
     return [row(name) for name in HESSIANS]
+
+
+def forward_variance(name: str, seed: int) -> float:
+    """Shots × variance of PennyLane's forward pass, which gives every group the same shots."""
+    return baseline([problem(name, seed)], lambda results: results[0]).equal
+
+
+@cache
+def measured_forward(name: str, seed: int) -> tuple[float, int]:
+    """Shots × squared error at a ``forward_budget`` of 10⁴, and the circuits."""
+    qnode, angles = qnode_of(problem(name, seed), "adjoint")
+    result = Replay(problem(name, seed), [()], [qnode(angles)], kind=Values).accuracy(10**4, 8)
+    return 10**4 * result.squared_error, result.all_circuits
+
+
+def forward() -> Iterable[Row]:
+    for name in STANDARD[1:7]:
+        savings = [forward_variance(name, s) / measured_forward(name, s)[0] for s in DRAWS]
+        yield {
+            "problem": name,
+            "shots saved": np.mean(savings),
+            "circuits": measured_forward(name, 0)[1],
+            "PennyLane's circuits": baseline_of(name).groups,
+        }

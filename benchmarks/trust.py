@@ -11,6 +11,7 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_qndm.options import MODES
+from pennylane_qndm.planning.metric import Metric
 from pennylane_qndm.tapes.parameters import of_order
 from pennylane_qndm.transforms.tracing import tracer
 
@@ -81,7 +82,7 @@ def metric_replay(gates: list[qml.operation.Operator]) -> Replay:
     phases = slopes.conj() @ state(x)
     metric = (slopes.conj() @ slopes.T - np.outer(phases, phases.conj())).real
     entries = list(combinations_with_replacement(range(len(x)), 2))
-    return Replay(tape, entries, [metric[entry] for entry in entries], metric=True)
+    return Replay(tape, entries, [metric[entry] for entry in entries], kind=Metric)
 
 
 def _summary(results: list[Accuracy]) -> str:

@@ -89,8 +89,8 @@ figure.savefig(plots / "noisy_backend.png")
 # ## Conclusion
 #
 # Both methods approach the minimum, and one short run cannot rank them. H₂ has so few terms that
-# `"auto"` measures them all directly. The gain grows with the molecule: the manual's benchmarks give
-# it for H₃⁺ and H₄ on a larger chip.
+# `"auto"` measures them all directly. The gain grows with the molecule: the manual's benchmarks
+# give it for H₃⁺ and H₄ on a larger chip.
 #
 # ## References
 #

@@ -4,7 +4,7 @@ Importing the package registers ``diff_method="qndm"``. The names below are its 
 """
 
 from .analysis.comparison import compare
-from .analysis.error_bars import estimate_gradient
+from .analysis.error_bars import estimate_expval, estimate_gradient
 from .analysis.resources import estimate_resources
 from .autodiff.device import qndm_device
 from .autodiff.registration import register as _register
@@ -43,6 +43,7 @@ __all__ = [
     "VisibilityWarning",
     "characteristic_function",
     "compare",
+    "estimate_expval",
     "estimate_gradient",
     "estimate_resources",
     "qndm_derivative",

@@ -30,6 +30,10 @@ def uses_mpi(lightning: Device) -> bool:
     return getattr(lightning, "_mpi", False)
 
 
+def has_workers(simulator: Device) -> bool:
+    return bool(getattr(simulator, "_max_workers", None))
+
+
 def uses_program_sets(braket: Any) -> bool:
     return bool(getattr(braket, "_max_program_set_executables", None))
 

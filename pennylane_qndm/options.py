@@ -47,6 +47,8 @@ class Options:
     """Parameter shift's option, which changes how its circuits are packed. It has no effect."""
     connectivity: Pairs | None = None
     gate_error: float | None = None
+    forward_budget: int | None = None
+    progress: bool = True
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Options:
@@ -77,6 +79,10 @@ class Options:
             fallback=parse_choice("fallback", raw.fallback, FALLBACKS),
             connectivity=None if raw.connectivity is None else _connectivity(raw.connectivity),
             gate_error=None if raw.gate_error is None else _gate_error(raw.gate_error),
+            forward_budget=None
+            if raw.forward_budget is None
+            else parse_count("forward_budget", raw.forward_budget, 1),
+            progress=bool(parse_choice("progress", raw.progress, (False, True))),
             broadcast=bool(parse_choice("broadcast", raw.broadcast, (False, True))),
         )
         if options.estimator == "bounded" and options.coupling != "auto":

@@ -3,11 +3,13 @@
 from types import SimpleNamespace
 from unittest import mock
 
+import numpy as np
 import pennylane as qml
 from braket.aws import AwsDeviceType
 from braket.device_schema import DeviceActionType
 from braket.devices import LocalSimulator
 from braket.program_sets import ProgramSet
+from pennylane_ionq.device import IonQDevice
 from qiskit.providers.fake_provider import GenericBackendV2
 
 
@@ -67,3 +69,26 @@ def aws(wires, program_sets=None, graph=None, **settings):
         return qml.device(
             "braket.aws.qubit", wires, device_arn="mock", shots=1000, **settings
         ), service
+
+
+def ionq(wires, monkeypatch):
+    """``ionq.qpu`` with its service mocked by ``default.qubit``, and the shots of each job."""
+    jobs, circuits = [], []
+
+    def submit(device):
+        jobs.append(device.job["shots"])
+        tapes = [
+            qml.tape.QuantumScript(gates, [qml.probs(device.wires[::-1])]) for gates in circuits
+        ]
+        rng, histograms = np.random.default_rng(len(jobs)), []
+        for chances in qml.execute(tapes, qml.device("default.qubit", device.wires)):
+            histograms.append(dict(enumerate(rng.multinomial(jobs[-1], chances) / jobs[-1])))
+        device.histograms = histograms
+        circuits.clear()
+
+    def record(device, operations, circuit_index, rotations=()):
+        circuits.append([*operations, *rotations])
+
+    monkeypatch.setattr(IonQDevice, "batch_apply", record)
+    monkeypatch.setattr(IonQDevice, "_submit_job", submit)
+    return qml.device("ionq.qpu", wires, api_key="mock"), jobs

@@ -53,6 +53,11 @@ def test_mpi_flag():
     assert internals.uses_mpi(device) is True
 
 
+def test_workers():
+    assert internals.has_workers(qml.device("default.qubit", max_workers=2))
+    assert not internals.has_workers(qml.device("default.qubit"))
+
+
 def test_unboxed():
     seen = []
     autograd.grad(lambda x: seen.append(internals.unboxed(x)) or x)(0.5)

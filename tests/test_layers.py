@@ -20,6 +20,7 @@ LAYERS = [
         "paulis",
         "options",
         "chips",
+        "progress",
         "frameworks",
         "internals",
         "errors",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -19,6 +18,7 @@ from ..circuits.gates import can_undo
 from ..errors import OptionError, UnsupportedError
 from ..options import MODES, Options, parse_choice, parse_count, parse_indices
 from ..paulis.observables import plain_label
+from ..progress import Progress
 from ..tapes.measurements import with_integer_wires
 from ..tapes.parameters import gate_parameters
 from ..transforms.jacobians import Call
@@ -27,9 +27,6 @@ from . import baselines
 from .contenders import Contender, Problem
 from .costs import WeightedTape, tapes_of, weighted_tapes
 from .report import HADAMARD, QNDM, SHIFT, Comparison
-
-# Progress is shown once a comparison has taken this long.
-_PATIENCE_SECONDS = 3
 
 
 def compare(
@@ -113,7 +110,9 @@ def compare(
         for method, mode in list(modes.items())[1:]:
             with suppress(OptionError):  # max_gates or shots_range can rule a mode out
                 contenders += [problem.by_qndm(method, mode, m, device_for(0)) for m in budgets]
-        records = _race(contenders, problem.exact(), seeds, device_for, progress)
+        with Progress("compare", "runs", progress) as bar:
+            bar.start(len(contenders) * seeds)
+            records = _race(contenders, problem.exact(), seeds, device_for, bar)
         return Comparison(records, {name: {**given, "mode": mode} for name, mode in modes.items()})
 
     return run
@@ -140,21 +139,14 @@ def _race(
     exact: np.ndarray,
     seeds: int,
     device_for: Callable[[int], Device],
-    progress: bool,
+    progress: Progress,
 ) -> list[dict[str, Any]]:
-    records, began, shown = [], time.perf_counter(), False
+    records = []
     for number, contender in enumerate(contenders):
         started, squares = time.perf_counter(), []
         for run in range(number * seeds, (number + 1) * seeds):
             squares.append(np.mean((contender.run(device_for(run)) - exact) ** 2))
-            if progress and time.perf_counter() - began > _PATIENCE_SECONDS:
-                shown = True
-                print(
-                    f"\rcompare: run {run + 1} of {len(contenders) * seeds}",
-                    end="",
-                    file=sys.stderr,
-                    flush=True,
-                )
+            progress.advance(1 / (len(contenders) * seeds))
         records.append(
             {
                 "method": contender.method,
@@ -166,6 +158,4 @@ def _race(
                 "seconds": (time.perf_counter() - started) / seeds,
             }
         )
-    if shown:
-        print(file=sys.stderr)
     return records

@@ -84,7 +84,7 @@ class Problem:
             ]
 
         def run(device: Device) -> np.ndarray:
-            backend = qndm_device(device).backend_for({})
+            backend = qndm_device(device, progress=False).backend_for({})
             backend.run(*(made := plans(options, backend.info)))
             rows = (
                 np.ravel(

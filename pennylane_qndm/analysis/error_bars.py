@@ -1,4 +1,4 @@
-"""A gradient with its standard error, and what it cost."""
+"""A gradient or an expectation value with its standard error, and what it cost."""
 
 from __future__ import annotations
 
@@ -11,9 +11,13 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from ..autodiff.backend import Backend
+from ..autodiff.forward import value_plan
+from ..errors import OptionError, UnsupportedError
 from ..planning.plans import Plan
-from ..tapes.parameters import Derivative, of_order, squeeze
-from ..transforms.tracing import tracer
+from ..tapes.measurements import is_mean
+from ..tapes.parameters import of_order, squeeze
+from ..transforms.tracing import plain_circuit, tracer, with_qndm
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,18 @@ class GradientEstimate:
     circuits: int
     shots: int
     bias: Any = 0.0
+    """The part of ``standard_error`` that is bias. In a sum of results, add it linearly."""
+
+
+@dataclass(frozen=True)
+class ExpvalEstimate:
+    value: Any
+    """The expectation values, nested as the QNode returns them."""
+    standard_error: Any
+    """In the same form. It covers the shot noise and the likely bias."""
+    circuits: int
+    shots: int
+    bias: Any
     """The part of ``standard_error`` that is bias. In a sum of results, add it linearly."""
 
 
@@ -58,7 +74,7 @@ def estimate_gradient(
         wanted = dict.fromkeys(of_order(tape, 1, traced.options))
         plan = Plan(tape, wanted, traced.options, backend.info)
         traced.check_post_processing()
-        backend.run(plan)
+        circuits, shots = _run(plan, backend)
         jacobians = [np.asarray(qml.math.to_numpy(jacobian)) for jacobian in traced.jacobians]
 
         def chained(jacobian: np.ndarray, output: int, copy: int) -> np.ndarray:
@@ -79,20 +95,75 @@ def estimate_gradient(
         def nested(part: int) -> Any:
             return plan.nested(lambda *at: squeeze([x[part] for x in results(*at)]))
 
-        probes = plan.probes(plan.tasks)
         return GradientEstimate(
             value=nested(0),
             standard_error=nested(1),
-            strengths=tuple(
-                _strengths(plan, (i,)) if (i,) in wanted else () for i in traced.indices
-            ),
-            circuits=len(probes),
-            shots=sum(probe.shots or 0 for probe in probes),
+            strengths=tuple(plan.strengths((i,)) if (i,) in wanted else () for i in traced.indices),
+            circuits=circuits,
+            shots=shots,
             bias=nested(2),
         )
 
     return estimate
 
 
-def _strengths(plan: Plan, derivative: Derivative) -> tuple[float, ...]:
-    return tuple(p.strength for p in plan.probes(plan.tasks_for(derivative)) if p.strength)
+def estimate_expval(qnode: qml.QNode, **options: Any) -> Callable[..., ExpvalEstimate]:
+    """Measure the expectation values of a QNode with error bars.
+
+    They are measured as the option ``forward_budget`` has the forward pass measured.
+
+    Args:
+        qnode: A QNode that returns only expectation values. The option ``forward_budget``, or else
+            its shots, is the total that is spent on each.
+        **options: The options of QNDM, over any that the QNode has.
+
+    Returns:
+        A function of the QNode's arguments. Its result has ``value`` and ``standard_error``, each
+        nested as the QNode's own result is, and the ``circuits`` and ``shots`` that they took.
+
+    Raises:
+        OptionError: If an option cannot work, or there are no shots to spend.
+        UnsupportedError: If the QNode returns anything else, or runs several circuits for a call.
+
+    Example:
+        >>> @qml.qnode(qml.device("default.qubit", seed=1))
+        ... def circuit(x):
+        ...     qml.RY(x, 0)
+        ...     return qml.expval(qml.Z(0) + qml.X(0))
+        >>> result = estimate_expval(circuit, forward_budget=10_000)(0.5)
+        >>> print(f"{result.value:.1f} ± {result.standard_error:.2f} from {result.shots} shots")
+        1.4 ± 0.01 from 10000 shots
+    """
+    copied = with_qndm(qnode, options)
+
+    def estimate(*args: Any, **kwargs: Any) -> ExpvalEstimate:
+        tape = plain_circuit(copied, args, kwargs)
+        if not all(map(is_mean, tape.measurements)):
+            raise UnsupportedError("estimate_expval needs a QNode that returns only qml.expval.")
+        backend = copied.device.backend_for(copied.execute_kwargs, [tape])
+        if not (backend.options.forward_budget or tape.shots):
+            raise OptionError(
+                "estimate_expval needs shots. Set them, or the option forward_budget."
+            )
+        plan: Any = value_plan(tape, backend.options, backend.info)
+        circuits, shots = _run(plan, backend)
+
+        @cache
+        def errors(output: int, copy: int) -> list[np.ndarray]:
+            return [x[..., 0] for x in plan.errors({(): np.ones(1)}, output, copy)]
+
+        return ExpvalEstimate(
+            value=plan.nested(lambda *at: plan.value((), *at)[()]),
+            standard_error=plan.nested(lambda *at: np.hypot(*errors(*at))),
+            circuits=circuits,
+            shots=shots,
+            bias=plan.nested(lambda *at: errors(*at)[1][()]),
+        )
+
+    return estimate
+
+
+def _run(plan: Plan, backend: Backend) -> tuple[int, int]:
+    """The circuits and shots that it took. A broadcast circuit counts once for each sample."""
+    sent = [(c.batch_size or 1, c.shots.total_shots or 0) for c in backend.run(plan)]
+    return sum(samples for samples, _ in sent), sum(samples * shots for samples, shots in sent)

@@ -12,11 +12,12 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from ..autodiff.forward import value_plan
 from ..circuits.counting import GateCounter
 from ..devices.description import DeviceInfo
-from ..devices.jobs import calls
+from ..devices.jobs import count_jobs
 from ..errors import SizeLimitError
-from ..options import parse_count
+from ..options import Options, parse_count
 from ..planning.plans import Plan, batches
 from ..protocols.tasks import drive
 from ..tapes.parameters import of_order, selected, squeeze
@@ -49,7 +50,7 @@ class ResourceEstimate:
     paper: tuple[PaperCount, ...]
     """Empty past second order, where the paper's table ends."""
     forward: Resources
-    """The forward pass, in commuting groups. Every method pays it once in an optimiser's step."""
+    """The forward pass, which a step pays once: in groups, or as ``forward_budget`` has it."""
     modes: dict[str, int]
     """How many derivatives each way serves, in whole or in part.
 
@@ -157,21 +158,26 @@ def estimate_resources(
             grouped=one * (points * groups),
             term_by_term=one * (points * singles),
             paper=_paper(order, one, terms, tape),
-            forward=one * (len(samples) * groups),
+            forward=_forward(tape, traced.options, device, counter)
+            or one * (len(samples) * groups),
             modes=dict(sorted(Counter(kind for kind, _ in served if kind).items())),
             shots_range=(min(shots), max(shots)) if shots else None,
             max_gates=max((circuit.two_qubit_gates for circuit in each), default=0),
-            jobs=sum(_jobs(batch, device) for batch in sent),
+            jobs=sum(count_jobs(batch, device) for batch in sent),
             routing_known=plan.device.chip.routing_known and not counter.guessed_routing,
         )
 
     return estimate
 
 
-def _jobs(batch: list[QuantumScript], device: DeviceInfo) -> int:
-    if device.job_for_each_circuit:
-        return len(batch)
-    return len(calls(batch, device))
+def _forward(
+    tape: QuantumScript, options: Options, device: DeviceInfo, counter: GateCounter
+) -> Resources | None:
+    """The forward pass's expectation values, if they have a budget of their own."""
+    if options.forward_budget is None:
+        return None
+    plan = value_plan(tape, options, replace(device, has_kernel=False))
+    return plan and count_resources([c for batch in planned_batches(plan) for c in batch], counter)
 
 
 def planned_batches(plan: Plan) -> list[list[QuantumScript]]:

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 from pennylane.devices import Device
+from pennylane.tape import QuantumScript
 
 from ..devices.description import DeviceInfo
+from ..devices.execution import detectors, forward
+from ..devices.jobs import Submitter
 from ..options import Options
-from ..planning.plans import Execute, Plan, run
+from ..planning.plans import Plan, run
+from ..progress import Progress
 from ..tapes.parameters import Derivative
 
 
@@ -34,11 +40,36 @@ class Backend:
 
     options: Options
     selection: Selection
-    device: Device
-    info: DeviceInfo
-    run_forward: Execute
-    run_detectors: Execute
+    submitter: Submitter
     device_vjp: bool = False
 
-    def run(self, *plans: Plan) -> None:
-        run(plans, self.run_detectors, self.device)
+    @property
+    def device(self) -> Device:
+        return self.submitter.device
+
+    @property
+    def info(self) -> DeviceInfo:
+        return self.submitter.info
+
+    def run_forward(self, tapes: list[QuantumScript]) -> Sequence[Any]:
+        return forward(self.submitter, tapes)
+
+    def run_detectors(self, tapes: list[QuantumScript]) -> Sequence[Any]:
+        return detectors(self.submitter, tapes)
+
+    def run(self, *plans: Plan) -> list[QuantumScript]:
+        """Records the plans' estimates in them, and returns the circuits that were run."""
+        sent: list[QuantumScript] = []
+        later = sum(plan.circuits_after_pilots for plan in plans)
+        with (
+            self.submitter.journal.keeping_on_failure(),
+            Progress("QNDM", "circuits", self.options.progress) as progress,
+        ):
+
+            def execute(tapes: list[QuantumScript]) -> Sequence[Any]:
+                progress.start(len(tapes), 0 if sent else later)
+                sent.extend(tapes)
+                return detectors(replace(self.submitter, progress=progress), tapes)
+
+            run(plans, execute, self.device)
+        return sent

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import pennylane as qml
@@ -13,16 +12,27 @@ from pennylane.math import Interface
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import CompilePipeline, Transform
 
-from ..devices.execution import detectors, forward
+from ..devices.jobs import Submitter
+from ..devices.journal import Journal
 from ..devices.plug_ins import describe
 from ..errors import UnsupportedError
-from ..frameworks import is_torch
+from ..frameworks import is_active, is_torch
 from ..internals import DeviceWrapper
 from ..options import Options
+from ..tapes.expansion import has_active_data
+from ..tapes.parameters import plain
 from .backend import EVERYTHING, Backend, Selection
 from .custom_derivatives import value_of
+from .forward import forward_results
 from .open_tapes import OpenTapes
-from .preprocessing import HeldTape, by_request, goes_by_request, preprocess_or_hold, released
+from .preprocessing import (
+    HeldTape,
+    by_request,
+    goes_by_request,
+    has_forward_budget,
+    preprocess_or_hold,
+    released,
+)
 from .requests import Request
 
 NAME = "qndm"
@@ -123,8 +133,11 @@ class QNDMDevice(DeviceWrapper):
         if execution_config is None or execution_config.gradient_method is not by_request:
             return pipeline
         outer = CompilePipeline()
-        interface = execution_config.gradient_keyword_arguments["interface"]
-        outer.add_transform(preprocess_or_hold, pipeline=pipeline, interface=interface)
+        settings = {
+            key: execution_config.gradient_keyword_arguments[key]
+            for key in ("interface", "options")
+        }
+        outer.add_transform(preprocess_or_hold, pipeline=pipeline, **settings)
         return outer
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
@@ -133,16 +146,46 @@ class QNDMDevice(DeviceWrapper):
             return self.device.execute(circuits, config)
         routes: dict[Callable, list[int]] = {}
         for number, tape in enumerate(circuits):
-            route = self.device.execute
-            if isinstance(tape, HeldTape):
-                route = self._by_request if goes_by_request(tape) else self._by_pennylane
-            routes.setdefault(route, []).append(number)
+            routes.setdefault(self._route(tape, config), []).append(number)
         results: dict[int, Any] = {}
         for route, numbers in routes.items():
             results.update(
                 zip(numbers, route(tuple(circuits[i] for i in numbers), config), strict=True)
             )
         return tuple(results[number] for number in range(len(circuits)))
+
+    def _route(self, tape: QuantumScript, config: ExecutionConfig) -> Callable:
+        if not isinstance(tape, HeldTape):
+            return self._preprocessed
+        if goes_by_request(tape):
+            return self._by_request
+        budgeted = has_forward_budget(tape, config.gradient_keyword_arguments["options"])
+        return (
+            self._by_budget
+            if budgeted and not has_active_data(tape, is_active)
+            else self._by_pennylane
+        )
+
+    def _preprocessed(self, tapes: Sequence[QuantumScript], config: ExecutionConfig) -> Any:
+        """Where we submit a device's jobs ourselves, a plain call gains from that too."""
+        if not type(self.device).__module__.startswith("pennylane_qiskit."):
+            return self.device.execute(tapes, config)
+        return self._backend(config, tapes).submitter.submit(tapes, ours=False)
+
+    def _by_budget(self, tapes: Sequence[QuantumScript], config: ExecutionConfig) -> list[Any]:
+        """Tapes that are not differentiated, under the option ``forward_budget``."""
+        interface = config.gradient_keyword_arguments["interface"].get_like()
+        results = forward_results(
+            [plain(released(tape)) for tape in tapes], self._backend(config, tapes)
+        )
+
+        def converted(result: Any) -> Any:
+            if isinstance(result, tuple):
+                return tuple(map(converted, result))
+            stays = interface not in ("jax", "torch") or isinstance(result, dict)
+            return result if stays else qml.math.asarray(result, like=interface)
+
+        return list(map(converted, results))
 
     def _by_request(self, tapes: Sequence[QuantumScript], config: ExecutionConfig) -> list[Any]:
         opened = OpenTapes([released(tape) for tape in tapes], self._backend(config, tapes))
@@ -171,9 +214,8 @@ class QNDMDevice(DeviceWrapper):
         options, vjp = (config.gradient_keyword_arguments[key] for key in ("options", "device_vjp"))
         config = replace(config, gradient_method=None, gradient_keyword_arguments={})
         info = describe(self.device, tapes, options.connectivity)
-        run_forward = partial(forward, self.device, info, config)
-        run_detectors = partial(detectors, self.device, info, config)
-        return Backend(options, self.selection, self.device, info, run_forward, run_detectors, vjp)
+        submitter = Submitter(self.device, info, config, Journal(self.device))
+        return Backend(options, self.selection, submitter, vjp)
 
     def backend_for(
         self, settings: Mapping[str, Any], tapes: Sequence[QuantumScript] = ()

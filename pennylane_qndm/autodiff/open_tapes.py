@@ -59,6 +59,14 @@ class OpenTapes:
         ]
         self.answers: Answers = {}
         self.gave_python_floats = False
+        self._is_compiled = any(map(qml.math.is_abstract, self.parameters))
+        self._last_order = -1
+
+    def begin(self, order: int) -> None:
+        """A compiled function keeps its tapes, so a new call shows only by starting over."""
+        if self._is_compiled and order <= self._last_order:
+            self.backend.submitter.journal.clear()
+        self._last_order = order
 
     @qml.QueuingManager.stop_recording()
     def bind(self, values: Sequence[Any], numbers: Sequence[int]) -> dict[int, QuantumScript]:

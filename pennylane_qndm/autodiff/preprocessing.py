@@ -14,8 +14,9 @@ from pennylane.transforms.core import CompilePipeline
 
 from ..errors import UnsupportedError
 from ..frameworks import is_active
+from ..options import Options
 from ..tapes.expansion import expand, has_active_data
-from ..tapes.measurements import check_measurements, is_differentiable, with_named_wires
+from ..tapes.measurements import check_measurements, is_differentiable, is_mean, with_named_wires
 from ..tapes.parameters import plain
 
 _serials = itertools.count()
@@ -24,6 +25,10 @@ _serials = itertools.count()
 def goes_by_request(tape: QuantumScript) -> bool:
     """Whether QNDM may be asked for a derivative of the tape."""
     return is_differentiable(tape) and has_active_data(tape, is_active)
+
+
+def has_forward_budget(tape: QuantumScript, options: Options) -> bool:
+    return options.forward_budget is not None and any(map(is_mean, tape.measurements))
 
 
 def _expand(tape: QuantumScript, wires: Any, **_: Any) -> tuple[Sequence[QuantumScript], Callable]:
@@ -53,9 +58,12 @@ def released(tape: QuantumScript) -> QuantumScript:
 
 @qml.transform
 def preprocess_or_hold(
-    tape: QuantumScript, pipeline: CompilePipeline, interface: Interface
+    tape: QuantumScript, pipeline: CompilePipeline, interface: Interface, options: Options
 ) -> tuple[Sequence[QuantumScript], Callable]:
-    if interface not in (Interface.NUMPY, Interface.AUTOGRAD) or has_active_data(tape, is_active):
+    is_plain = interface in (Interface.NUMPY, Interface.AUTOGRAD) and not has_active_data(
+        tape, is_active
+    )
+    if not is_plain or has_forward_budget(tape, options):
         held = HeldTape(tape.operations, tape.measurements, tape.shots, tape.trainable_params)
         return [held], lambda results: results[0]
     tapes, finish = pipeline((tape,))

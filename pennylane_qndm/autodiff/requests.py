@@ -24,6 +24,7 @@ from ..planning.outputs import Outputs
 from ..planning.plans import Plan, batches
 from ..tapes.parameters import Derivative, check_scalars, count_gate_parameters
 from .containers import traced_results
+from .forward import forward_results
 from .open_tapes import Answers, OpenTapes
 
 
@@ -129,17 +130,21 @@ class Request:
             if (number, derivative) not in answers and not skips(derivative):
                 missing.setdefault(number, []).append(derivative)
         if missing:
-            tapes = opened.bind(values, list(missing))
-            self._refuse_impossible_plans(tapes, order=len(asked[0][1]))
-            run = self._run_forward if asked[0][1] == () else self._run_derivatives
-            answers.update(run(tapes, missing))
+            order = len(asked[0][1])
+            opened.begin(order)
+            with opened.backend.submitter.journal.keeping_on_failure():
+                tapes = opened.bind(values, list(missing))
+                self._refuse_impossible_plans(tapes, order)
+                answers.update(
+                    (self._run_derivatives if order else self._run_forward)(tapes, missing)
+                )
         rows = [
             answers[key] if key in answers else np.zeros(opened.widths[key[0]]) for key in asked
         ]
         return np.concatenate([*rows, [0.0]])
 
     def _run_forward(self, tapes: dict[int, QuantumScript], _: Any) -> Answers:
-        results = self.opened.backend.run_forward(list(tapes.values()))
+        results = forward_results(list(tapes.values()), self.opened.backend)
         leaves = [qml.pytrees.flatten(result)[0] for result in results]
         self.opened.gave_python_floats = all(type(x) is float for result in leaves for x in result)
         return {

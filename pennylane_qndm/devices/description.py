@@ -44,6 +44,13 @@ class DeviceInfo:
     """The most circuits in one job."""
     job_shots: int = sys.maxsize
     """The most shots in one job, over all its circuits."""
+    jobs_in_a_batch: int = 0
+    """If set, a job needs equal shots and is dear, so circuits are repeated to keep to so many."""
+    shot_step: int = 1
+    """The shots of every circuit are a multiple of this, so that repeating can make them equal."""
+    is_braket: bool = False
+    runs_one_by_one: bool = False
+    """Whether it is a local simulator that gains nothing from having many circuits at once."""
     only_means: bool = False
     """Whether it can return expectation values alone, and no outcomes."""
     qiskit_qubits: Mapping[Hashable, int] | None = None
@@ -73,10 +80,9 @@ class DeviceInfo:
     def pieces(self, shots: int) -> list[int]:
         """The equal circuits as which so many shots run. A few shots may be left over."""
         least, most = self.shots_range
-        if shots <= most:
-            return [shots]
-        count = min(math.ceil(shots / most), shots // least)
-        return [min(shots // count, most)] * count
+        count = 1 if shots <= most else min(math.ceil(shots / most), shots // least)
+        each = min(shots // count, most)
+        return [each - each % self.shot_step or each] * count
 
     def runnable(self, shots: int) -> int:
         """How many of these shots would really run."""

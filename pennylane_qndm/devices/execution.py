@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections import Counter
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ from pennylane.tape import QuantumScript
 
 from ..circuits.coupling import DetectorCoupling
 from ..circuits.synthesis import Synthesiser
+from ..progress import Progress
 from .description import DeviceInfo
-from .jobs import submit
+from .jobs import Submitter
 from .kernels import has_kernel
 from .twins import narrowed, widened
 
@@ -85,20 +87,17 @@ class _NativeGateLists(GateLists):
         return self._device.capabilities.supports_operation(op.name)
 
 
-def forward(
-    device: Device, info: DeviceInfo, config: ExecutionConfig, tapes: list[QuantumScript]
-) -> Sequence[Any]:
+def forward(submitter: Submitter, tapes: list[QuantumScript]) -> Sequence[Any]:
     """The results of the user's own tapes, as the device would give them in any case."""
-    circuits, finish = device.preprocess_transforms(config)(tuple(tapes))
-    return finish(submit(device, info, config, circuits, ours=False))
+    circuits, finish = submitter.device.preprocess_transforms(submitter.config)(tuple(tapes))
+    return finish(submitter.submit(circuits, ours=False))
 
 
-def detectors(
-    device: Device, info: DeviceInfo, config: ExecutionConfig, tapes: list[QuantumScript]
-) -> Sequence[Any]:
+def detectors(submitter: Submitter, tapes: list[QuantumScript]) -> Sequence[Any]:
     """The results of circuits on plain floats, in as few calls to the device as it allows."""
+    info = submitter.info
     if not info.own_simulator:
-        return _execute(device, info, config, tapes)
+        return _execute(submitter, tapes)
     # A simulator finds the state once for all copies of a circuit, as for a shot vector.
     copies = Counter(map(id, tapes))
 
@@ -111,7 +110,7 @@ def detectors(
         key: tape.copy(shots=[(tape.shots.total_shots, copies[key[0]])]) if merges(tape) else tape
         for key, tape in dict(zip(keys, tapes, strict=True)).items()
     }
-    answers = _execute(device, info, config, list(distinct.values()))
+    answers = _execute(submitter, list(distinct.values()))
     results = {
         key: iter(result if tape.shots.has_partitioned_shots else [result])
         for (key, tape), result in zip(distinct.items(), answers, strict=True)
@@ -119,17 +118,19 @@ def detectors(
     return [next(results[key]) for key in keys]
 
 
-def _execute(
-    device: Device, info: DeviceInfo, config: ExecutionConfig, tapes: list[QuantumScript]
-) -> Sequence[Any]:
+def _execute(submitter: Submitter, tapes: list[QuantumScript]) -> Sequence[Any]:
+    device, info, config = submitter.device, submitter.info, submitter.config
     gates = {id(op): op for tape in tapes for op in tape.operations}.values()  # most are shared
     outcomes = 0
     if measured := {id(op) for op in gates if isinstance(op, qml.ops.MidMeasure)}:
         outcomes = max(sum(id(op) in measured for op in tape.operations) for tape in tapes)
     expand = (_NarrowGateLists() if info.transpiles else GateLists()).expand
     if info.tensor_network and info.noiseless and not outcomes:
-        twins = (narrowed(device, expand(tape)) for tape in tapes)
-        return [forward(twin, info, config, [tape])[0] for twin, tape in twins]
+        results: Any = []
+        for twin, tape in (narrowed(device, expand(tape)) for tape in tapes):
+            results += forward(replace(submitter, device=twin, progress=Progress()), [tape])
+            submitter.progress.advance(1 / len(tapes))
+        return results
     used = itertools.chain(gates, (m for tape in tapes for m in tape.measurements))
     target = widened(device, used, outcomes) if info.own_simulator else device
     native = _NativeGateLists(target, info, config) if info.skips_preprocessing else None
@@ -140,7 +141,7 @@ def _execute(
     }
     others = tuple(expand(tape) for number, tape in enumerate(tapes) if number not in ready)
     processed, finish = target.preprocess_transforms(config)(others)
-    results = submit(target, info, config, [*ready.values(), *processed], ours=True)
+    results = replace(submitter, device=target).submit([*ready.values(), *processed], ours=True)
     first, rest = iter(results[: len(ready)]), iter(finish(results[len(ready) :]))
     return [next(first if number in ready else rest) for number in range(len(tapes))]
 

@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.tape import QuantumScript
 
+from ..progress import Progress
 from .description import DeviceInfo
+from .journal import Journal
 from .qiskit_jobs import run_job
 from .qiskit_wires import on_qiskit_qubits, uses_estimator
+
+logger = logging.getLogger("pennylane_qndm")
+
+# A simulator reports nothing until its call returns, so under a bar it gets small calls.
+_CIRCUITS_BETWEEN_UPDATES = 16
 
 
 def calls(
@@ -18,7 +27,7 @@ def calls(
 ) -> list[list[int]]:
     """The circuits that go to the device in one call, by their places in the batch.
 
-    They are ``ours`` if they belong to a derivative, and not to the forward pass.
+    They are ``ours`` if the package made them, and are not the user's own forward pass.
     """
     open_calls: dict[Any, tuple[list[int], int]] = {}
     result: list[list[int]] = []
@@ -34,38 +43,63 @@ def calls(
     return result
 
 
+def count_jobs(circuits: Sequence[QuantumScript], info: DeviceInfo) -> int:
+    """The jobs, or billed tasks, that a batch of our circuits takes."""
+    return len(circuits) if info.job_for_each_circuit else len(calls(circuits, info))
+
+
 def _goes_to_estimator(circuit: QuantumScript, info: DeviceInfo, ours: bool) -> bool:
     """Only the Estimator mitigates errors, so a derivative's readings all use it, or none."""
     allowed = info.own_qiskit_jobs and (info.only_means or not ours)
     return allowed and uses_estimator(circuit.measurements[0])
 
 
-def submit(
-    device: Device,
-    info: DeviceInfo,
-    config: ExecutionConfig,
-    circuits: Sequence[QuantumScript],
-    ours: bool,
-) -> tuple[Any, ...]:
-    """The results of circuits that the device has already preprocessed."""
-    results: dict[int, Any] = {}
-    for call in calls(circuits, info, ours):
-        answers = _run(device, info, config, [circuits[place] for place in call], ours)
-        results.update(zip(call, answers, strict=True))
-    return tuple(results[place] for place in range(len(circuits)))
+@dataclass(frozen=True)
+class Submitter:
+    """Sends circuits to one device, on behalf of one call to a QNode."""
 
+    device: Device
+    info: DeviceInfo
+    config: ExecutionConfig
+    journal: Journal
+    progress: Progress = field(default_factory=Progress)
 
-def _run(
-    device: Device,
-    info: DeviceInfo,
-    config: ExecutionConfig,
-    circuits: list[QuantumScript],
-    ours: bool,
-) -> Sequence[Any]:
-    # The device has its own ways with a shot vector, or with no shots.
-    if info.own_qiskit_jobs and all(c.shots.num_copies == 1 for c in circuits):
-        return run_job(device, info, circuits, _goes_to_estimator(circuits[0], info, ours), ours)
-    if info.qiskit_qubits is None:
-        return device.execute(tuple(circuits), config)
-    moved, restore = on_qiskit_qubits(circuits, info.qiskit_qubits)
-    return restore(device.execute(tuple(moved), config))
+    def submit(self, circuits: Sequence[QuantumScript], ours: bool) -> tuple[Any, ...]:
+        """The results of circuits that the device has already preprocessed."""
+        results = self.journal.reuse(circuits)
+        missing = [place for place in range(len(circuits)) if place not in results]
+        self.progress.advance(len(results) / max(len(circuits), 1))
+        info = self.info
+        if self.progress.visible and info.runs_one_by_one:
+            info = replace(info, job_circuits=_CIRCUITS_BETWEEN_UPDATES)
+        with self.journal.keeping_on_failure():
+            for call in calls([circuits[place] for place in missing], info, ours):
+                job = [circuits[missing[number]] for number in call]
+                answers = self._logged(job, ours)
+                self.journal.record(job, answers)
+                results.update(zip((missing[number] for number in call), answers, strict=True))
+                self.progress.advance(len(job) / len(circuits))
+        return tuple(results[place] for place in range(len(circuits)))
+
+    def _logged(self, job: list[QuantumScript], ours: bool) -> Sequence[Any]:
+        shots = sum(circuit.shots.total_shots or 0 for circuit in job)
+        logger.info("Sending %d circuits with %d shots to %s", len(job), shots, self.info.name)
+        if not (self.info.is_braket and logger.isEnabledFor(logging.INFO)):
+            return self._run(job, ours)
+        from braket.tracking import Tracker
+
+        with Tracker() as tasks:
+            try:
+                return self._run(job, ours)
+            finally:
+                logger.info("Braket tasks: %s", ", ".join(tasks.tracked_resources()) or "none")
+
+    def _run(self, job: list[QuantumScript], ours: bool) -> Sequence[Any]:
+        info = self.info
+        # The device has its own ways with a shot vector, or with no shots.
+        if info.own_qiskit_jobs and all(circuit.shots.num_copies == 1 for circuit in job):
+            return run_job(self.device, info, job, _goes_to_estimator(job[0], info, ours), ours)
+        if info.qiskit_qubits is None:
+            return self.device.execute(tuple(job), self.config)
+        moved, restore = on_qiskit_qubits(job, info.qiskit_qubits)
+        return restore(self.device.execute(tuple(moved), self.config))

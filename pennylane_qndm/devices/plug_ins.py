@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -79,7 +80,11 @@ def _chip_facts(device: Any, transformed: bool, demand: Demand) -> Facts:
         # Another class, or a transform, may do more than the plug-in does, so it is not bypassed.
         is_plain = type(device).__module__.startswith("pennylane_qiskit.") and not transformed
         if is_plain and "execute" not in vars(device):
-            facts = {"own_qiskit_jobs": True, "job_for_each_circuit": False}
+            facts = {
+                "own_qiskit_jobs": True,
+                "job_for_each_circuit": False,
+                "job_circuits": sys.maxsize,
+            }
             facts.update(job_shots=_IBM_JOB_SHOTS, shots_range=(1, _IBM_JOB_SHOTS))
     known = _qiskit_chips.setdefault(device, {})
     if (key := (demand, bool(facts))) not in known:
@@ -93,6 +98,7 @@ def _simulator(device: Device, own: bool) -> Facts:
     """A subclass of a simulator has its arithmetic, but may stand in for anything."""
     precision = float(np.finfo(getattr(device, "c_dtype", complex)).eps)
     facts = {"precision": precision, "own_simulator": own, "noiseless": own}
+    facts["runs_one_by_one"] = own and not internals.has_workers(device)
     return {**facts, "shots_range": (1, _SIMULATED_SHOTS)}
 
 
@@ -132,6 +138,7 @@ def _qiskit(device: Any) -> Facts:
     }
     if not legacy:
         facts["qiskit_qubits"] = qubit_numbers(device.wires)
+        facts["job_circuits"] = 1  # as the plug-in runs them, so that a failed job loses no other
         facts["only_means"] = _has_estimator_options(device)
     return facts
 
@@ -154,7 +161,8 @@ def _braket(device: Any) -> Facts:
     kind = getattr(backend, "type", "SIMULATOR" if "Local" in type(backend).__name__ else None)
     facts: Facts = {
         "even_shots": batches,
-        "job_for_each_circuit": not batches,
+        "job_for_each_circuit": not program_sets,
+        "is_braket": True,
         "noisy": noisy,
         "noiseless": kind == "SIMULATOR" and not noisy,
         "precision": float(np.finfo(float).eps),
@@ -162,7 +170,10 @@ def _braket(device: Any) -> Facts:
     service = getattr(getattr(backend, "properties", None), "service", None)
     if isinstance(limits := getattr(service, "shotsRange", None), tuple | list):
         facts["shots_range"] = max(limits[0], 1), limits[1]
+    if not batches and "Local" not in type(backend).__name__:
+        facts["job_circuits"] = 1  # so that a failed task loses no other
     if program_sets:
+        facts["jobs_in_a_batch"] = 1
         action = backend.properties.action["braket.ir.openqasm.program_set"]
         facts.update(job_circuits=action.maximumExecutables, job_shots=action.maximumTotalShots)
         least, most = facts.get("shots_range", (1, math.inf))
@@ -183,10 +194,23 @@ def _cirq(device: Any) -> Facts:
     }
 
 
+def _ionq(device: Any) -> Facts:
+    """It sends one job for each distinct number of shots, and tells nothing of its errors."""
+    is_simulator = device.target == "simulator"
+    noiseless = is_simulator and device.noise_model in (None, "ideal")
+    return {
+        "jobs_in_a_batch": 2,
+        "always_samples": True,
+        "noiseless": noiseless,
+        "noisy": not noiseless,
+    }
+
+
 _FAMILIES = {
     "pennylane.devices.": _pennylane,
     "pennylane_lightning.": _lightning,
     "pennylane_qiskit.": _qiskit,
     "braket.": _braket,
     "pennylane_cirq.": _cirq,
+    "pennylane_ionq.": _ionq,
 }

@@ -95,9 +95,8 @@ class Budget:
         main = int(np.argmax(np.abs(rule.weights)))
         owners = [*range(len(rule.weights)), *[main] * self.mirrors]
         shares = [rule.weights[owner] / owners.count(owner) for owner in owners]
-        step = self.band.circuits_per_reading
-        counts = shot_splits.split(shares, self.shots_left // step, self.least // step)
-        return owners, [step * count for count in counts]
+        step = self.band.circuits_per_reading * self.device.shot_step
+        return owners, shot_splits.split_in_steps(shares, self.shots_left, self.least, step)
 
     def variance(self, rule: Rule, fixed: Sequence[int] | None) -> float:
         """What the rule's variance would be, at most."""

@@ -115,7 +115,7 @@ def _expected_spread(budget: Budget) -> float:
     return max(budget.pilot.expected_spread(margin=2), _BLIND_MARGIN * typical)
 
 
-def _likely_error(budget: Budget, piloted: bool) -> float:
+def _likely_error(budget: Budget, piloted: bool, visibility: float = 1) -> float:
     """In units of the band's limit, for a generic state. It is infinite if the shots run out."""
     shots = budget.shots - piloted * budget.band.pilots * budget.pilot_shots
     shots -= budget.visibility_shots
@@ -123,6 +123,9 @@ def _likely_error(budget: Budget, piloted: bool) -> float:
     if count < 1:
         return math.inf
     spread = _expected_spread(budget) if piloted else _whole_band(budget.band)
+    if piloted and visibility < 1:  # a damped pilot rules out less, and the widest of many counts
+        luck = math.sqrt(2 * math.log(budget.band.pilots))
+        spread = max(spread, budget.pilot.expected_spread(luck, visibility))
     rule = cautious_rule(_spectrum(budget.band, spread), budget.shots, count)
     return math.hypot(rule.noise / math.sqrt(shots), rule.bias / 2)
 
@@ -137,14 +140,16 @@ def needs_pilot(band: Band, shots: int | None, options: Options, device: DeviceI
     return adapts and not _has_exact_rule(budget) and _needs_pilot(budget)
 
 
-def likely_noise(band: Band, shots: int, options: Options, device: DeviceInfo) -> float:
+def likely_noise(
+    band: Band, shots: int, options: Options, device: DeviceInfo, visibility: float = 1
+) -> float:
     """The standard deviation at one shot that this budget would give, in a generic state."""
     budget = _budget(band, shots, options, device)
     if _has_exact_rule(budget):
-        return band.limit
+        return band.limit / visibility
     if options.estimator == "bounded":
-        return 1.1 * band.limit
-    error = _likely_error(budget, _needs_pilot(budget))
+        return 1.1 * band.limit / visibility
+    error = _likely_error(budget, _needs_pilot(budget), visibility) / visibility
     return band.limit * (error * math.sqrt(shots) if math.isfinite(error) else 10)
 
 

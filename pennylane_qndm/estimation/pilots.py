@@ -46,10 +46,11 @@ class Pilot:
             band, round(strength * band.limit / band.widest_spread, 9), shots, visibility_shots
         )
 
-    def expected_spread(self, margin: float = 0) -> float:
+    def expected_spread(self, margin: float = 0, visibility: float = 1) -> float:
         """The spread that it would back in a generic state, with ``margin`` for bad luck."""
         generic = self.strength * self.band.typical / self.band.limit / math.sqrt(2)
-        highest = self._spreads(np.array([math.exp(-(generic**2) / 2)]), 1.0, 2 + margin)
+        reading = np.array([visibility * math.exp(-(generic**2) / 2)])
+        highest = self._spreads(reading, visibility, 2 + margin)
         return float(np.max(highest / TOLERANCE, initial=self.band.typical / self.band.limit))
 
     def backed_spreads(self, readings: np.ndarray, visibility: Any, doubt: float = 1) -> np.ndarray:

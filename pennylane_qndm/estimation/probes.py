@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -55,6 +55,21 @@ class Estimate:
         noise = np.sqrt(np.einsum("ii...->i...", covariance))
         safe = np.where(noise, noise, 1)
         return replace(self, noise=unit * noise, correlation=covariance / safe / safe[:, None])
+
+    @classmethod
+    def sum(cls, parts: Sequence[Estimate]) -> Estimate:
+        """Of estimates from different shots, each of one derivative."""
+
+        def in_quadrature(name: str) -> np.ndarray:
+            return np.hypot.reduce(np.broadcast_arrays(*(getattr(part, name) for part in parts)))
+
+        return cls(
+            value=np.sum([part.value for part in parts], axis=0),
+            noise=in_quadrature("noise"),
+            probes=tuple(probe for part in parts for probe in part.probes),
+            bias=in_quadrature("bias"),
+            further_noise=in_quadrature("further_noise"),
+        )
 
     def damped(self, damping: Any, norm: float) -> Estimate:
         """With an error bar that allows for the damping, for terms of some ``norm``."""

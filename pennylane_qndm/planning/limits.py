@@ -3,26 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
-
-import numpy as np
-import pennylane as qml
-from pennylane.tape import QuantumScript
 
 from ..devices.description import DeviceInfo
 from ..errors import OptionError, SizeLimitError
 from ..options import Options
-from ..protocols.tasks import Batches, Task, relayed
+from ..protocols.tasks import Task
 
+_STEPS_IN_A_BUDGET = 100
 MAX_SIMULATED_SHOTS = 4_000_000_000
 # Outside this range, a plan is checked before its forward pass is paid for.
 ORDINARY_BUDGETS = range(100, 10**7)
 
 
-def as_used(device: DeviceInfo, options: Options, sampled: bool) -> DeviceInfo:
-    """The device's description, narrowed by the options and by whether there are shots."""
+def as_used(device: DeviceInfo, options: Options, shots: int | None) -> DeviceInfo:
+    """The device's description, narrowed by the options and by the least budget."""
     (least, most), (low, high) = device.shots_range, options.shots_range or device.shots_range
     if max(least, low) > min(most, high):
         raise OptionError(
@@ -30,7 +26,11 @@ def as_used(device: DeviceInfo, options: Options, sampled: bool) -> DeviceInfo:
             f"{device.shots_range}. Leave the option out."
         )
     limits = max(least, low), min(most, high)
-    noiseless = device.noiseless or (device.pure_states and not sampled)
+    noiseless = device.noiseless or (device.pure_states and not shots)
+    if device.jobs_in_a_batch and shots:
+        step = min(max(limits[0], shots // _STEPS_IN_A_BUDGET), limits[1])
+        # Any multiples of the step will do, since repeating circuits evens them out afterwards.
+        device, limits = replace(device, shot_step=step, even_shots=False), (step, limits[1])
     chip = device.chip
     if options.connectivity is not None:
         chip = replace(chip, pairs=options.connectivity, routing_known=True)
@@ -95,32 +95,3 @@ def check_shots(task: Task, shots: int | None, options: Options, device: DeviceI
             f"A circuit needs at least {least} shots (shots_range), but a derivative, or a part of "
             f"one, has {shots} where it needs {needed}. Raise shots, or budget."
         )
-
-
-def within_range(batches: Batches[Any], device: DeviceInfo) -> Batches[Any]:
-    """Runs a circuit with too many shots as several, and joins their results."""
-
-    def run_in_pieces(circuits: list[QuantumScript]) -> Batches[Sequence[Any]]:
-        pieces = [_pieces(circuit, device) for circuit in circuits]
-        answers = iter((yield [piece for group in pieces for piece in group]))
-        return [_joined(group[0], [next(answers) for _ in group]) for group in pieces]
-
-    return relayed(batches, run_in_pieces)
-
-
-def _pieces(circuit: QuantumScript, device: DeviceInfo) -> list[QuantumScript]:
-    shots = circuit.shots.total_shots
-    if shots is None or (counts := device.pieces(shots)) == [shots]:
-        return [circuit]
-    return [circuit.copy(shots=counts[0])] * len(counts)
-
-
-def _joined(circuit: QuantumScript, results: Sequence[Any]) -> Any:
-    if len(results) == 1:
-        return results[0]
-    if len(circuit.measurements) > 1:
-        return tuple(np.mean(results, axis=0))
-    arrays = [np.asarray(qml.math.to_numpy(result)) for result in results]
-    if isinstance(circuit.measurements[0], qml.measurements.SampleMP):
-        return np.concatenate(arrays, axis=-2)
-    return np.mean(arrays, axis=0)

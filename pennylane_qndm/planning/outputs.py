@@ -21,6 +21,7 @@ from ..options import Options
 from ..paulis import observables
 from ..paulis.observables import BasisProjector, Observable, PauliSum
 from ..protocols.choices.modes import PROTOCOLS
+from ..protocols.choices.values import value
 from ..protocols.parameter_shift import parameter_shift, shift_path
 from ..protocols.spare_wires import SpareWires
 from ..protocols.tasks import Setting, Slots, Task
@@ -41,6 +42,7 @@ class Outputs:
     """With ``weights``, the one output is a weighted sum of the tape's: a row for each sample."""
 
     takes_tangents = True
+    protocols = PROTOCOLS
 
     def __init__(
         self,
@@ -116,7 +118,7 @@ class Outputs:
 
     def _bind_protocol(self, output: int, power: int, coefficients: Derivative) -> Source:
         protocol, observable = (
-            PROTOCOLS[self._options.mode],
+            self.protocols[self._options.mode],
             self._observable(output, power, coefficients),
         )
 
@@ -197,6 +199,12 @@ class Outputs:
     @cached_property
     def _whole_circuit(self) -> Circuit:
         return Circuit(self._whole.operations, self._options.shift)
+
+
+class Values(Outputs):
+    """The outputs themselves, as the forward pass measures them under ``forward_budget``."""
+
+    protocols = dict.fromkeys(PROTOCOLS, value)
 
 
 def _power(m: MeasurementProcess, power: int) -> ExpectationMP:

@@ -16,7 +16,7 @@ from pennylane.tape import QuantumScript
 
 from ..devices.description import DeviceInfo
 from ..errors import QNDMError, UnsupportedError
-from ..estimation.probes import Estimate, Probe
+from ..estimation.probes import Estimate
 from ..options import Options
 from ..protocols.detector_tasks import DetectorTask
 from ..protocols.tasks import Batches, Slots, Task, Turn, drive, together
@@ -35,10 +35,10 @@ from .limits import (
     check_gates,
     check_shots,
     check_simulated_shots,
-    within_range,
 )
 from .metric import Metric
 from .outputs import Outputs, Source
+from .repeats import repeated
 from .warnings import (
     warn_of_damping,
     warn_of_fallback,
@@ -98,7 +98,7 @@ class Plan:
                 shots=[options.budget] * len(self._own_shots),
                 trainable_params=tape.trainable_params,
             )
-        device = as_used(device, options, sampled=bool(tape.shots))
+        device = as_used(device, options, min(tape.shots, default=None))
         self.options, self.device = options, device
         single = kind is Metric or weights is not None
         self.shapes = [()] if single else output_shapes(tape, device.wires)
@@ -151,6 +151,18 @@ class Plan:
         check_budget(max(least.values(), default=0), options)
 
     @property
+    def circuits_after_pilots(self) -> int:
+        """Roughly, for a progress bar."""
+        piloted = (
+            t for t in self.tasks if self.device.adaptive and t.needs_pilot(self.shots(t, 0))
+        )
+        return (
+            4
+            * len(self.budgets)
+            * sum(task.least_shots // self.device.shots_range[0] for task in piloted)
+        )
+
+    @property
     def routing_known(self) -> bool:
         """Of the gates that have been counted so far."""
         guessed = any(sample.setting.counter.guessed_routing for sample in self._samples)
@@ -191,15 +203,17 @@ class Plan:
         pairs = zip(self.tasks[task], task.shares.values(), strict=True)
         return max(int(budget * sum(self._claims[need] * share for need, share in pairs) + 1e-6), 1)
 
-    def probes(self, tasks: Iterable[Task]) -> list[Probe]:
-        """What the tasks ran. A broadcast circuit counts once for each sample."""
-        asked = (probe for task in tasks for copy in self.estimates for probe in copy[task].probes)
+    def strengths(self, derivative: Derivative) -> tuple[float, ...]:
+        """Of the circuits that served a derivative, once for each sample of a broadcast batch."""
+        estimates = (copy[task] for task in self.tasks_for(derivative) for copy in self.estimates)
         ran = [
-            replace(probe, shots=shots)
-            for probe in asked
-            for shots in (self.device.pieces(probe.shots) if probe.shots else [None])
+            probe.strength
+            for estimate in estimates
+            for probe in estimate.probes
+            for _ in (self.device.pieces(probe.shots) if probe.shots else [None])
+            if probe.strength
         ]
-        return ran if self._split else ran * math.prod(self._batch)
+        return tuple(ran if self._split else ran * math.prod(self._batch))
 
     def record(self, copy: int, estimates: dict[Task, Estimate]) -> None:
         self.estimates[copy], values = estimates, self._values[copy]
@@ -309,10 +323,26 @@ def batches(plans: Sequence[Plan]) -> Batches[None]:
         task.run(plan.turn(task, copy, plan.shots(task, copy) in piloted))
         for plan, task, copy in work
     ]
-    estimates = iter((yield from within_range(together(runs), plans[0].device)) if plans else ())
+    if not plans:
+        return
+    device = plans[0].device
+    waits = [
+        not task.needs_pilot(plan.shots(task, copy))
+        for plan, task, copy in work
+        if device.jobs_in_a_batch
+    ]
+    # Where jobs are dear the pilots go alone, since they have equal shots and so need only one.
+    if pilots_alone := device.adaptive and not all(waits):
+        runs = [_after_a_batch(run) if wait else run for run, wait in zip(runs, waits, strict=True)]
+    estimates = iter((yield from repeated(together(runs), device, pilots_alone)))
     for plan in plans:
         for copy in range(len(plan.budgets)):
             plan.record(copy, {task: next(estimates) for task in plan.tasks})
+
+
+def _after_a_batch(run: Batches[Estimate]) -> Batches[Estimate]:
+    yield []
+    return (yield from run)
 
 
 def run(plans: Sequence[Plan], execute: Execute, device: object) -> None:

@@ -142,21 +142,28 @@ class DetectorTask(Task):
 
 
 def path_prediction(
-    setting: Setting, band: Band, norm: float, weights: Sequence[float], terms: int, own_gates: int
+    setting: Setting,
+    band: Band,
+    norm: float,
+    weights: Sequence[float],
+    terms: int,
+    own_gates: int,
+    shots: int,
 ) -> Prediction:
     """For so many terms on the paper's path, without building its couplings."""
     device, options = setting.device, replace(setting.options, calibrate=setting.calibrates)
-    noise = likely_noise(band, setting.nominal_shots, options, device)
+    blocks = 1.0
     per_term = GATES_PER_TERM[device.chip.pairs is not None]
     gates = (2 * len(weights) - 1) * own_gates + len(weights) * per_term * terms
     if options.max_gates is not None and gates > options.max_gates:
-        # Blocks divide the shots, so their noises add where those of their terms would not.
         room = max(options.max_gates - (2 * len(weights) - 1) * own_gates, len(weights))
-        noise *= math.sqrt(min(len(weights) * per_term * terms / room, terms))
+        blocks = min(len(weights) * per_term * terms / room, terms)
         gates = options.max_gates
     visibility = max(device.chip.visibility(gates, 1), 1e-6)
+    # Blocks divide the shots, so their noises add where those of their terms would not.
+    noise = likely_noise(band, shots, options, device, visibility) * math.sqrt(blocks)
     kept = 1 - damping_error(band, visibility, setting.calibrates)
-    return Prediction.of(noise / visibility, norm * sum(map(abs, weights)), kept)
+    return Prediction.of(noise, norm * sum(map(abs, weights)), kept)
 
 
 def band_of(

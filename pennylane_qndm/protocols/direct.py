@@ -15,7 +15,7 @@ from ..circuits import gates
 from ..circuits.paths import Stop
 from ..circuits.terms import Terms
 from ..estimation.probes import Estimate, Probe
-from ..estimation.shot_splits import split
+from ..estimation.shot_splits import split_in_steps
 from .predictions import Prediction
 from .readout import Readout
 from .readout_errors import ReadoutErrors
@@ -68,6 +68,10 @@ class DirectTask(Task):
     def readout(self) -> Readout:
         return group_readout(self._setting, self._terms, self.group)
 
+    @property
+    def direct_parts(self) -> list[DirectTask]:
+        return [self]
+
     def prediction(self, shots: int) -> Prediction:
         if self._setting.device.noiseless:
             return Prediction(self.norm)
@@ -111,7 +115,9 @@ class DirectTask(Task):
         counts: list[Any] = [None] * len(weights)
         if turn.shots is not None:
             shares = np.ones(len(weights)) if device.even_shots else weights
-            counts = split(shares, max(turn.shots, self.least_shots), device.shots_range[0])
+            counts = split_in_steps(
+                shares, max(turn.shots, self.least_shots), device.shots_range[0], device.shot_step
+            )
             counts = [device.runnable(min(counts) if device.even_shots else n) for n in counts]
         results = yield [self._tape(number, count) for number, count in enumerate(counts)]
         means, variances = np.swapaxes(list(map(self._read, counts, results)), 0, 1)

@@ -239,14 +239,14 @@ class SliceTask(DetectorTask):
 
     def prediction(self, shots: int) -> Prediction:
         count, device = len(self.shares), self._setting.device
-        pooled = likely_noise(self.band, count * shots, self._options, device)
+        visibility = 1.0 if device.noiseless else self.likely_visibility()
+        pooled = likely_noise(self.band, count * shots, self._options, device, visibility)
         noise = pooled * 2 * self._sizes.mean() / math.sqrt(count)
         if device.noiseless:
             return Prediction(noise)
         before = self._setting.count(self._circuit.before)
-        visibility = self.likely_visibility()
         kept = device.chip.visibility(before) * visibility ** self._left_in(self.calibrates)
-        return Prediction.of(noise / visibility, self.norm, kept)
+        return Prediction.of(noise, self.norm, kept)
 
     def likely_visibility(self) -> float:
         later = self.two_qubit_gates() - self._setting.count(self._circuit.before)

@@ -47,12 +47,12 @@ class PathTask(DetectorTask):
 
     def prediction(self, shots: int) -> Prediction:
         device = self._setting.device
-        noise = likely_noise(self.band, shots, self._options, device)
         if device.noiseless:
-            return Prediction(noise)
+            return Prediction(likely_noise(self.band, shots, self._options, device))
         visibility = self.likely_visibility()
+        noise = likely_noise(self.band, shots, self._options, device, visibility)
         kept = 1 - damping_error(self.band, visibility, self.calibrates)
-        return Prediction.of(noise / visibility, self.norm, kept)
+        return Prediction.of(noise, self.norm, kept)
 
     def likely_visibility(self) -> float:
         return max(self._setting.device.chip.visibility(self.two_qubit_gates(), 1), 1e-6)

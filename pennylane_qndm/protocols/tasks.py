@@ -109,6 +109,11 @@ class Task:
     useful_shots: int = 1
     """The fewest shots with which it can calibrate, if it is meant to."""
 
+    @property
+    def direct_parts(self) -> list[Any]:
+        """The direct measurements that it makes, which can be corrected for readout errors."""
+        return []
+
     def shots_worth_having(self) -> int:
         """What it should be given even if it is a small part of a derivative."""
         return self.useful_shots

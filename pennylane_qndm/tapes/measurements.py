@@ -5,7 +5,13 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 
 import pennylane as qml
-from pennylane.measurements import ExpectationMP, ProbabilityMP, ShadowExpvalMP, VarianceMP
+from pennylane.measurements import (
+    ExpectationMP,
+    MeasurementProcess,
+    ProbabilityMP,
+    ShadowExpvalMP,
+    VarianceMP,
+)
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
@@ -20,6 +26,11 @@ Shape = tuple[int, ...]
 
 def is_differentiable(tape: QuantumScript) -> bool:
     return all(isinstance(m, _DIFFERENTIABLE) for m in tape.measurements)
+
+
+def is_mean(measurement: MeasurementProcess) -> bool:
+    """Whether it is the expectation value of an operator, and not of a mid-circuit outcome."""
+    return isinstance(measurement, ExpectationMP) and measurement.obs is not None
 
 
 def check_measurements(tape: QuantumScript) -> None:

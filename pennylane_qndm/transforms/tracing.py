@@ -140,16 +140,7 @@ class Traced:
 
     def check_post_processing(self) -> None:
         """Refuse a transform whose post-processing a derivative of the circuit would bypass."""
-        shapes = output_shapes(self._traced, self.qnode.device.wires)
-        batch = batch_shape(self._traced)
-        outputs = squeeze([np.full(batch + shape, 0.3 + k) for k, shape in enumerate(shapes)])
-        result = squeeze([outputs] * (self._traced.shots.num_copies or 1))
-        given, returned = (qml.pytrees.flatten(x)[0] for x in (result, self._finish((result,))[0]))
-        if len(given) != len(returned) or not all(map(qml.math.allequal, given, returned)):
-            raise UnsupportedError(
-                "A transform on this QNode changes its results after they are measured, which this "
-                "call cannot follow. Remove the transform, or use qndm_grad or qndm_hessian."
-            )
+        _check_post_processing(self._traced, self._finish, self.qnode)
 
     def is_linear(self) -> bool:
         """Whether all second derivatives of the parameters vanish, along one generic line."""
@@ -165,6 +156,30 @@ class Traced:
             lambda values: pulled_back(probe._parameters, values), self.call.values
         )
         return not qml.math.is_abstract(curvature) and not np.any(qml.math.to_numpy(curvature))
+
+
+def _check_post_processing(tape: QuantumScript, finish: Callable, qnode: qml.QNode) -> None:
+    shapes, batch = output_shapes(tape, qnode.device.wires), batch_shape(tape)
+    outputs = squeeze([np.full(batch + shape, 0.3 + k) for k, shape in enumerate(shapes)])
+    result = squeeze([outputs] * (tape.shots.num_copies or 1))
+    given, returned = (qml.pytrees.flatten(x)[0] for x in (result, finish((result,))[0]))
+    if len(given) != len(returned) or not all(map(qml.math.allequal, given, returned)):
+        raise UnsupportedError(
+            "A transform on this QNode changes its results after they are measured, which this "
+            "call cannot follow. Remove the transform, or use qndm_grad or qndm_hessian."
+        )
+
+
+def plain_circuit(qnode: qml.QNode, args: Sequence[Any], kwargs: dict[str, Any]) -> QuantumScript:
+    """The one circuit that a call runs, on plain numbers. No argument need be trainable."""
+    tapes, finish = qml.workflow.construct_batch(qnode, level="user")(*args, **kwargs)
+    if len(tapes) != 1 or has_active_data(tapes[0], is_traced):
+        raise UnsupportedError(
+            "This call gives plain numbers from a single circuit. Make it outside qml.grad, "
+            "jax.grad and jax.jit, and remove any transform that splits the circuit."
+        )
+    _check_post_processing(tapes[0], finish, qnode)
+    return plain(tapes[0])
 
 
 def tracer(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..tasks import Setting, Task
 from .blocks import heavy_blocks, in_blocks
 from .groups import Group, direct_groups, group_prediction
 from .hybrid import direct_tasks, in_parts, own_gates
+from .shares import predictions
 
 # The caps that are tried, as the number of errors that a circuit then has on average.
 _ERRORS_IN_A_CIRCUIT = (0.4, 0.8, 0.2)
@@ -46,15 +47,16 @@ def _cost(setting: Setting, one: Slice, tasks: Sequence[Task]) -> tuple[int, flo
     """How far the deepest circuit is over ``max_gates``, and then the likely error."""
     cap = setting.options.max_gates
     excess = 0 if cap is None else max(0, *(task.two_qubit_gates() - cap for task in tasks))
-    total = sum((_for_each_gate(setting, one, task) for task in tasks), Prediction())
-    return excess, total.error(setting.nominal_shots)
+    return excess, _for_each_gate(one, predictions(setting, tasks)).error(setting.nominal_shots)
 
 
-def _for_each_gate(setting: Setting, one: Slice, task: Task) -> Prediction:
-    served = np.array([((position, 0),) in task.shares for position in one.generators])
-    prediction = task.prediction(setting.nominal_shots)
-    factor = _shared_noise(one) if isinstance(task, SliceTask) else 1
-    return Prediction(factor * prediction.noise * served, prediction.bias * served)
+def _for_each_gate(one: Slice, predicted: Mapping[Task, Prediction]) -> Prediction:
+    total, shared = Prediction(), _shared_noise(one)
+    for task, prediction in predicted.items():
+        served = np.array([((position, 0),) in task.shares for position in one.generators])
+        factor = shared if isinstance(task, SliceTask) else 1
+        total += Prediction(factor * prediction.noise * served, prediction.bias * served)
+    return total
 
 
 def _shared_noise(one: Slice) -> float:
@@ -113,7 +115,8 @@ class _NoisySlice:
     ) -> Iterator[tuple[float, list[Task], Group]]:
         """The error, the blocks so far, and the terms left to direct measurement."""
         blocks: list[Task] = []
-        rest, in_blocks, shots = self._indices, Prediction(), self._setting.nominal_shots
+        rest, shots = self._indices, self._setting.nominal_shots
+        derivatives = [((position, 0),) for position in self._slice.generators]
         last = self._directly(rest).error(shots)
         if not offered or self._make(offered).room_for_a_coupling(cap) < 0:
             return
@@ -121,8 +124,11 @@ class _NoisySlice:
             if task.two_qubit_gates() > cap:
                 return
             rest, blocks = rest - block, [*blocks, task]
-            in_blocks += _for_each_gate(self._setting, self._slice, task)
-            error = (in_blocks + self._directly(rest)).error(shots)
+            direct = self._directly(rest)
+            predicted = predictions(
+                self._setting, blocks, dict(zip(derivatives, direct.noise, strict=True))
+            )
+            error = (_for_each_gate(self._slice, predicted) + direct).error(shots)
             yield error, blocks, rest
             if error > last:
                 return

@@ -79,7 +79,13 @@ def _of_least_error(setting: Setting, observable: PauliSum, slots: Slots) -> lis
         total = sum(predictions[:count], Prediction())
         if tail := frozenset().union(*(task.group for task in direct[count:])):
             band = Band.of(terms.sizes[sorted(tail)], weights, len(set(slots)), shape)
-            total += path_prediction(setting, band, terms.norm(tail), weights, len(tail), gates)
+            predict = partial(
+                path_prediction, setting, band, terms.norm(tail), weights, len(tail), gates
+            )
+            on_path = predict(shots)
+            if not setting.device.noiseless:  # there a rule with few shots is much noisier
+                on_path = predict(max(round(shots * on_path.noise / (on_path + total).noise), 1))
+            total += on_path
         return total.error(shots) * _COST_OF_A_GROUP**count
 
     least = max(setting.device.shots_range[0], _FEWEST_SHOTS if setting.device.noiseless else 1)

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Mapping, Sequence
 
 from ...estimation.shot_splits import split
-from ..direct import DirectTask
+from ..predictions import Prediction
 from ..readout_errors import ReadoutErrors
 from ..tasks import Setting, Slots, Task
 
@@ -28,16 +27,42 @@ def share_budgets(setting: Setting, tasks: Sequence[Task]) -> list[Task]:
         for slots in task.shares:
             parts[slots].append(task)
     readout = _readout_errors(setting, parts)
-    noise = cache(lambda task: task.prediction(setting.nominal_shots).noise)
+    shared = {task: None for sharers in parts.values() if len(sharers) > 1 for task in sharers}
+    predicted = predictions(setting, list(shared))
     for slots, sharers in parts.items():
         available = 1 - (readout.shares.get(slots, 0) if readout else 0)
         shares = [1.0]
         if len(sharers) > 1:
             shots = int(setting.nominal_shots * available)
-            shares = _shares(setting, sharers, list(map(noise, sharers)), shots)
+            shares = _shares(setting, sharers, [predicted[task].noise for task in sharers], shots)
         for task, share in zip(sharers, shares, strict=True):
             task.shares[slots] = share * available
     return [readout, *tasks] if readout else list(tasks)
+
+
+def predictions(
+    setting: Setting, tasks: Sequence[Task], elsewhere: Mapping[Slots, float] | None = None
+) -> dict[Task, Prediction]:
+    """Of tasks that divide their derivatives' shots, also with parts of some noise ``elsewhere``.
+
+    On a noisy device a rule with few shots is much noisier for each of them, since its pilot says
+    little. So there the tasks are asked again, with the shots that they would really get.
+    """
+    shots = setting.nominal_shots
+    first = {task: task.prediction(shots) for task in tasks}
+    if setting.device.noiseless:
+        return first
+    totals: dict[Slots, float] = defaultdict(float, elsewhere or {})
+    for task, prediction in first.items():
+        for slots in task.shares:
+            totals[slots] += prediction.noise
+
+    def again(task: Task) -> Prediction:
+        share = sum(first[task].noise / totals[slots] for slots in task.shares) / len(task.shares)
+        # Rounded to a power of two, so that few rules are ever designed.
+        return task.prediction(2 ** round(math.log2(max(share * shots, 1))))
+
+    return {task: first[task] if task.direct_parts else again(task) for task in tasks}
 
 
 def _shares(
@@ -46,7 +71,7 @@ def _shares(
     floors = [math.ceil(task.shots_worth_having() / len(task.shares)) for task in tasks]
     if sum(floors) > shots:
         floors = [math.ceil(task.least_shots / len(task.shares)) for task in tasks]
-    step = max(shots // _EVEN_STEPS, 1) if setting.device.even_shots else 1
+    step = max(shots // _EVEN_STEPS, 1) if setting.device.even_shots else setting.device.shot_step
     coarse = [math.ceil(floor / step) for floor in floors]
     floors, unit = (coarse, step) if 2 * step * sum(coarse) <= shots else (floors, 1)
     total = max(shots // unit, sum(floors))
@@ -55,7 +80,7 @@ def _shares(
 
 def _readout_errors(setting: Setting, parts: dict[Slots, list[Task]]) -> ReadoutErrors | None:
     """One task for all the direct measurements, if they have shots to spare for it."""
-    direct = {s: [t for t in tasks if isinstance(t, DirectTask)] for s, tasks in parts.items()}
+    direct = {s: [d for task in tasks for d in task.direct_parts] for s, tasks in parts.items()}
     served = [slots for slots, tasks in direct.items() if tasks]
     if not (served and setting.corrects_readout):
         return None

@@ -1,0 +1,81 @@
+"""Keeps the results of a call that failed, so that repeating it pays only for what is missing."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from ..errors import QNDMError
+
+Finished = list[tuple[QuantumScript, Any]]
+
+# For each device, the finished circuits of its last failed call, by a coarse key.
+_kept: WeakKeyDictionary[Any, dict[Hashable, Finished]] = WeakKeyDictionary()
+
+
+class Journal:
+    """The circuits that one call to a QNode has finished: its forward pass and its derivatives."""
+
+    def __init__(self, device: Any) -> None:
+        self._device = device
+        self._finished: Finished = []
+
+    def clear(self) -> None:
+        self._finished = []
+
+    def record(self, circuits: Sequence[QuantumScript], results: Sequence[Any]) -> None:
+        self._finished += zip(circuits, results, strict=True)
+
+    def reuse(self, circuits: Sequence[QuantumScript]) -> dict[int, Any]:
+        """The kept results of some of these circuits, by their places. Each is given out once."""
+        kept, found = _kept.get(self._device), {}
+        for place, circuit in enumerate(circuits if kept else ()):
+            candidates = (kept or {}).get(_key(circuit), [])
+            for number, (other, result) in enumerate(candidates):
+                if _identical(circuit, other):
+                    found[place] = result
+                    self._finished.append(candidates.pop(number))
+                    break
+        if kept is not None and not any(kept.values()):
+            del _kept[self._device]
+        return found
+
+    @contextmanager
+    def keeping_on_failure(self) -> Iterator[None]:
+        """The error comes through unchanged, but for a note of what is kept."""
+        try:
+            yield
+        except QNDMError:  # a refusal, which repeating the call would not mend
+            raise
+        except (Exception, KeyboardInterrupt) as error:
+            if getattr(error, "qndm_noted", False):  # by a block inside this one
+                raise
+            finished, self._finished = self._finished, []
+            if not finished and isinstance(error, KeyboardInterrupt):  # nothing was paid for yet
+                raise
+            _kept[self._device] = {}
+            for entry in finished:
+                _kept[self._device].setdefault(_key(entry[0]), []).append(entry)
+            shots = sum(circuit.shots.total_shots or 0 for circuit, _ in finished)
+            error.add_note(
+                f"pennylane-qndm has kept the results of {len(finished):,} circuits ({shots:,} "
+                "shots). Repeat the same call on the same device to run only what is missing."
+            )
+            vars(error)["qndm_noted"] = True
+            raise
+
+
+def _key(circuit: QuantumScript) -> Hashable:
+    return circuit.shots, len(circuit.operations), tuple(m.wires for m in circuit.measurements)
+
+
+def _identical(first: QuantumScript, second: QuantumScript) -> bool:
+    exactly = {"check_interface": False, "check_trainability": False, "rtol": 0, "atol": 0}
+    # Circuits of one derivative share their first gates, so they differ sooner from the end.
+    pairs = zip(first.circuit[::-1], second.circuit[::-1], strict=True)
+    return all(a is b or qml.equal(a, b, **exactly) for a, b in pairs)

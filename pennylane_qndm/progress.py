@@ -1,0 +1,57 @@
+"""A progress bar that appears only after a few seconds, and only in a terminal or a notebook."""
+
+from __future__ import annotations
+
+import sys
+import threading
+from importlib.util import find_spec
+from typing import Any
+
+PATIENCE_SECONDS = 3.0
+
+
+class Progress:
+    """Used as a context. It does nothing unless it is ``wanted`` and someone can see it."""
+
+    def __init__(self, title: str = "", unit: str = "", wanted: bool = False) -> None:
+        self._in_notebook = "ipykernel" in sys.modules
+        in_terminal = getattr(sys.stderr, "isatty", lambda: False)()
+        self.visible = wanted and (self._in_notebook or in_terminal)
+        self._settings = {"desc": title, "unit": f" {unit}", "leave": False, "miniters": 0}
+        self._bar: Any = None
+        self._done = self._batch = 0.0
+        self._closed = threading.Event()
+
+    def __enter__(self) -> Progress:
+        if self.visible:
+            if self._in_notebook and find_spec("ipywidgets"):
+                from tqdm.notebook import tqdm
+            else:
+                from tqdm import tqdm
+            self._bar = tqdm(total=1, delay=PATIENCE_SECONDS, smoothing=0, **self._settings)
+            self._ticker = threading.Thread(target=self._tick, daemon=True)
+            self._ticker.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._closed.set()
+            self._ticker.join()
+            self._bar.close()
+
+    def _tick(self) -> None:
+        """Keeps the clock running while a job waits in a queue."""
+        while not self._closed.wait(0.5):
+            self._bar.update(0)
+
+    def start(self, units: int, later: int = 0) -> None:
+        """Begins a batch of so many units of work, after which about ``later`` more will follow."""
+        self._batch = units
+        if self._bar is not None:
+            self._bar.total = round(self._done) + units + later
+
+    def advance(self, share: float) -> None:
+        """By a share of the present batch."""
+        self._done += share * self._batch
+        if self._bar is not None:
+            self._bar.update(min(round(self._done), self._bar.total) - self._bar.n)
