@@ -17,7 +17,7 @@ from pennylane_qndm.circuits.couplers import Coupler
 from pennylane_qndm.options import MODES
 from pennylane_qndm.paulis import spectra
 from pennylane_qndm.paulis.observables import parse_observable
-from pennylane_qndm.protocols.reversed import SliceTask
+from pennylane_qndm.protocols.reversed.tasks import SliceTask
 
 from .problems import problem, qnode_of
 

@@ -85,7 +85,7 @@ def metric_replay(gates: list[qml.operation.Operator]) -> Replay:
     return Replay(tape, entries, [metric[entry] for entry in entries], kind=Metric)
 
 
-def _summary(results: list[Accuracy]) -> str:
+def summary(results: list[Accuracy]) -> str:
     """A run that warns has widened its error bars, so only their coverage is judged."""
     bias = max((r.bias_over_noise.max() for r in results if not r.warnings), default=0)
     problem, single = (min(f(r.coverage) for r in results) for f in (np.mean, np.min))
@@ -98,7 +98,7 @@ def _row(kind: str, replays: Iterable[Replay], variants: Mapping[str, dict]) -> 
     for one in replays:
         for name, options in variants.items():
             results[name] += [one.accuracy(shots, 3, **options) for shots in BUDGETS]
-    return {"problem": kind, **{name: _summary(column) for name, column in results.items()}}
+    return {"problem": kind, **{name: summary(column) for name, column in results.items()}}
 
 
 def gradients(seeds: Iterable[int] = REPORTED_SEEDS) -> Iterable[Row]:

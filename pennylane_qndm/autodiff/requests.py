@@ -22,6 +22,7 @@ from ..planning.limits import ORDINARY_BUDGETS, GateLimitError
 from ..planning.metric import Metric
 from ..planning.outputs import Outputs
 from ..planning.plans import Plan, batches
+from ..tapes.idle import without_idle_gates
 from ..tapes.parameters import Derivative, check_scalars, count_gate_parameters
 from .containers import traced_results
 from .forward import forward_results
@@ -144,7 +145,11 @@ class Request:
         return np.concatenate([*rows, [0.0]])
 
     def _run_forward(self, tapes: dict[int, QuantumScript], _: Any) -> Answers:
-        results = forward_results(list(tapes.values()), self.opened.backend)
+        backend = self.opened.backend
+        if backend.options.mode != "standard":
+            open_parameters = {n: [i for m, i in self.opened.places if m == n] for n in tapes}
+            tapes = {n: without_idle_gates(tape, open_parameters[n]) for n, tape in tapes.items()}
+        results = forward_results(list(tapes.values()), backend)
         leaves = [qml.pytrees.flatten(result)[0] for result in results]
         self.opened.gave_python_floats = all(type(x) is float for result in leaves for x in result)
         return {

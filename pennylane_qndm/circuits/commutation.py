@@ -15,6 +15,7 @@ from pennylane.operation import Operator
 
 from ..paulis.cliffords import Bits, Mask, anticommute, conjugated, turns_of, word_bits
 from ..paulis.observables import Word
+from .gates import WITH_OWN_GENERATOR, generator
 from .light_cones import all_wires
 
 # After this many gates that are not Clifford, the group holds nearly every word.
@@ -53,6 +54,8 @@ class Commutation:
     def known_words(self, position: int) -> list[Bits] | None:
         """The words of a standard gate's generator."""
         gate = self._gates[position]
+        if isinstance(gate, WITH_OWN_GENERATOR) and (terms := generator(gate)) is not None:
+            return [word_bits(word, self._mask) for word in terms.words]
         plain = type(gate).__module__.startswith("pennylane.ops.qubit") and len(gate.data) == 1
         if plain and gate.has_generator and not isinstance(gate, qml.PCPhase):
             settings = [gate.hyperparameters["pauli_word"]] if gate.name == "PauliRot" else []
@@ -66,5 +69,5 @@ class Commutation:
 def _generator_words(
     width: int, kind: Callable[..., Operator], *settings: str
 ) -> list[Word] | None:
-    generator = kind(0.0, *settings, wires=range(width)).generator().pauli_rep
-    return None if generator is None else [tuple(word.items()) for word in generator]
+    terms = kind(0.0, *settings, wires=range(width)).generator().pauli_rep
+    return None if terms is None else [tuple(word.items()) for word in terms]

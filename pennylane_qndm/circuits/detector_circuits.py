@@ -42,7 +42,7 @@ class Circuit:
         """``idle`` lists rotations by zero, which run only where they are shifted."""
         self.operations = operations
         self.shift, self.idle = shift, frozenset(idle)
-        self.cones = LightCones(operations)
+        self.cones = LightCones(operations, self.idle)
         self._frequencies: dict[Slot, Frequencies | None] = {}
         self.hadamard = cache(lambda wire: qml.Hadamard([wire]))
         self._inverses: dict[int, Operator] = {}
@@ -86,8 +86,7 @@ class Circuit:
 
     def needed(self, wires: int, positions: Collection[int]) -> list[int]:
         """The gates that influence some wires or some gates, without other idle rotations."""
-        idle = self.idle.difference(positions)
-        return [i for i in self.cones.past(wires, positions) if i not in idle]
+        return self.cones.past(wires, positions)
 
     def changed(
         self, observable: Observable, slots: Sequence[Slot]
@@ -103,7 +102,7 @@ class Circuit:
 
     @cached_property
     def slicer(self) -> Slicer:
-        return Slicer(self.operations, self.cones)
+        return Slicer(self.operations, self.cones, self.idle)
 
     def _influence(self, position: int) -> tuple[int, frozenset[Bits] | None]:
         if position not in self._influences:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,15 @@ from pennylane.operation import Channel, Operation, Operator, StatePrepBase
 from pennylane.pauli import PauliSentence, PauliWord
 
 from ..errors import SizeLimitError, UnsupportedError
+from ..paulis.cliffords import Sum, Turn, conjugated, turns_of, words_of
 from ..paulis.observables import PauliSum, pauli_sentence, pauli_sum
 from .evolution import MAX_DIAGONALISED_WIRES, MAX_MATRIX_WIRES, PauliEvolution
+from .light_cones import LightCones
 from .shift_rules import Frequencies
+
+_FERMIONIC = qml.FermionicSingleExcitation | qml.FermionicDoubleExcitation
+# Gates of which we know a generator, although PennyLane does not.
+WITH_OWN_GENERATOR = PauliEvolution | _FERMIONIC
 
 
 class SmoothnessCheck(Operation):
@@ -102,12 +109,35 @@ def generator(op: Operator) -> PauliSum | None:
         terms = op.hyperparameters["generators"][0]
         words = {PauliWord(dict(zip(op.wires, word, strict=True))): -c for word, c in terms}
         return pauli_sum(PauliSentence(words))
+    if isinstance(op, _FERMIONIC):
+        first_wires = len(op.hyperparameters.get("wires1", ()))
+        return _fermionic_generator(len(op.wires), first_wires).map_wires(dict(enumerate(op.wires)))
     is_rotation = isinstance(
         op.base if isinstance(op, qml.ops.Adjoint) else op, qml.PauliRot | qml.MultiRZ
     )
     if not op.has_generator or not (is_rotation or len(op.wires) <= MAX_DIAGONALISED_WIRES):
         return None
     return pauli_sum(pauli_sentence(op.generator()))
+
+
+@lru_cache(maxsize=256)
+def _fermionic_generator(width: int, first_wires: int) -> PauliSum:
+    """On the wires 0, 1, 2, … The template is RZ gates, each between Clifford gates that cancel."""
+    wires = list(range(width))
+    template = (
+        qml.FermionicDoubleExcitation(1.0, wires[:first_wires], wires[first_wires:])
+        if first_wires
+        else qml.FermionicSingleExcitation(1.0, wires)
+    )
+    cones = LightCones(())
+    undoing: list[Turn] = []
+    total: Sum = {}
+    for gate in template.decomposition():
+        if (turns := turns_of(gate, cones.mask)) is None:
+            total.update(conjugated({(0, cones.mask(gate.wires)): -gate.data[0] / 2}, undoing))
+        else:
+            undoing[:0] = [(axis, -count % 4) for axis, count in reversed(turns)]
+    return words_of(total, cones.wires)
 
 
 def innermost(op: Operator) -> Operator:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from bisect import bisect_right
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from functools import reduce
 from operator import or_
 
@@ -20,7 +21,9 @@ def all_wires(op: Operator) -> list[Hashable]:
 class LightCones:
     """Causal structure of a list of gates, with sets of wires held as bit masks."""
 
-    def __init__(self, gates: Sequence[Operator]) -> None:
+    def __init__(self, gates: Sequence[Operator], idle: Collection[int] = ()) -> None:
+        """An ``idle`` gate carries no influence, unless it is the one that is asked about."""
+        self._running = [position for position in range(len(gates)) if position not in idle]
         self._bits: dict[Hashable, int] = {}
         self.supports = [self.mask(_touched(gate)) for gate in gates]
         self._futures: dict[int, tuple[list[int], int]] = {}
@@ -43,7 +46,7 @@ class LightCones:
     def _trace_future(self, position: int) -> tuple[list[int], int]:
         reach = self.supports[position]
         later = []
-        for index in range(position + 1, len(self.supports)):
+        for index in self._running[bisect_right(self._running, position) :]:
             if self.supports[index] & reach:
                 reach |= self.supports[index]
                 later.append(index)
@@ -53,7 +56,7 @@ class LightCones:
         """The gates that influence the final state of some wires, or the given gates."""
         wanted = set(gates)
         earlier = []
-        for index in range(len(self.supports) - 1, -1, -1):
+        for index in sorted(wanted.union(self._running), reverse=True):
             if self.supports[index] & wires or index in wanted:
                 wires |= self.supports[index]
                 earlier.append(index)

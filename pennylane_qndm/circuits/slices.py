@@ -25,13 +25,18 @@ class Slice:
     """The gates that depend on the slice, in circuit order."""
     crossed: tuple[int, ...] = ()
     """The Clifford gates through which generators were moved, which must therefore run."""
+    commutes: bool = True
+    """False for a pool of idle gates whose generators do not commute."""
 
 
 class Slicer:
-    """A gate depends on an earlier one unless all their Pauli words commute."""
+    """A gate depends on an earlier one unless all their Pauli words commute, or both are idle."""
 
-    def __init__(self, operations: Sequence[Operator], cones: LightCones) -> None:
-        self._operations, self._cones = operations, cones
+    def __init__(
+        self, operations: Sequence[Operator], cones: LightCones, idle: Collection[int] = ()
+    ) -> None:
+        self._operations, self._cones, self._idle = operations, cones, idle
+        running = ~sum(1 << position for position in idle)
         self._commutation = Commutation(operations, cones.mask)
         self.generator, self._words = cache(self._find_generator), cache(self._find_words)
         self._parents: list[list[int]] = []
@@ -39,7 +44,8 @@ class Slicer:
         on_wire: dict[int, int] = defaultdict(int)
         for position, support in enumerate(cones.supports):
             wires = list(_bits_of(support))
-            self._link(position, reduce(or_, (on_wire[wire] for wire in wires), 0))
+            neighbours = reduce(or_, (on_wire[wire] for wire in wires), 0)
+            self._link(position, neighbours & running if position in idle else neighbours)
             for wire in wires:
                 on_wire[wire] |= 1 << position
 
@@ -89,7 +95,7 @@ class Slicer:
         """The gates must be independent, and have generators."""
         chosen = sum(1 << position for position in positions)
         later = range(min(positions), len(self._operations))
-        undone = [i for i in later if self._ancestors[i] & chosen]
+        undone = [i for i in later if i not in self._idle and self._ancestors[i] & chosen]
         return Slice({position: self.generator(position) or {} for position in positions}, undone)
 
     def slices(self, positions: Collection[int]) -> list[Slice]:

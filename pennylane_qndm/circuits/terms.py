@@ -13,8 +13,11 @@ from ..paulis.cliffords import Bits, anticommute, word_bits
 from ..paulis.grouping import Grouping
 from ..paulis.observables import BasisProjector, Observable, PauliSum
 from ..paulis.spectra import SpectrumShape, spectrum_shape
-from ..paulis.tables import letter_table
+from ..paulis.tables import anticommuting, letter_table, table_of_bits
 from .light_cones import LightCones
+
+# Below this many pairs of words, a plain loop is quicker than a table.
+_FEW_PAIRS = 200
 
 
 class Terms:
@@ -27,6 +30,7 @@ class Terms:
         self.everything = frozenset(range(len(self._supports)))
         self.reached, self.changed = cache(self._reached), cache(self._changed)
         self.unordered, self.norm = cache(self._unordered), cache(self._norm)
+        self.shape = cache(self._shape)
 
     def _reached(self, wires: int) -> frozenset[int]:
         return frozenset(i for i, support in enumerate(self._supports) if support & wires)
@@ -35,7 +39,12 @@ class Terms:
         if isinstance(self._observable, BasisProjector):
             return self.everything
         reached = self.reached(reduce(or_, (x | z for x, z in words), 0))
-        return frozenset(i for i in reached if any(anticommute(self.bits[i], w) for w in words))
+        if len(reached) * len(words) < _FEW_PAIRS:
+            return frozenset(i for i in reached if any(anticommute(self.bits[i], w) for w in words))
+        changing = table_of_bits(
+            list(words), [self._mask([wire]) for wire in self._observable.wires]
+        )
+        return frozenset(np.flatnonzero(anticommuting(self.letters, changing).any(axis=1)).tolist())
 
     @cached_property
     def bits(self) -> list[Bits]:
@@ -51,7 +60,7 @@ class Terms:
     def wires_of(self, indices: frozenset[int]) -> int:
         return reduce(or_, (self._supports[index] for index in indices), 0)
 
-    def shape(self, indices: frozenset[int]) -> SpectrumShape:
+    def _shape(self, indices: frozenset[int]) -> SpectrumShape:
         """Of the spectrum of the sum of some terms: in a batch, for the first sample."""
         terms = self.unordered(indices)
         coefficients = np.reshape(terms.coefficients, (len(indices), -1))[:, 0]

@@ -39,6 +39,10 @@ class Band:
     circuits_per_reading: int = 1
     """How many circuits share the shots of each reading, apart from a pilot."""
     most_readings: int = 5
+    variance: float = 1.0
+    """Of one shot of a reading, at most. It is higher if a word is in only some circuits."""
+    typical_by_gate: tuple[float, ...] | None = None
+    """For a pool, whose gates differ so widely that each weighs the readings in its own way."""
     spread_bound: float = math.inf
     """A further bound on what a pilot can read, where a gate changes only some of the terms."""
 

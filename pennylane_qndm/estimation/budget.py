@@ -156,7 +156,16 @@ class Budget:
         trust = 0.1**2 / (0.1**2 + variance)
         return np.maximum(usable(mean + trust * (reading - mean)), shots**-0.5), variance
 
-    def estimate(self, rule: Rule) -> Estimate:
+    def estimate(self, rule: Rule, by_row: Sequence[Rule] | None = None) -> Estimate:
+        """``by_row`` gives each row of the readings its own weights for the rule's strengths."""
+        rule_weights: Any = rule.weights
+        bias: Any = rule.bias
+        if by_row is not None:
+            column = (-1, *[1] * (np.ndim(self._readings[-1]) - 1))
+            rule_weights = [
+                w.reshape(column) for w in np.transpose([own.weights for own in by_row])
+            ]
+            bias = np.reshape([own.bias for own in by_row], column)
         offset = self._offset(rule)
         shots = np.bincount(
             list(self._serves.values()), [self._probes[i].shots or 0 for i in self._serves]
@@ -168,7 +177,7 @@ class Budget:
         for index, owner in self._serves.items():
             probe, reading = self._probes[index], self._readings[index]
             sign = math.copysign(1, probe.strength * rule.strengths[owner])
-            weight = sign * rule.weights[owner] * (probe.shots or 0) / shots[owner] / visibility
+            weight = sign * rule_weights[owner] * (probe.shots or 0) / shots[owner] / visibility
             weights[index] = weight
             slope = slope + weight * (reading - offset)
             variance = variance + weight**2 * reading_variance(reading, probe.shots)
@@ -176,7 +185,7 @@ class Budget:
             value=slope,
             noise=np.sqrt(variance),
             probes=tuple(self._probes),
-            bias=rule.bias,
+            bias=bias,
             further_noise=np.abs(slope) * np.sqrt(doubt) / visibility,
             highest_visibility=self.highest_visibility(offset) if self.reads_visibility else None,
             calibrated=self.calibrate,

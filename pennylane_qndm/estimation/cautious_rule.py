@@ -9,6 +9,8 @@ That margin is needed: in a sum of derivatives the noise averages away, and the 
 from __future__ import annotations
 
 import math
+from collections import Counter
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -27,6 +29,8 @@ FLOOR, FLOOR_FADE = 25.0, 0.65
 # same amplitude, up to AMPLITUDE, with the norm over NORM_EASE in the place of the limit. Their
 # power falls as exp(-NORM_FADE · (frequency / norm)²).
 NORM_EASE, NORM_FADE = 1.15, 3.0
+# A pool's narrow gate still has waves in the widest gate's band, at this share of the amplitude.
+FAINT = 0.02
 # Error bars hold this share of the bias that all these waves would cause.
 LIKELY_SHARE = 0.7
 # Rules are designed for this many more shots. With few, the bias would be much of the slope.
@@ -44,16 +48,43 @@ class Spectrum(NamedTuple):
     """The spread that the observable alone suggests."""
     norm: float
     """The observable's highest frequency. Higher ones come from coupling its terms one by one."""
+    faint_scale: float = 0.0
+    """If set, there are also faint waves on a bell curve of this scale."""
 
     def rounded(self) -> Spectrum:
         """So that few rules are ever designed."""
-        return Spectrum(*(min(2 ** (round(8 * math.log2(x)) / 8), 1) for x in self))
+        return Spectrum(*(x and min(2 ** (round(8 * math.log2(x)) / 8), 1) for x in self))
 
 
 def cautious_rule(spectrum: Spectrum, shots: float, count: int) -> Rule:
     """The best rule with ``count`` strengths λ, 3λ, 5λ, …"""
-    # With still more shots the equations become singular.
-    return _design(spectrum.rounded(), min(shots + EXTRA_SHOTS, 1e10), count)
+    return _design(spectrum.rounded(), _design_shots(shots), count)
+
+
+def rules_sharing(rule: Rule, spectra: Sequence[Spectrum], shots: float) -> tuple[Rule, list[Rule]]:
+    """A rule for each spectrum, all on the strengths of one that suits the widest.
+
+    A narrow spectrum can lean on the larger strengths, whose readings are less noisy. The first
+    result has weights by which the shots are best divided for all of them together.
+    """
+    counts = Counter(spectrum.rounded() for spectrum in spectra)
+    sizes = np.abs(rule.weights)
+    for _ in range(4):
+        noise = np.diag(sizes.sum() / (sizes * _design_shots(shots)))
+        best = {one: _best_weights(one, rule.strengths[None], noise) for one in counts}
+        used, sizes = (
+            sizes,
+            np.sqrt(sum(count * best[one][0][0] ** 2 for one, count in counts.items())),
+        )
+    rules = {
+        one: Rule(rule.strengths, weights[0], LIKELY_SHARE * math.sqrt(squared_bias[0]))
+        for one, (weights, squared_bias) in best.items()
+    }
+    return Rule(rule.strengths, used), [rules[spectrum.rounded()] for spectrum in spectra]
+
+
+def _design_shots(shots: float) -> float:
+    return min(shots + EXTRA_SHOTS, 1e10)  # with still more, the equations become singular
 
 
 @lru_cache(maxsize=4096)
@@ -86,7 +117,11 @@ def _best_weights(
 @lru_cache(maxsize=256)
 def _waves(spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies, and the squared amplitude at each."""
-    scale, spread, typical, norm = spectrum
+    scale, spread, typical, norm, faint_scale = spectrum
+    if faint_scale:
+        own = _waves(Spectrum(scale, spread, typical, norm))
+        faint = _waves(Spectrum(faint_scale, faint_scale, typical, norm))
+        return np.append(own[0], faint[0]), np.append(own[1], FAINT**2 * faint[1])
     # They crowd at the limit, where a rule errs most and where a basis state often puts a wave.
     angles = np.linspace(0, math.pi / 2, 49)[1:]
     frequencies = min(1, 7 * spread) * np.sin(angles)

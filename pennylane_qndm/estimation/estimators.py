@@ -12,7 +12,7 @@ from ..devices.description import DeviceInfo
 from ..options import Options
 from .bands import Band
 from .budget import Budget
-from .cautious_rule import LIKELY_SHARE, Spectrum, cautious_rule
+from .cautious_rule import LIKELY_SHARE, Spectrum, cautious_rule, rules_sharing
 from .pilots import TOLERANCE
 from .probes import Estimate, Estimator, Probe, plausible
 from .rules import Rule, bounded_rule, exact_rule
@@ -168,7 +168,7 @@ def _caution(band: Band) -> int:
 def _design_shots(budget: Budget) -> float:
     # Damping magnifies the noise, and leaves the bias as it is.
     worth = 2 ** round(2 * math.log2(np.mean(budget.highest_visibility())))
-    return worth * _caution(budget.band) * budget.shots_left
+    return worth * _caution(budget.band) * budget.shots_left / budget.band.variance
 
 
 def _best_rule(budget: Budget, spread: float, fixed: FixedShots, widest: float = 0) -> Rule:
@@ -231,6 +231,20 @@ def _single(budget: Budget, coupling: float | str, beside_pilots: bool) -> Estim
     return replace(estimate, suspect=bool(np.any(bent)))
 
 
+def _for_each_gate(budget: Budget, rule: Rule, widest: float) -> tuple[Rule, list[Rule]]:
+    """Each gate of a pool allows for its own typical spread, or that which its pilot backs."""
+    band, outer = budget.band, _spectrum(budget.band, widest)
+    backed = budget.backed_spreads().reshape(band.pilots, -1).max(axis=1)
+    spreads = np.maximum(np.divide(band.typical_by_gate or (), band.limit), backed)
+    spectra = [
+        Spectrum(spread, spread, outer.typical, outer.norm, outer.scale)
+        if spread < outer.scale
+        else outer
+        for spread in spreads.tolist()
+    ]
+    return rules_sharing(rule, spectra, _design_shots(budget))
+
+
 def _piloted(budget: Budget) -> Estimator:
     """The pilots, and then the rule for the spread that they back.
 
@@ -247,9 +261,12 @@ def _piloted(budget: Budget) -> Estimator:
     even = [budget.shots_left // budget.circuits_left] * budget.circuits_left
     fixed = even if budget.device.even_shots else None
     rule = _best_rule(budget, expected, fixed, widest)
+    by_gate = None
+    if budget.band.typical_by_gate and budget.device.adaptive:
+        rule, by_gate = _for_each_gate(budget, rule, max(expected, widest))
     budget.queue_rule(rule, fixed)
     yield from budget.send()
-    estimate = budget.estimate(rule)
+    estimate = budget.estimate(rule, by_gate)
     if budget.device.adaptive or expected >= _WHOLE_BAND:
         return estimate
     # The pilots came too late to steer the rule, so they can only vouch for it.

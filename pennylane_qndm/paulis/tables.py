@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from functools import reduce
+from operator import or_
 
 import numpy as np
 
@@ -42,6 +44,17 @@ def letter_table(
     rows = np.repeat(np.arange(len(words)), list(map(len, words)))
     table[rows, [column[wire] for wire, _ in pairs]] = [LETTERS.index(p) for _, p in pairs]
     return table, wires
+
+
+def table_of_bits(
+    words: Sequence[tuple[int, int]], columns: Sequence[int] | None = None
+) -> np.ndarray:
+    """For words given as masks. ``columns`` holds each column's bit: by default, all that occur."""
+    if columns is None:
+        support = reduce(or_, (x | z for x, z in words))
+        columns = [1 << place for place in range(support.bit_length()) if support >> place & 1]
+    codes = [[bool(x & bit) + 2 * bool(z & bit) for bit in columns] for x, z in words]
+    return np.array(codes, np.uint8)
 
 
 def product_phases(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -26,6 +26,7 @@ from ..protocols.parameter_shift import parameter_shift, shift_path
 from ..protocols.spare_wires import SpareWires
 from ..protocols.tasks import Setting, Slots, Task
 from ..tapes.gate_lists import flattened, read_gates
+from ..tapes.idle import with_idle_gates
 from ..tapes.measurements import batch_shape
 from ..tapes.parameters import Derivative, count_gate_parameters
 from ..tapes.rotations import in_rotations
@@ -55,13 +56,20 @@ class Outputs:
         self._tape, self._options, self._weights = tape, options, weights
         wires = SpareWires(tape, options, device)
         self._whole, self._demanded = read_gates(tape, set().union(*derivatives), wires.copy_of)
-        if self.takes_tangents and max(map(len, derivatives)) == 1:
+        first_order = self.takes_tangents and max(map(len, derivatives)) == 1
+        if first_order:
             self._whole = with_tangents(self._whole)
             if options.mode != "standard":
                 self._whole = in_rotations(self._whole)
         self.postselects = bool(self._demanded)
         self._flat = flattened(self._whole, keep_preparation=True)
-        idle = [self._flat.slots[i][0] for i in self._whole.idle if i in self._flat.slots]
+        if first_order and options.mode != "standard":
+            self._flat = with_idle_gates(self._flat)
+        idle = [
+            self._flat.slots[i][0]
+            for i in self._whole.idle | self._flat.idle
+            if i in self._flat.slots
+        ]
         self._circuit = Circuit(self._flat.operations, options.shift, idle)
         self.setting = Setting.of(
             self._circuit, options, device, wires, batch_shape(tape), min(tape.shots, default=None)

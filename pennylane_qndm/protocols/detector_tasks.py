@@ -110,7 +110,9 @@ class DetectorTask(Task):
         def measure(probes: list[Probe]) -> Batches[list[Any]]:
             # A probe that was drawn twice is two circuits, and not two copies of a shot vector.
             tapes = [
-                self._build(probe) if probe in probes[:place] else self.tapes(probe)
+                self._build(probe)
+                if probe.pilot is None and probe in probes[:place]
+                else self.tapes(probe)
                 for place, probe in enumerate(probes)
             ]
             results = iter((yield [tape for part in tapes for tape in part]))

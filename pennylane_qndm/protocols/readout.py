@@ -68,7 +68,7 @@ class Readout:
         parities = np.array([(-1) ** (ones * word.bit_count()) for word in self._words])
         sizes = np.abs(self._coefficients)
         other = copy.copy(self)
-        other._coefficients = parities[:, None] * sizes / sizes.sum(axis=0)
+        other._coefficients = parities[:, None] * sizes
         return other
 
     def measurements(self, exact: bool = False) -> list[MeasurementProcess]:

@@ -75,6 +75,16 @@ class Setting:
         return not self.device.noiseless if wish == "auto" else bool(wish)
 
     @property
+    def reads_exact_means(self) -> bool:
+        """Whether one circuit gives the exact means of any words, even if they do not commute."""
+        return (
+            self.shots is None
+            and self.device.own_simulator
+            and self.device.noiseless
+            and not self.calibrates
+        )
+
+    @property
     def corrects_readout(self) -> bool:
         """An Estimator corrects its own readout, and gives no outcomes to correct."""
         device = self.device

@@ -34,7 +34,7 @@ class Gates:
     sums: dict[int, dict[int, float]] = field(default_factory=dict)
     """The parameters whose derivatives are weighted sums of those of others."""
     idle: set[int] = field(default_factory=set)
-    """The parameters of rotations by zero, which were put in only to be differentiated."""
+    """The parameters of rotations by zero, which run only where they are shifted."""
 
     def by_gate(self) -> dict[int, dict[int, int]]:
         """For each gate's position, the index of the parameter at each place."""

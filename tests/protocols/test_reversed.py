@@ -48,7 +48,7 @@ def bonds(x):
 
 
 def ladders(x):
-    """Eight rotations that commute, each between Clifford gates."""
+    """A template of eight rotations that commute, each between Clifford gates."""
     generic_layer([0, 1, 2, 3], 0)
     qml.FermionicDoubleExcitation(x[0], [0, 1], [2, 3])
 

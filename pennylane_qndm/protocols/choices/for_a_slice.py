@@ -12,7 +12,7 @@ import numpy as np
 from ...circuits.slices import Slice
 from ...paulis.observables import Observable, PauliSum
 from ..predictions import Prediction
-from ..reversed import SliceTask
+from ..reversed.tasks import SliceTask
 from ..tasks import Setting, Task
 from .blocks import heavy_blocks, in_blocks
 from .groups import Group, direct_groups, group_prediction
@@ -66,6 +66,8 @@ def _shared_noise(one: Slice) -> float:
     or a constrained mixer, and share its angle. Near a basis state they agree in every shot, so
     their errors add up where those of separate circuits would average out.
     """
+    if not one.commutes:  # a pool reads such words in different settings
+        return 1.0
     flips = [frozenset(x for x, _ in generator) for generator in one.generators.values()]
     alike = Counter(flips)
     return math.sqrt(sum(alike[flipped] if any(flipped) else 1 for flipped in flips) / len(flips))

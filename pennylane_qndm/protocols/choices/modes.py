@@ -7,7 +7,7 @@ from functools import partial
 
 from ...circuits.slices import Slice
 from ...paulis.observables import Observable, PauliSum
-from ..reversed import sliced
+from ..reversed.slicing import sliced
 from ..tasks import Protocol, Setting, Slots, Task
 from .for_a_slice import by_slice, least_error
 from .hybrid import in_parts, on_the_detector
