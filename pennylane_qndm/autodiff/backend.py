@@ -13,7 +13,8 @@ from ..devices.description import DeviceInfo
 from ..devices.execution import detectors, forward
 from ..devices.jobs import Submitter
 from ..options import Options
-from ..planning.plans import Plan, run
+from ..planning.plans import Plan
+from ..planning.running import run
 from ..progress import Progress
 from ..tapes.parameters import Derivative
 

@@ -21,7 +21,8 @@ from ..errors import UnsupportedError
 from ..planning.limits import ORDINARY_BUDGETS, GateLimitError
 from ..planning.metric import Metric
 from ..planning.outputs import Outputs
-from ..planning.plans import Plan, batches
+from ..planning.plans import Plan
+from ..planning.running import batches
 from ..tapes.idle import without_idle_gates
 from ..tapes.parameters import Derivative, check_scalars, count_gate_parameters
 from .containers import traced_results

@@ -14,7 +14,8 @@ from pennylane.tape import QuantumScript
 
 from ..errors import BiasWarning, QNDMWarning, UnsupportedError
 from ..frameworks import is_traced
-from ..planning.plans import Plan, batches, warn_after_running
+from ..planning.plans import Plan
+from ..planning.running import batches, warn_after_running
 from ..planning.warnings import warn_of_fallback
 from ..protocols.tasks import drive
 from ..tapes.expansion import (
