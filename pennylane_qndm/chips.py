@@ -1,6 +1,7 @@
-"""The machine that circuits are planned for: which pairs of wires it couples, and its noise.
+"""The hardware that circuits are planned for: which pairs of wires it couples, and its noise.
 
-Synthesis, counting, blocks and the choice of mode all ask this one object.
+Synthesis, gate counting, the splitting of terms into blocks and the choice of mode all use this one
+description.
 """
 
 from __future__ import annotations
@@ -16,23 +17,27 @@ Pairs = tuple[tuple[Hashable, Hashable], ...]
 
 # For a noisy device that states no error rates. Most of today's chips are better than this.
 ASSUMED_GATE_ERROR = 0.01
-# For a device that states none: readout is usually worse than a two-qubit gate by this factor.
+# For a device that states no readout error: it is usually this many times the two-qubit error.
 READOUT_OVER_GATE_ERROR = 2.5
-# A two-qubit error spoils a given Pauli word only if it anticommutes with it, and lies in its
-# light cone. This is the share that does, in a circuit of many gates.
+# A two-qubit error affects a Pauli word only if it lies in the word's light cone and anticommutes
+# with it. This is the fraction of errors that do, in a circuit of many gates.
 HARMFUL_SHARE = 0.5
-# Calibration divides out a visibility v, but the errors that it does not feel still leave v to some
-# power. This is the power for a slice's round trip.
+# Calibration divides out a measured visibility v. Errors that it does not detect still damp the
+# derivative by v to some power. This is the power in the reversed mode, which calibrates by running
+# a slice's circuit forward and back.
 LEFT_BY_A_ROUND_TRIP = 0.15
-# On the paper's path each such error spoils a few terms, which matters less the more terms there
-# are. The power then runs from the first of these, for many terms, to the second.
+# The range of that power in the standard mode. Each undetected error spoils a few terms, which
+# matters less the more terms there are. The first value is for many terms, and the second for few.
 LEFT_BY_A_DETECTOR = (0.25, 0.75)
-# Noise also moves a derivative that is zero: by its damping, times this share of its terms' norm.
+# Noise also shifts a derivative whose true value is zero. The shift is taken to be the damping
+# times this fraction of the norm of its terms.
 DRIFT = 0.1
 
 
 @dataclass(frozen=True)
 class Chip:
+    """The connectivity and the error rates of a device."""
+
     pairs: Pairs | None = None
     """The pairs that a two-qubit gate can act on, or None for all of them."""
     routing_known: bool = True
@@ -51,7 +56,7 @@ class Chip:
         return dict(nx.all_pairs_shortest_path(self.graph))
 
     def path(self, start: Hashable, end: Hashable) -> list[Hashable]:
-        """A shortest path, with both its ends. Wires that the chip does not list are adjacent."""
+        """Return a shortest path, with both ends. Wires that no path joins count as adjacent."""
         return self._paths.get(start, {}).get(end, [start, end])
 
     def distance(self, start: Hashable, end: Hashable) -> int:
@@ -66,20 +71,20 @@ class Chip:
         )
 
     def joining(self, wires: Iterable[Hashable]) -> dict[Hashable, Hashable | None]:
-        """A small tree that holds the wires, as the parent of each of its nodes.
+        """Return a small tree that connects the wires, as a map from each node to its parent.
 
         The first wire is the root, and a parent always comes before its children.
         """
         root, *others = wires
         parents: dict[Hashable, Hashable | None] = {root: None}
-        nearest = dict.fromkeys(others, root)
+        nearest = dict.fromkeys(others, root)  # each remaining wire's nearest node in the tree
         while nearest:
             wire = min(nearest, key=lambda other: self.distance(nearest[other], other))
             path = self.path(nearest.pop(wire), wire)
             for parent, node in itertools.pairwise(path):
                 parents.setdefault(node, parent)
-                for other, near in nearest.items() if self.pairs else ():
-                    if self.distance(node, other) < self.distance(near, other):
+                for other, tree_node in nearest.items() if self.pairs else ():
+                    if self.distance(node, other) < self.distance(tree_node, other):
                         nearest[other] = node
         return parents
 

@@ -25,20 +25,23 @@ Columns = tuple[int, ...]
 
 @dataclass(frozen=True)
 class _Counted:
+    """The decomposition of one operation into elementary gates."""
+
     operation: Operator
-    """Holding it keeps its id unique."""
+    """Kept alive so that its id, which is the cache key, is not reused."""
     gates: Sequence[Columns]
-    """The wires of each elementary gate."""
+    """The wires of each elementary gate, as column numbers."""
     pairs: int
+    """The number of two-qubit gates."""
 
 
 class GateCounter:
-    """Decomposes each gate once."""
+    """Counts the gates that a chip would run, and caches each operation's decomposition."""
 
     def __init__(self, chip: Chip = ALL_PAIRS) -> None:
         self._chip = chip
         self._columns: dict[Hashable, int] = {}
-        self._stand_ins: dict[Hashable, Hashable] = {}
+        self._outcome_wires: dict[Hashable, Hashable] = {}
         self._counted: dict[Hashable, _Counted] = {}
         self._ladder = cache(self._find_ladder)
         self.guessed_routing = False
@@ -55,12 +58,12 @@ class GateCounter:
 
     @qml.QueuingManager.stop_recording()
     def count(self, operations: Sequence[Operator]) -> tuple[int, int, int]:
-        """The gates, the two-qubit gates, and the depth."""
+        """Return the number of gates, the number of two-qubit gates, and the depth."""
         depths: list[int] = []
         gates = 0
         for op in operations:
             if self._is_ladders(op):
-                gates += self._through_ladders(op, depths)
+                gates += self._count_ladders(op, depths)
                 continue
             parts = self._elementary(op).gates
             gates += len(parts)
@@ -75,13 +78,15 @@ class GateCounter:
         return gates, self.two_qubit_gates(operations), max(depths, default=0)
 
     def _column(self, wire: Hashable) -> int:
-        return self._columns.setdefault(self._stand_ins.get(wire, wire), len(self._columns))
+        """Return a wire's index among the depths. An outcome counts as its measured wire."""
+        return self._columns.setdefault(self._outcome_wires.get(wire, wire), len(self._columns))
 
     def _elementary(self, op: Operator) -> _Counted:
         key = op.structure if isinstance(op, DetectorCoupling) else id(op)
         if key not in self._counted:
             gates = self._decompose(op)
-            self._counted[key] = _Counted(op, gates, len(gates) - list(map(len, gates)).count(1))
+            one_qubit_gates = list(map(len, gates)).count(1)
+            self._counted[key] = _Counted(op, gates, len(gates) - one_qubit_gates)
         return self._counted[key]
 
     def _decompose(self, op: Operator) -> list[Columns]:
@@ -89,13 +94,13 @@ class GateCounter:
             return []
         if isinstance(op, DetectorCoupling) and (scheduled := op.gate_wires()) is not None:
             steps, wires = scheduled
-            routed = {c: self._routed([wires[k] for k in c]) for c in set(steps)}
+            routed = {step: self._routed([wires[k] for k in step]) for step in set(steps)}
             return list(chain.from_iterable(map(routed.__getitem__, steps)))
-        if isinstance(op, qml.ops.MidMeasure):  # deferred, it is copied to another wire
+        if isinstance(op, qml.ops.MidMeasure):  # deferring it takes a CNOT, and a reset another
             return [(self._column(op.wires[0]),) * 2] * (1 + op.reset)
         if isinstance(op, qml.ops.Conditional):
             parts = list(self._deferred(op))
-        elif op.name == "CY":  # which PennyLane builds from two CNOTs, and a chip from one
+        elif op.name == "CY":  # PennyLane decomposes it into two CNOTs, but a chip needs one
             parts = [qml.S(op.wires[1:]), qml.CNOT(op.wires), qml.S(op.wires[1:])]
         elif (
             op.name == "CNOT" or (len(op.wires) == 1 and op.has_matrix) or not op.has_decomposition
@@ -106,37 +111,42 @@ class GateCounter:
         return [columns for part in parts for columns in self._elementary(part).gates]
 
     def _routed(self, wires: list[Hashable]) -> list[Columns]:
-        """A compiler would route a far pair by swaps. We guess at their cost by a bridge."""
+        """Return the columns of the gates that apply one gate on these wires.
+
+        A compiler would route a pair that the chip does not couple with swaps. Their cost is
+        estimated as that of a bridge of CNOTs.
+        """
         gates: Sequence[Sequence[Hashable]] = [wires]
         if len(wires) == 2 and len(path := self._chip.path(*wires)) > 2:
             self.guessed_routing, gates = True, bridge(path)
         return [tuple(map(self._column, gate)) for gate in gates]
 
     def _deferred(self, op: Operator) -> Iterator[Operator]:
-        """A device may defer a condition: each true branch becomes a controlled gate."""
+        """Yield a controlled gate for each true branch of a condition, as deferring it would."""
         outcomes = {("outcome", m.meas_uid): m.wires[0] for m in op.meas_val.measurements}
-        self._stand_ins.update(outcomes)
+        self._outcome_wires.update(outcomes)
         for bits, value in op.meas_val.items():
             if value:
                 yield qml.ctrl(op.base, qml.wires.Wires(list(outcomes)), bits)
 
     def _is_ladders(self, op: Operator) -> bool:
-        """Whether it is a list of ``PauliRot``, each of which PennyLane makes a ladder of CNOTs."""
+        """Whether it is a coupling of ``PauliRot`` gates, which decompose into CNOT ladders."""
         if not isinstance(op, DetectorCoupling) or self._chip.pairs is not None:
             return False
         return op.is_rotations and not op.hyperparameters["observable"].constant
 
     def _find_ladder(self, word: Word) -> tuple[np.ndarray, np.ndarray, int]:
-        """A ladder's wires, the gates between each and its central RZ, and all its gates."""
-        turns = [letter != "Z" for _, letter in word]
-        distances = np.minimum(np.arange(len(word)) + 1, len(word) - 1) + turns
+        """Return a ladder's columns, the depth from each to the central RZ, and its gate count."""
+        basis_changes = [letter != "Z" for _, letter in word]
+        distances = np.minimum(np.arange(len(word)) + 1, len(word) - 1) + basis_changes
         columns = np.array([self._column(wire) for wire, _ in word])
-        return columns, distances, 2 * (len(word) - 1 + sum(turns)) + 1
+        return columns, distances, 2 * (len(word) - 1 + sum(basis_changes)) + 1
 
-    def _through_ladders(self, op: Any, depths: list[int]) -> int:
+    def _count_ladders(self, op: Any, depths: list[int]) -> int:
+        """Return the gate count of a coupling's ladders, and update ``depths`` in place."""
         ladders = list(map(self._ladder, op.words()))
-        array = np.pad(np.array(depths, int), (0, len(self._columns) - len(depths)))
+        new_depths = np.pad(np.array(depths, int), (0, len(self._columns) - len(depths)))
         for columns, distances, _ in ladders:
-            array[columns] = (array[columns] + distances).max() + 1 + distances
-        depths[:] = array.tolist()
+            new_depths[columns] = (new_depths[columns] + distances).max() + 1 + distances
+        depths[:] = new_depths.tolist()
         return sum(size for *_, size in ladders)

@@ -18,16 +18,18 @@ from ..synthesis import term_by_term
 from ..synthesis.networks import Network, heavy_block, network
 from .coupling import DetectorCoupling, in_order, table_with_detector
 
-# A network takes too long to find for each of the many sets of terms of a larger observable.
+# An observable needs a network for each of many subsets of its terms. Above these sizes, finding
+# them all takes too long.
 MAX_NETWORK_LETTERS, MAX_NETWORK_WIRES = 10_000, 64
-# A set this small is quick, whatever observable it is from.
-_FEW_LETTERS = 300
+# The network for a subset with this few letters is quick to find, however large the observable.
+_SMALL_SET_LETTERS = 300
 
 
 def fits_a_network(terms: Observable, whole: Observable) -> bool:
+    """Whether a Pauli network for ``terms``, a part of ``whole``, is cheap enough to search for."""
     if not isinstance(terms, PauliSum):
         return False
-    return terms.letter_count <= _FEW_LETTERS or (
+    return terms.letter_count <= _SMALL_SET_LETTERS or (
         isinstance(whole, PauliSum)
         and whole.letter_count <= MAX_NETWORK_LETTERS
         and len(whole.wires) <= MAX_NETWORK_WIRES
@@ -46,28 +48,38 @@ class Coupler:
     network: Network | None = None
 
     def ordered(self, search: bool, thorough: bool = False) -> Coupler:
-        """With the terms in a good order. With ``search``, that of a network if it is shorter."""
+        """Return a coupler whose terms are ordered to need few gates.
+
+        With ``search``, a Pauli network is also tried, and is used if it has fewer CNOTs. With
+        ``thorough``, several networks are tried.
+        """
         terms = self.observable
         if not isinstance(terms, PauliSum):
             return self
         if self.chip.pairs is None and not search:
             return replace(self, observable=terms.select(chain_order(terms.words)))
         settings = self.detector, self.ancilla, self.synthesis, Chip(self.chip.pairs)
-        return self._along(_shortest(terms.words, *settings, search, thorough))
+        return self._with_network(_shortest(terms.words, *settings, search, thorough))
 
     def heavy_block(self, cap: int) -> tuple[Coupler, Sequence[int]] | None:
-        """For the terms that are heavy and cheap together, within ``cap`` CNOTs, if any fit."""
-        terms: Any = self.observable
-        # Rounded, so that coefficients which change a little during training keep their blocks.
-        weights = tuple(np.round(2 * np.log2(terms.sizes / terms.sizes.max())).tolist())
-        found = _heavy_block(terms.words, weights, self.detector, Chip(self.chip.pairs), cap)
-        return (self._along(found), found.order) if found.order else None
+        """Return a coupler for a block of terms within ``cap`` CNOTs, and those terms' indices.
 
-    def _along(self, found: Network) -> Coupler:
+        The block favours terms that have large coefficients and need few gates together. The result
+        is None if no term fits.
+        """
+        terms: Any = self.observable
+        # The weights are rounded logarithms, so that coefficients which change a little during
+        # training still find their blocks in the cache.
+        log_weights = tuple(np.round(2 * np.log2(terms.sizes / terms.sizes.max())).tolist())
+        block = _heavy_block(terms.words, log_weights, self.detector, Chip(self.chip.pairs), cap)
+        return (self._with_network(block), block.order) if block.order else None
+
+    def _with_network(self, found: Network) -> Coupler:
         terms: Any = self.observable
         return replace(self, observable=terms.select(found.order), network=found)
 
     def gates(self, strength: Any, reverse: bool = False) -> list[Operator]:
+        """Return the coupling at one strength. With ``reverse``, the last term acts first."""
         synthesis = "compact" if self.synthesis == "network" else self.synthesis
         settings: dict[str, Any] = {
             "ancilla": self.ancilla,
@@ -77,7 +89,7 @@ class Coupler:
         coupling = DetectorCoupling(
             self.observable, strength, self.detector, synthesis=synthesis, **settings
         )
-        if self.network is None and self.chip.pairs is not None:  # a projector
+        if self.network is None and self.chip.pairs is not None:  # a projector has no network
             return routed([coupling], self.chip)
         return [coupling]
 
@@ -92,13 +104,14 @@ def _shortest(
     search: bool,
     thorough: bool,
 ) -> Network:
+    """Return the term-by-term schedule, or with ``search`` a network if it has fewer CNOTs."""
     order = tuple(chain_order(words))
-    chained = tuple(words[index] for index in order)
-    letters, wires = table_with_detector(chained, detector)
+    ordered_words = tuple(words[index] for index in order)
+    letters, wires = table_with_detector(ordered_words, detector)
     if synthesis in ("network", "rotations") and chip.pairs is not None:
         schedule = term_by_term.ladders(letters, wires, chip)
     else:
-        schedule = in_order(chained, detector is not None, synthesis == "ancilla")
+        schedule = in_order(ordered_words, detector is not None, synthesis == "ancilla")
         wires += [ancilla] * (ancilla is not None)
         if chip.pairs is not None:
             schedule = term_by_term.bridged(schedule.steps, wires, chip)
@@ -110,15 +123,19 @@ def _shortest(
 
 @lru_cache(maxsize=4096)
 def _heavy_block(
-    words: tuple[Word, ...], weights: tuple[float, ...], detector: Hashable, chip: Chip, cap: int
+    words: tuple[Word, ...],
+    log_weights: tuple[float, ...],
+    detector: Hashable,
+    chip: Chip,
+    cap: int,
 ) -> Network:
     letters, wires = table_with_detector(words, detector)
-    return heavy_block(letters, 2 ** (np.array(weights) / 2), wires, chip, cap)
+    return heavy_block(letters, 2 ** (np.array(log_weights) / 2), wires, chip, cap)
 
 
 @qml.QueuingManager.stop_recording()
 def routed(operations: Iterable[Operator], chip: Chip = ALL_PAIRS) -> list[Operator]:
-    """Gates that we add, as one-qubit gates and CNOTs on the chip's pairs."""
+    """Decompose gates that the package adds into one-qubit gates and CNOTs on the chip's pairs."""
     gates: list[Operator] = []
     for op in operations:
         if op.name == "CNOT":

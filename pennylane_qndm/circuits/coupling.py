@@ -41,6 +41,16 @@ class DetectorCoupling(RebuiltOperation):
         reverse: Whether the last term acts first.
         network: Gates that were planned for these terms on a chip. The package sets it itself.
 
+    Raises:
+        OptionError: If ``synthesis`` is not one of the values above, if ``ancilla`` is given
+            without ``synthesis="ancilla"`` or is missing with it, or if the detector and the
+            ancilla are not distinct from each other and from the wires of the observable's terms.
+        UnsupportedError: If the observable is not Hermitian, does not act on qubits, or has neither
+            a Pauli form nor a matrix. Also if its coefficients are traced by autograd or JAX,
+            batched, not finite, or of a scale outside 1e-290 to 1e290.
+        SizeLimitError: If the observable has too many Pauli terms, or is a matrix on too many
+            wires to expand in Pauli words.
+
     Example:
         >>> op = DetectorCoupling(0.5 * qml.X(0) @ qml.X(1), 0.2, "d", synthesis="rotations")
         >>> op.decomposition()
@@ -65,11 +75,11 @@ class DetectorCoupling(RebuiltOperation):
         terms = _parse(observable)
         if (parse_choice("synthesis", synthesis, _SYNTHESES) == "ancilla") == (ancilla is None):
             raise OptionError("Give the wire ancilla if, and only if, synthesis is 'ancilla'.")
-        extra = [wire for wire in (detector, ancilla) if wire is not None]
-        if len({*terms.wires, *extra}) < len(terms.wires) + len(extra):
+        extra_wires = [wire for wire in (detector, ancilla) if wire is not None]
+        if len({*terms.wires, *extra_wires}) < len(terms.wires) + len(extra_wires):
             raise OptionError(
-                f"The detector and ancilla wires {extra} must differ from each other and from the "
-                f"observable's wires {list(terms.wires)}."
+                f"The detector and ancilla wires {extra_wires} must differ from each other and "
+                f"from the observable's wires {list(terms.wires)}."
             )
         self.hyperparameters.update(
             observable=terms,
@@ -78,20 +88,22 @@ class DetectorCoupling(RebuiltOperation):
             has_detector=detector is not None,
             network=network,
         )
-        passed_through = network.wires if network else ()
+        network_wires = network.wires if network else ()
         super().__init__(
-            strength, wires=list(dict.fromkeys([*terms.wires, *extra, *passed_through]))
+            strength, wires=list(dict.fromkeys([*terms.wires, *extra_wires, *network_wires]))
         )
 
     def rebuilt(self, strength: Any, **changes: Any) -> DetectorCoupling:
+        """Return a copy with another strength, and with ``changes`` to its hyperparameters."""
         return self.from_parts((strength,), self.wires, {**self.hyperparameters, **changes})
 
     @classmethod
     def from_parts(cls, data: Any, wires: Any, settings: dict[str, Any]) -> DetectorCoupling:
+        """Build a coupling from its data, wires and hyperparameters. This alters ``settings``."""
         observable = settings.pop("observable")
-        extra = iter(wires[len(observable.wires) :])
-        detector = next(extra) if settings.pop("has_detector") else None
-        ancilla = next(extra) if settings["synthesis"] == "ancilla" else None
+        extra_wires = iter(wires[len(observable.wires) :])
+        detector = next(extra_wires) if settings.pop("has_detector") else None
+        ancilla = next(extra_wires) if settings["synthesis"] == "ancilla" else None
         return cls(observable, data[0], detector, ancilla=ancilla, **settings)
 
     @property
@@ -126,7 +138,10 @@ class DetectorCoupling(RebuiltOperation):
 
     @property
     def structure(self) -> Hashable:
-        """Equal for living couplings that differ in strength alone. Cheaper than the hash."""
+        """A key shared by couplings that differ only in strength, and cheaper than the hash.
+
+        It contains object ids, so it is valid only while the coupling is alive.
+        """
         settings = self.hyperparameters
         identities = id(settings["observable"]), id(settings["network"])
         return *identities, self.wires, settings["synthesis"], settings["reverse"]
@@ -139,23 +154,25 @@ class DetectorCoupling(RebuiltOperation):
         return is_sum and settings["synthesis"] == "rotations" and settings["network"] is None
 
     def words(self) -> list[Word]:
-        """The words that it rotates about, in order, each with the detector's Z."""
-        letter = () if self.detector is None else ((self.detector, "Z"),)
-        words = [(*word, *letter) for word in self.hyperparameters["observable"].words]
+        """Return the Pauli words of its rotations in order, each with the detector's Z if any."""
+        detector_letter = () if self.detector is None else ((self.detector, "Z"),)
+        words = [(*word, *detector_letter) for word in self.hyperparameters["observable"].words]
         return words[::-1] if self.hyperparameters["reverse"] else words
 
     def _schedule(self) -> tuple[Schedule, Any]:
-        """For the first term first, and the wires of the schedule's columns."""
+        """Return the schedule, ignoring ``reverse``, and the wire of each of its columns."""
         settings = self.hyperparameters
         if network := settings["network"]:
             return network.schedule, network.wires
         uses_ancilla = settings["synthesis"] == "ancilla"
-        return in_order(
-            settings["observable"].words, settings["has_detector"], uses_ancilla
-        ), self.wires
+        schedule = in_order(settings["observable"].words, settings["has_detector"], uses_ancilla)
+        return schedule, self.wires
 
     def gate_wires(self) -> tuple[list[tuple[int, ...]], Any] | None:
-        """Each gate's columns and the columns' wires, if they are known without building it."""
+        """Return the columns of each gate and the wire of each column, without building gates.
+
+        The result is None if no schedule describes the whole decomposition.
+        """
         observable = self.hyperparameters["observable"]
         if self.is_rotations or not isinstance(observable, PauliSum) or observable.constant:
             return None
@@ -163,7 +180,7 @@ class DetectorCoupling(RebuiltOperation):
         return schedule.wires[:: -1 if self.hyperparameters["reverse"] else 1], wires
 
     def gates(self, synthesiser: Synthesiser) -> list[Operator]:
-        """The decomposition, built by a synthesiser that may share gates between couplings."""
+        """Return the decomposition, from a synthesiser that may share gates between couplings."""
         observable, reverse = (self.hyperparameters[key] for key in ("observable", "reverse"))
         strength, detector = self.data[0], self.detector
         if isinstance(observable, BasisProjector):
@@ -174,8 +191,8 @@ class DetectorCoupling(RebuiltOperation):
             gates.append(
                 qml.GlobalPhase(angle / 2) if detector is None else qml.RZ(angle, [detector])
             )
-        sizes = observable.coefficients
-        angles = [-(np.array(h) if isinstance(h, tuple) else h) * strength for h in sizes]
+        coefficients = observable.coefficients
+        angles = [-(np.array(h) if isinstance(h, tuple) else h) * strength for h in coefficients]
         if self.is_rotations:
             return gates + synthesiser.rotations(self.words(), angles[::-1] if reverse else angles)
         schedule, wires = self._schedule()
@@ -186,14 +203,14 @@ class DetectorCoupling(RebuiltOperation):
     def compute_decomposition(strength: Any, wires: Any, **settings: Any) -> list[Operator]:
         with qml.QueuingManager.stop_recording():
             coupling = DetectorCoupling.from_parts((strength,), wires, settings)
-        # A queue records each object once.
+        # A queue records each object only once, so gates cannot be shared while it is recording.
         return coupling.gates(Synthesiser(share=not qml.QueuingManager.recording()))
 
 
 def table_with_detector(
     words: tuple[Word, ...], detector: Hashable | None
 ) -> tuple[np.ndarray, list[Hashable]]:
-    """The table of the words, in which the detector's Z is one more letter of each."""
+    """Return the words' letter table and its wires, with a last column for any detector's Z."""
     letters, wires = letter_table(words)
     if detector is None:
         return letters, wires
@@ -202,7 +219,10 @@ def table_with_detector(
 
 @lru_cache(maxsize=64)
 def in_order(words: tuple[Word, ...], has_detector: bool, has_ancilla: bool) -> Schedule:
-    """For all pairs. Its columns are the words' wires, and then the detector and the ancilla."""
+    """Return the schedule that couples the words in order, on a chip that has all pairs.
+
+    Its columns are the words' wires, followed by the detector and the ancilla.
+    """
     letters, wires = table_with_detector(words, object() if has_detector else None)
     if has_ancilla:
         return term_by_term.with_ancilla(letters)
@@ -212,6 +232,7 @@ def in_order(words: tuple[Word, ...], has_detector: bool, has_ancilla: bool) -> 
 
 
 def _parse(observable: Operator | Observable) -> Observable:
+    """Convert an operator with constant coefficients, and take it out of any active queue."""
     if isinstance(observable, PauliSum | BasisProjector):
         return observable
     if any(is_traced(x) for x in observable.data):

@@ -1,7 +1,7 @@
 """A gate for time evolution that can be shifted, undone, and run on any device.
 
-``qml.evolve`` cannot serve: it hides its generator's coefficients, fails to take new parameters if
-there are any, and has no decomposition for a sum.
+``qml.evolve`` is not used because it hides its generator's coefficients, fails to take new
+parameters if there are any, and has no decomposition for a sum.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from .shift_rules import Frequencies
 Generator = tuple[tuple[str, float], ...]
 """Pauli words, with a letter for each wire, and their coefficients."""
 
-# Past this width a generator's norm stands in for its eigenvalues.
+# On more wires than this, a generator is not diagonalised, and its norm bounds its frequencies.
 MAX_DIAGONALISED_WIRES = 6
 MAX_MATRIX_WIRES = 10
 # A trainable evolution takes a matrix exponential at each of 32 stops.
@@ -42,7 +42,7 @@ class PauliEvolution(Operation):
     def of(
         cls, angles: Sequence[Any], sentences: Sequence[PauliSentence], wires: Any
     ) -> PauliEvolution | None:
-        """The gate, or None if it would need a matrix on too many wires."""
+        """Return the gate, or None if it would need a matrix on too many wires."""
         words = [word for sentence in sentences for word in sentence]
         commuting = all(a.commutes_with(b) for a, b in combinations(words, 2))
         if not commuting and len(wires) > MAX_MATRIX_WIRES:
@@ -60,25 +60,29 @@ class PauliEvolution(Operation):
         return (0,) * len(self.data)
 
     def frequencies(self, place: int) -> Frequencies:
+        """Return the frequencies of the parameter with the index ``place``."""
         generator = self.hyperparameters["generators"][place]
         norms = [abs(c) for word, c in generator if word.strip("I") and c]
-        alone = len(self.data) == 1 or self.hyperparameters["commuting"]
-        if not norms or (alone and len(norms) == 1):
+        is_separable = len(self.data) == 1 or self.hyperparameters["commuting"]
+        if not norms or (is_separable and len(norms) == 1):
             return Frequencies(tuple(2 * norm for norm in norms))
-        if alone and len(self.wires) <= MAX_DIAGONALISED_WIRES:
+        if is_separable and len(self.wires) <= MAX_DIAGONALISED_WIRES:
             return Frequencies.of(_matrix(generator))
         # Whatever else is in the exponent, no frequency exceeds twice the generator's norm.
         return Frequencies((2 * sum(norms),), fill_band=True)
 
     def controlled_frequencies(self, place: int) -> Frequencies:
-        """A control adds the eigenvalue zero, and makes the identity's coefficient matter."""
+        """Return a parameter's frequencies when the gate is controlled.
+
+        A control adds the eigenvalue zero, and makes the identity's coefficient matter.
+        """
         generator = self.hyperparameters["generators"][place]
         if len(self.data) == 1 and len(self.wires) <= MAX_DIAGONALISED_WIRES:
             return Frequencies.of(np.pad(_matrix(generator), (0, 1)))
         return Frequencies((2 * sum(abs(c) for _, c in generator),), fill_band=True)
 
     def tangents_in(self, words: Sequence[str]) -> np.ndarray:
-        """Row j holds the coefficients of these words in Ω, where ∂U/∂aⱼ = -iUΩ."""
+        """Return a matrix whose row j holds the words' coefficients in Ω, where ∂U/∂aⱼ = -iUΩ."""
         generators = np.array([_matrix(g) for g in self.hyperparameters["generators"]])
         energies, basis = np.linalg.eigh(np.tensordot(self.data, generators, 1))
         gaps = np.subtract.outer(energies, energies)

@@ -20,14 +20,15 @@ from .light_cones import LightCones
 from .shift_rules import Frequencies
 
 _FERMIONIC = qml.FermionicSingleExcitation | qml.FermionicDoubleExcitation
-# Gates of which we know a generator, although PennyLane does not.
+# Gates whose generator this package knows, although PennyLane does not.
 WITH_OWN_GENERATOR = PauliEvolution | _FERMIONIC
 
 
 class SmoothnessCheck(Operation):
-    """Does nothing, but forbids a derivative when its parameter is zero.
+    """A marker that applies no gate, but makes differentiation fail when its parameter is zero.
 
-    It stands beside gates whose angles are singular there. Under ``jax.jit`` no earlier step knows.
+    It is placed beside gates whose angles are singular at that point. The check has to travel with
+    the circuit, because under ``jax.jit`` no earlier step knows the value.
     """
 
     num_params = 1
@@ -43,6 +44,7 @@ class SmoothnessCheck(Operation):
 
 
 def check_width(op: Operator, limit: int) -> None:
+    """Refuse a gate that acts on more than ``limit`` wires, not counting its controls."""
     if (width := len(innermost(op).wires)) > limit:
         raise SizeLimitError(
             f"This {op.name} acts on {width} wires; the limit for differentiating it is {limit}. "
@@ -51,7 +53,7 @@ def check_width(op: Operator, limit: int) -> None:
 
 
 def frequencies(op: Operator, slot: int) -> Frequencies | None:
-    """The frequencies of one parameter of a gate, or None if it has no shift rule."""
+    """Return the frequencies of one parameter of a gate, or None if it has no shift rule."""
     if isinstance(op, qml.ops.Conditional | qml.ops.Adjoint):
         return frequencies(op.base, slot)
     if isinstance(op, qml.GlobalPhase | SmoothnessCheck):
@@ -61,13 +63,14 @@ def frequencies(op: Operator, slot: int) -> Frequencies | None:
         return Frequencies((0.5, 1.0))
     if isinstance(base, PauliEvolution):
         return base.frequencies(slot) if op is base else base.controlled_frequencies(slot)
-    ruleless = Channel | qml.ops.SymbolicOp | qml.pulse.ParametrizedEvolution
-    if isinstance(base, ruleless) or not isinstance(base, Operation):
+    without_rule = Channel | qml.ops.SymbolicOp | qml.pulse.ParametrizedEvolution
+    if isinstance(base, without_rule) or not isinstance(base, Operation):
         return None
     if base.grad_method is None or any(base.ndim_params):
         return None
     declared = _declared_frequencies(op)
-    # Frequencies that PennyLane computes are rounded to 8 decimals, which only quarters survive.
+    # PennyLane rounds the frequencies that it computes to 8 decimals. Only multiples of 1/4 are
+    # trusted to be exact, and others are recomputed from the generator where that is possible.
     exact = declared is not None and all(4 * f % 1 == 0 for f in declared[slot])
     if not exact and len(op.data) == 1 and op.has_generator and len(op.wires) <= MAX_MATRIX_WIRES:
         with qml.QueuingManager.stop_recording():
@@ -92,7 +95,7 @@ def _declared_frequencies(op: Operator) -> list[tuple[float, ...]] | None:
 
 
 def at_angle(rotation: Operator, angle: float) -> Operator:
-    """A plain rotation at another angle, made ten times faster than by its constructor."""
+    """Return a copy of a plain rotation at another angle, ten times faster than its constructor."""
     if "data" not in vars(rotation):  # read-only from PennyLane 0.46
         return qml.ops.functions.bind_new_parameters(rotation, [angle])
     clone = object.__new__(type(rotation))
@@ -102,7 +105,7 @@ def at_angle(rotation: Operator, angle: float) -> Operator:
 
 @qml.QueuingManager.stop_recording()
 def generator(op: Operator) -> PauliSum | None:
-    """The G of a gate exp(iθG), if it has one with few Pauli words."""
+    """Return the G of a gate exp(iθG), or None if it is unknown or on too many wires to expand."""
     if len(op.data) != 1 or isinstance(op, qml.ops.Conditional):
         return None
     if isinstance(op, PauliEvolution):
@@ -122,7 +125,12 @@ def generator(op: Operator) -> PauliSum | None:
 
 @lru_cache(maxsize=256)
 def _fermionic_generator(width: int, first_wires: int) -> PauliSum:
-    """On the wires 0, 1, 2, … The template is RZ gates, each between Clifford gates that cancel."""
+    """Return the generator of a fermionic excitation on the wires 0, 1, 2, …
+
+    ``first_wires`` is the length of a double excitation's ``wires1``, or 0 for a single one. The
+    template consists of RZ gates, each between Clifford gates that cancel. Conjugating each Z by
+    the Clifford gates before it gives one word of the generator.
+    """
     wires = list(range(width))
     template = (
         qml.FermionicDoubleExcitation(1.0, wires[:first_wires], wires[first_wires:])
@@ -130,13 +138,15 @@ def _fermionic_generator(width: int, first_wires: int) -> PauliSum:
         else qml.FermionicSingleExcitation(1.0, wires)
     )
     cones = LightCones(())
-    undoing: list[Turn] = []
+    inverse_turns: list[Turn] = []
     total: Sum = {}
     for gate in template.decomposition():
         if (turns := turns_of(gate, cones.mask)) is None:
-            total.update(conjugated({(0, cones.mask(gate.wires)): -gate.data[0] / 2}, undoing))
+            total.update(
+                conjugated({(0, cones.mask(gate.wires)): -gate.data[0] / 2}, inverse_turns)
+            )
         else:
-            undoing[:0] = [(axis, -count % 4) for axis, count in reversed(turns)]
+            inverse_turns[:0] = [(axis, -count % 4) for axis, count in reversed(turns)]
     return words_of(total, cones.wires)
 
 
@@ -153,13 +163,14 @@ def shifted(op: Operator, shifts: Mapping[int, float]) -> Operator:
 
 
 def with_data(op: Operator, data: list[object]) -> Operator:
+    """Return a copy of the gate with new parameters."""
     if isinstance(op, qml.ops.Conditional):  # rebinding would copy the measurement it depends on
         return qml.ops.Conditional(op.meas_val, with_data(op.base, data))
     return qml.ops.functions.bind_new_parameters(op, data)
 
 
 def replacement(old: Operator, new: Operator) -> list[Operator]:
-    """Gates that turn ``old``, just applied, into ``new``: the same gate at other parameters."""
+    """Return gates that, applied after ``old``, give ``new``: the same gate at other parameters."""
     base = innermost(old)
     if len(old.data) == 1 and (base.has_generator or isinstance(base, PauliEvolution)):
         return [with_data(old, [new.data[0] - old.data[0]])]
@@ -183,9 +194,10 @@ def inverse(op: Operator) -> Operator:
 
 
 def flatten(op: Operator) -> Iterator[Operator]:
-    """Expand a constant template, once, so that light cones see through it.
+    """Yield the gates of a constant template, so that light cones can follow each of them.
 
-    A random decomposition such as QDrift's is then also undone by its own inverse.
+    Expanding it only once also means that a random decomposition, such as QDrift's, is undone by
+    the inverse of the same gates.
     """
     is_template = type(innermost(op)).__module__.startswith("pennylane.templates")
     composite = is_template or isinstance(op, qml.ops.Prod) or not op.has_matrix
@@ -197,7 +209,10 @@ def flatten(op: Operator) -> Iterator[Operator]:
 
 
 def check_physical(op: Operator) -> None:
-    """Refuse operators that simulators apply although they are not unitary, and NaN angles."""
+    """Refuse non-unitary operators that simulators would apply, and non-finite angles.
+
+    This is also where a ``SmoothnessCheck`` raises its error.
+    """
     if any(isinstance(x, float) and not np.isfinite(x) for x in op.data):
         raise UnsupportedError(f"{op.name} has a NaN or infinite parameter. Check the inputs.")
     base = innermost(op)

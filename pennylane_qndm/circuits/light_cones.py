@@ -14,7 +14,7 @@ from ..paulis.observables import plain_label
 
 
 def all_wires(op: Operator) -> list[Hashable]:
-    """The wires of an operation, with those that its decomposition borrows."""
+    """Return the wires of an operation, including its work wires."""
     return [*op.wires, *(getattr(op, "work_wires", None) or ())]
 
 
@@ -22,23 +22,24 @@ class LightCones:
     """Causal structure of a list of gates, with sets of wires held as bit masks."""
 
     def __init__(self, gates: Sequence[Operator], idle: Collection[int] = ()) -> None:
-        """An ``idle`` gate carries no influence, unless it is the one that is asked about."""
+        """``idle`` lists gates that are ignored, except when a query names them."""
         self._running = [position for position in range(len(gates)) if position not in idle]
         self._bits: dict[Hashable, int] = {}
         self.supports = [self.mask(_touched(gate)) for gate in gates]
         self._futures: dict[int, tuple[list[int], int]] = {}
 
     def mask(self, wires: Iterable[Hashable]) -> int:
+        """Return the bit mask of some wires. A wire is given a new bit when it is first seen."""
         return reduce(
             or_, (self._bits.setdefault(plain_label(w), 1 << len(self._bits)) for w in wires), 0
         )
 
     def wires(self, mask: int) -> dict[int, Hashable]:
-        """The wires in a mask, by their bits."""
+        """Return the wires in a mask, keyed by their bits."""
         return {bit: wire for wire, bit in self._bits.items() if bit & mask}
 
     def future(self, position: int) -> tuple[list[int], int]:
-        """The later gates that a gate influences, and the wires that it reaches in the end."""
+        """Return the positions of the later gates that a gate influences, and the wires reached."""
         if position not in self._futures:
             self._futures[position] = self._trace_future(position)
         return self._futures[position]
@@ -53,7 +54,7 @@ class LightCones:
         return later, reach
 
     def past(self, wires: int, gates: Iterable[int] = ()) -> list[int]:
-        """The gates that influence the final state of some wires, or the given gates."""
+        """Return the positions of the gates that influence some wires or the given gates."""
         wanted = set(gates)
         earlier = []
         for index in sorted(wanted.union(self._running), reverse=True):
@@ -64,7 +65,7 @@ class LightCones:
 
 
 def _touched(gate: Operator) -> list[Hashable]:
-    """Wires, and the outcomes of mid-circuit measurements as if they were wires."""
+    """Return a gate's wires. The outcome of a mid-circuit measurement counts as one more wire."""
     if isinstance(gate, qml.ops.MidMeasure | qml.ops.PauliMeasure):
         return [*gate.wires, ("outcome", gate.meas_uid)]
     if isinstance(gate, qml.ops.Conditional):

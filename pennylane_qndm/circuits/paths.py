@@ -18,6 +18,8 @@ Slot = tuple[int, int]
 
 @dataclass(frozen=True)
 class Stop:
+    """One term of a shift rule: its weight, and the shift of each slot of the path."""
+
     weight: float
     shifts: tuple[float, ...]
 
@@ -40,7 +42,7 @@ class Path:
         return math.prod(len(rule) for rule in self.rules)
 
     def stops(self) -> list[Stop]:
-        """The product of the rules, ordered so that each move changes a single slot.
+        """Return the product of the rules, ordered so that each move changes a single slot.
 
         The last slot changes most often, since it has the fewest gates after it to undo.
         """
@@ -59,6 +61,7 @@ class Path:
         return [math.prod(sizes[:i]) * (size - 1) for i, size in enumerate(sizes)]
 
     def shifts_by_gate(self, stop: Stop) -> dict[int, dict[int, float]]:
+        """Return a stop's shifts, keyed by the gate's position and then the parameter's index."""
         grouped: dict[int, dict[int, float]] = {}
         for (position, place), shift in zip(self.slots, stop.shifts, strict=True):
             grouped.setdefault(position, {})[place] = shift

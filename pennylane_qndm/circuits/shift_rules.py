@@ -33,10 +33,11 @@ class Frequencies:
 
     @classmethod
     def of(cls, generator: np.ndarray) -> Frequencies:
-        """The gaps between the eigenvalues of a Hermitian matrix."""
+        """Return the distinct positive gaps between the eigenvalues of a Hermitian matrix."""
         eigenvalues = np.linalg.eigvalsh(np.asarray(generator, dtype=complex))
         gaps = np.sort(np.abs(np.subtract.outer(eigenvalues, eigenvalues)), axis=None)
-        return cls(tuple(gaps[1:][np.diff(gaps) > 1e-12 * np.max(np.abs(eigenvalues))].tolist()))
+        is_distinct = np.diff(gaps) > 1e-12 * np.max(np.abs(eigenvalues))
+        return cls(tuple(gaps[1:][is_distinct].tolist()))
 
 
 @lru_cache(maxsize=1024)
@@ -52,14 +53,16 @@ def shift_rule(frequencies: Frequencies, order: int, shift: float) -> ShiftRule:
         return tuple((weights[s], s) for s in sorted(weights) if weights[s])
     if not frequencies.values:
         return ()
-    top = max(frequencies.values)
+    highest = max(frequencies.values)
     if frequencies.fill_band:
         rule = _band_rule(order)
     elif len(frequencies.values) == 1:
         rule = _single_frequency_rule(order, shift)
     else:
-        rule = _discrete_rule(np.array(frequencies.values) / top, order) or _band_rule(order)
-    return tuple(sorted(((c * top**order, s / top) for c, s in rule), key=lambda stop: stop[1]))
+        rule = _discrete_rule(np.array(frequencies.values) / highest, order) or _band_rule(order)
+    return tuple(
+        sorted(((c * highest**order, s / highest) for c, s in rule), key=lambda stop: stop[1])
+    )
 
 
 def _single_frequency_rule(order: int, shift: float) -> ShiftRule:
@@ -74,20 +77,23 @@ def _single_frequency_rule(order: int, shift: float) -> ShiftRule:
 
 
 def _discrete_rule(frequencies: np.ndarray, order: int) -> ShiftRule | None:
-    """One pair of stops for each frequency, if that is well conditioned."""
+    """Return a rule with a pair of stops for each frequency, or None if it is ill-conditioned."""
     if len(frequencies) >= _BAND_PAIRS:
         return None
     rule, residual = _fit(frequencies, order, pairs=len(frequencies), spacing=math.pi)
-    # No rule has weights that sum to less than 1, and the band rule's sum to about 2 an order.
+    # The sizes of any rule's weights sum to at least 1, and those of the band rule to about 2 for
+    # each order. A rule with larger weights is rejected in favour of the band rule.
     if residual > 1e-13 or sum(abs(c) for c, _ in rule) > 2:
         return None
     (first_weight, first), (last_weight, last) = rule[0], rule[-1]
     if order % 2 == 0 and np.allclose(np.sin(frequencies * (last - first) / 2), 0, atol=1e-13):
+        # The outer stops are whole periods apart at every frequency, so they can be merged.
         return (*rule[1:-1], (first_weight + last_weight, last))
     return rule
 
 
 def _band_rule(order: int) -> ShiftRule:
+    """Return a rule that is accurate at every frequency from 0 to 1."""
     nodes = np.cos(np.linspace(0, math.pi / 2, 8 * _BAND_PAIRS))
     return _fit(nodes, order, pairs=_BAND_PAIRS, spacing=math.pi / 2)[0]
 

@@ -20,7 +20,7 @@ from .light_cones import LightCones
 @dataclass(frozen=True)
 class Slice:
     generators: dict[int, Sum]
-    """For each gate exp(iθG), by its position, G as it stands where the undoing ends."""
+    """For each gate exp(iθG), keyed by position, G conjugated to the point where it is measured."""
     undone: list[int]
     """The gates that depend on the slice, in circuit order."""
     crossed: tuple[int, ...] = ()
@@ -30,7 +30,10 @@ class Slice:
 
 
 class Slicer:
-    """A gate depends on an earlier one unless all their Pauli words commute, or both are idle."""
+    """Divides gates into slices, using the graph of which gates depend on which.
+
+    A gate depends on an earlier one unless all their Pauli words commute, or both are idle.
+    """
 
     def __init__(
         self, operations: Sequence[Operator], cones: LightCones, idle: Collection[int] = ()
@@ -50,6 +53,7 @@ class Slicer:
                 on_wire[wire] |= 1 << position
 
     def _link(self, position: int, neighbours: int) -> None:
+        """Record a gate's parents and ancestors, given the mask of earlier gates on its wires."""
         parents, ancestors = [], 0
         while neighbours:
             other = neighbours.bit_length() - 1
@@ -62,6 +66,7 @@ class Slicer:
         self._ancestors.append(ancestors)
 
     def _find_words(self, position: int) -> Collection[Bits]:
+        """Return Pauli words such that whatever commutes with them all commutes with the gate."""
         gate = self._operations[position]
         if not gate.data and (turns := turns_of(gate, self._cones.mask)):
             return [axis for axis, _ in turns]
@@ -69,15 +74,16 @@ class Slicer:
             return (
                 self._commutation.known_words(position)
                 or self.generator(position)
-                or self._any(position)
+                or self._single_wire_words(position)
             )
-        return self._any(position)
+        return self._single_wire_words(position)
 
-    def _any(self, position: int) -> list[Bits]:
+    def _single_wire_words(self, position: int) -> list[Bits]:
+        """Return X and Z on each of a gate's wires, for a gate about which nothing is known."""
         return [w for bit in _bits_of(self._cones.supports[position]) for w in ((bit, 0), (0, bit))]
 
     def _find_generator(self, position: int) -> Sum | None:
-        """None unless it is a sum of Pauli words that commute."""
+        """Return a gate's generator, or None unless it is a sum of commuting Pauli words."""
         terms = gates.generator(self._operations[position])
         if terms is None:
             return None
@@ -88,20 +94,23 @@ class Slicer:
         return words if words and commute(words, words) else None
 
     def independent(self, positions: Collection[int]) -> bool:
+        """Whether none of these gates depends on another of them."""
         chosen = sum(1 << position for position in positions)
         return not any(self._ancestors[position] & chosen for position in positions)
 
     def slice_of(self, positions: Collection[int]) -> Slice:
-        """The gates must be independent, and have generators."""
+        """Return the slice of these gates, which must be independent and have generators."""
         chosen = sum(1 << position for position in positions)
         later = range(min(positions), len(self._operations))
         undone = [i for i in later if i not in self._idle and self._ancestors[i] & chosen]
         return Slice({position: self.generator(position) or {} for position in positions}, undone)
 
     def slices(self, positions: Collection[int]) -> list[Slice]:
-        """Gates with equally many of the others in their longest chain of ancestors share one.
+        """Partition the gates at these positions into few slices.
 
-        No partition into independent sets is smaller. Neighbours are then joined where they can be.
+        A gate's depth is the largest number of these gates on any chain of its ancestors. Gates of
+        equal depth form a slice, and no partition into independent sets is smaller. Neighbouring
+        slices are then merged where possible.
         """
         depths: list[int] = []
         for parents in self._parents:
@@ -113,11 +122,18 @@ class Slicer:
         for depth in sorted(levels):
             new = self.slice_of(levels[depth])
             joined = self._joined(slices[-1], new) if slices else None
-            slices[len(slices) - bool(joined) :] = [joined or new]
+            if joined is None:
+                slices.append(new)
+            else:
+                slices[-1] = joined
         return slices
 
     def _joined(self, earlier: Slice, later: Slice) -> Slice | None:
-        """Move generators forward, through gates that are Clifford or that commute with them."""
+        """Merge two slices into one at the later position, or return None if that is impossible.
+
+        The earlier generators are moved forward through gates that are Clifford or commute with
+        them. They must then commute with the later generators.
+        """
         generators, crossed = dict(earlier.generators), list(earlier.crossed)
         for position in sorted(set(earlier.undone) - set(later.undone)):
             words = self._words(position)

@@ -14,7 +14,8 @@ from ..paulis.observables import BasisProjector, Word
 from ..synthesis.schedules import Step
 from .gates import at_angle
 
-# Simulators apply a wider controlled rotation as a dense matrix, but have a kernel for flips.
+# Simulators apply a rotation with more controls as a dense matrix, but have a fast kernel for
+# MultiControlledX.
 _MAX_ROTATION_CONTROLS = 7
 
 _SPECIAL_GATES: dict[str, Callable[..., Operator]] = {
@@ -25,48 +26,60 @@ _SPECIAL_GATES: dict[str, Callable[..., Operator]] = {
 
 
 class Synthesiser:
-    """With ``share``, equal gates are one object, which saves time and memory."""
+    """Turns schedules and Pauli words into PennyLane gates.
+
+    With ``share``, equal gates are one object, which saves time and memory.
+    """
 
     def __init__(self, share: bool) -> None:
-        self._made: dict[Hashable, Operator] | None = {} if share else None
+        self._cache: dict[Hashable, Operator] | None = {} if share else None
 
     def scheduled(
         self, steps: Iterable[Step], wires: Sequence[Hashable], angles: Sequence[Any] = ()
     ) -> list[Operator]:
-        """``wires`` are the schedule's columns, and ``angles`` belong to its terms."""
+        """Return a schedule's gates, given each column's wire and each term's angle."""
         gates = []
         for name, columns, term, sign in steps:
-            on = tuple(wires[column] for column in columns)
-            kind = _SPECIAL_GATES.get(name) or getattr(qml, name)
-            gates.append(
-                self._gate((name, on), kind, None if term is None else sign * angles[term], on)
-            )
+            gate_wires = tuple(wires[column] for column in columns)
+            make_gate = _SPECIAL_GATES.get(name) or getattr(qml, name)
+            angle = None if term is None else sign * angles[term]
+            gates.append(self._gate((name, gate_wires), make_gate, angle, gate_wires))
         return gates
 
     def rotations(self, words: Iterable[Word], angles: Iterable[Any]) -> list[Operator]:
         gates = []
         for word, angle in zip(words, angles, strict=True):
             wires, letters = zip(*word, strict=True)
-            kind = partial(qml.PauliRot, pauli_word="".join(letters))
-            gates.append(self._gate(word, kind, angle, wires))
+            make_gate = partial(qml.PauliRot, pauli_word="".join(letters))
+            gates.append(self._gate(word, make_gate, angle, wires))
         return gates
 
     def _gate(
-        self, key: Hashable, kind: Callable[..., Operator], angle: Any, wires: Sequence[Hashable]
+        self,
+        key: Hashable,
+        make_gate: Callable[..., Operator],
+        angle: Any,
+        wires: Sequence[Hashable],
     ) -> Operator:
-        gate = None if self._made is None else self._made.get(key)
+        """Build a gate, or reuse the cached one. A cached rotation is copied with the new angle."""
+        gate = None if self._cache is None else self._cache.get(key)
         if gate is not None and (angle is None or isinstance(angle, float)):
             return gate if angle is None else at_angle(gate, angle)
-        gate = kind(wires=list(wires)) if angle is None else kind(angle, wires=list(wires))
-        if self._made is not None and (angle is None or isinstance(angle, float)):
-            self._made[key] = gate
+        gate = (
+            make_gate(wires=list(wires)) if angle is None else make_gate(angle, wires=list(wires))
+        )
+        if self._cache is not None and (angle is None or isinstance(angle, float)):
+            self._cache[key] = gate
         return gate
 
 
 def projector_coupling(
     projector: BasisProjector, strength: Any, detector: Hashable | None
 ) -> list[Operator]:
-    """A rotation of the detector, controlled on the basis state, or else a phase on that state."""
+    """Return the coupling to a basis-state projector: a controlled rotation of the detector.
+
+    Without a detector, it is a phase on that basis state.
+    """
     controls, bits = list(projector.wires), list(projector.bits)
     if detector is None:
         return _projector_phase(controls, bits, strength / 2)

@@ -21,7 +21,7 @@ _FEW_PAIRS = 200
 
 
 class Terms:
-    """Subsets of an observable's terms, each found once."""
+    """Cached queries about subsets of an observable's terms. A subset is a set of indices."""
 
     def __init__(self, observable: Observable, cones: LightCones) -> None:
         self._observable, self._mask = observable, cones.mask
@@ -33,18 +33,21 @@ class Terms:
         self.shape = cache(self._shape)
 
     def _reached(self, wires: int) -> frozenset[int]:
+        """Return the terms that act on any wire of a mask."""
         return frozenset(i for i, support in enumerate(self._supports) if support & wires)
 
     def _changed(self, words: frozenset[Bits]) -> frozenset[int]:
+        """Return the terms that anticommute with any of the words. A projector always counts."""
         if isinstance(self._observable, BasisProjector):
             return self.everything
         reached = self.reached(reduce(or_, (x | z for x, z in words), 0))
         if len(reached) * len(words) < _FEW_PAIRS:
             return frozenset(i for i in reached if any(anticommute(self.bits[i], w) for w in words))
-        changing = table_of_bits(
+        word_table = table_of_bits(
             list(words), [self._mask([wire]) for wire in self._observable.wires]
         )
-        return frozenset(np.flatnonzero(anticommuting(self.letters, changing).any(axis=1)).tolist())
+        is_changed = anticommuting(self.letters, word_table).any(axis=1)
+        return frozenset(np.flatnonzero(is_changed).tolist())
 
     @cached_property
     def bits(self) -> list[Bits]:
@@ -61,7 +64,7 @@ class Terms:
         return reduce(or_, (self._supports[index] for index in indices), 0)
 
     def _shape(self, indices: frozenset[int]) -> SpectrumShape:
-        """Of the spectrum of the sum of some terms: in a batch, for the first sample."""
+        """Return the spectrum's shape for the sum of some terms. A batch uses its first sample."""
         terms = self.unordered(indices)
         coefficients = np.reshape(terms.coefficients, (len(indices), -1))[:, 0]
         return spectrum_shape(terms.words, tuple(coefficients.tolist()))
@@ -71,5 +74,6 @@ class Terms:
         return letter_table(getattr(self._observable, "words", ()))[0]
 
     def _unordered(self, indices: frozenset[int]) -> Any:
+        """Return some terms as an observable, in their original order and not a coupling's."""
         terms = self._observable
         return terms.select(sorted(indices)) if isinstance(terms, PauliSum) else terms

@@ -1,1 +1,1 @@
-"""Reading the slope of G(λ) from a few detector readings. NumPy and SciPy alone."""
+"""Estimates the slope of G(λ) from a few detector readings. Nothing here builds a circuit."""

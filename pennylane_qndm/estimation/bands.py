@@ -11,43 +11,51 @@ import numpy as np
 
 from ..paulis.spectra import SpectrumShape
 
-# The default rule has enough margin for a spectrum of this kurtosis. A normal one has 3.
+# The default rule has enough margin for a spectrum of this kurtosis. A normal distribution has a
+# kurtosis of 3.
 _TOLERATED_KURTOSIS = 4.5
 _NORMAL = SpectrumShape()
 
 
 @dataclass(frozen=True)
 class Band:
+    """The range of frequencies that G(λ) can contain, and how one task's readings are taken.
+
+    An estimator chooses its strengths and divides its shots from this description.
+    """
+
     limit: float
     """No state gives a higher frequency."""
     typical: float
     """The scale of the frequencies in a generic state."""
     lines: int | None = None
-    """If set, the only frequencies are this many equal steps up to the limit."""
+    """If set, the only frequencies are this many equally spaced ones, ending at the limit."""
     order: int = 1
     """How many different gate parameters are differentiated."""
     tail: float = 1.0
-    """How far the frequencies of a generic state reach, over those of a normal distribution."""
+    """How far a generic state's frequencies extend, relative to a normal distribution's."""
     norm_bound: float = math.inf
-    """The observable has no higher frequency. For a dense one this is far below the limit."""
+    """A bound on the observable's own frequencies, far below the limit for a dense observable."""
     reach: float = math.inf
-    """Where the observable's frequencies probably end. Unlike the limit, this is no proof."""
+    """An estimate of the observable's highest frequency. Unlike the limit, it is not a bound."""
     pilots: int = 1
-    """How many circuits it takes to read the spread, or 0 if none can run."""
+    """The number of pilot circuits needed to measure the spread, or 0 if none can run."""
     is_slice: bool = False
-    """Whether it belongs to a slice, which has a row and a pilot for each of its gates."""
+    """Whether the task reads a slice, which has a row of results and a pilot for each gate."""
     circuits_per_reading: int = 1
     """How many circuits share the shots of each reading, apart from a pilot."""
     most_readings: int = 5
+    """The most readings that the default estimator takes, not counting a slice's pilots."""
     variance: float = 1.0
-    """Of one shot of a reading, at most. It is higher if a word is in only some circuits."""
+    """A bound on the variance of one shot. It is higher if only some circuits measure a word."""
     typical_by_gate: tuple[float, ...] | None = None
-    """For a pool, whose gates differ so widely that each weighs the readings in its own way."""
+    """Each gate's typical spread in an operator pool, where each gate gets its own weights."""
     spread_bound: float = math.inf
-    """A further bound on what a pilot can read, where a gate changes only some of the terms."""
+    """A further bound on the spread that a pilot can show, if a gate changes only some terms."""
 
     @property
     def widest_spread(self) -> float:
+        """The widest spread that a pilot has to allow for. It is never below the typical one."""
         return max(min(self.spread_bound, self.norm_bound, self.limit), self.typical)
 
     @classmethod
@@ -58,7 +66,7 @@ class Band:
         order: int = 1,
         shape: SpectrumShape = _NORMAL,
     ) -> Band:
-        """The band of Pauli words with these coefficients, along stops with these weights."""
+        """Return the band for Pauli coefficients and the weights of a path's stops."""
         h, c = np.abs(coefficients), np.abs(weights)
         limit = float(h.sum() * c.sum())
         if h.size == c.size == 1:
@@ -66,8 +74,9 @@ class Band:
         term_ratio, stop_ratio = np.linalg.norm(h / h.sum()), np.linalg.norm(c / c.sum())
         # A few eigenvalues far outside the rest carry most of the slope, and set the scale.
         heavy_tail = math.sqrt(max(shape.kurtosis / _TOLERATED_KURTOSIS, 1))
-        # Ratios are rounded so that the observable's units cannot tip a later choice.
-        ratio = round(math.sqrt(2) * term_ratio * stop_ratio * heavy_tail, 9).item()
+        # Ratios are rounded so that rescaling the observable cannot change a later choice through
+        # floating-point error.
+        typical_ratio = round(math.sqrt(2) * term_ratio * stop_ratio * heavy_tail, 9).item()
         # The fourth power of the largest eigenvalue is at most the sum of all their fourth powers.
         norm_ratio = round(
             term_ratio * shape.kurtosis**0.25 * 2.0 ** min(shape.wires / 4, 100), 9
@@ -77,17 +86,21 @@ class Band:
         on_lattice = np.allclose(steps, np.round(steps), rtol=0, atol=1e-11)
         return cls(
             limit=limit,
-            typical=limit * min(ratio, 1.0),
+            typical=limit * min(typical_ratio, 1.0),
             lines=round(limit / (h.min() * c.min())) if on_lattice else None,
             order=order,
-            tail=1.0 if heavy_tail > 1 else _tail(h / h.max(), c / c.max()),
-            norm_bound=limit * max(norm_ratio, ratio),
+            tail=1.0 if heavy_tail > 1 else _relative_tail(h / h.max(), c / c.max()),
+            norm_bound=limit * max(norm_ratio, typical_ratio),
             reach=limit * shape.reach,
         )
 
 
-def _tail(coefficients: np.ndarray, weights: np.ndarray, sigmas: float = 3.5) -> float:
-    """Chernoff's bound on a sum of ±hc with random signs. A few heavy terms shorten its tail."""
+def _relative_tail(coefficients: np.ndarray, weights: np.ndarray, sigmas: float = 3.5) -> float:
+    """Return how far a sum of ±hc with random signs extends, relative to a normal distribution.
+
+    This uses Chernoff's bound at ``sigmas`` standard deviations. The result is lower when a few
+    large terms dominate the sum.
+    """
     sizes, counts = np.unique(weights, return_counts=True)
     steps = np.outer(sizes, coefficients) / np.linalg.norm(weights) / np.linalg.norm(coefficients)
     bounds = (

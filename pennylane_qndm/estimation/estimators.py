@@ -22,7 +22,7 @@ from .without_shots import without_shots
 # A rule for this spread, in units of the band's limit, is accurate on the whole band.
 _WHOLE_BAND = 0.4
 # A rule that must be chosen before its pilot has run allows for a spread this much wider.
-_BLIND_MARGIN = 1.6
+_NON_ADAPTIVE_MARGIN = 1.6
 # The strength of the one-circuit estimator at one shot, in units of 1 / the typical spread.
 _SINGLE_STRENGTH = 1.6
 
@@ -39,46 +39,54 @@ def estimate_slope(
     watch: bool = False,
     coin: Callable[[], float] = np.random.random,
 ) -> Estimator:
-    """Estimate the slope of Im G at zero, spending at most ``shots``.
+    """Return an estimator of the slope of Im G at zero that spends at most ``shots``.
 
-    With ``beside_pilots``, the shots are divided as those of a task with a pilot are. With
-    ``watch``, the visibility is read even if it is not divided out. ``coin`` gives a random number
-    below 1, for a budget with fewer shots than the rule has strengths.
+    With ``beside_pilots``, the shots are divided as in a task that has a pilot, so that the
+    circuits of both have equal shots. With ``watch``, the visibility is read even if it is not
+    divided out. ``coin`` returns a random number in [0, 1), which is needed when there are fewer
+    shots than the rule has strengths.
     """
     calibrate = options.calibrate is True
     if shots is None:
         return without_shots(band, options, device, calibrate, watch)
     budget = Budget(band, shots, calibrate, device, watch)
     if options.estimator == "single" or options.coupling != "auto":
-        return _single(budget, options.coupling, beside_pilots)
+        return _with_single_strength(budget, options.coupling, beside_pilots)
     if _has_exact_rule(budget):
-        return _fixed(budget, lambda _: exact_rule(band.lines or 1), MAX_CIRCUITS, beside_pilots)
+        return _with_fixed_rule(
+            budget, lambda _: exact_rule(band.lines or 1), MAX_CIRCUITS, beside_pilots
+        )
     if options.estimator == "bounded":
-        room = shots // budget.least - budget.reads_visibility - budget.mirrors
-        rule = bounded_rule(shots, room)
-        return _fixed(budget, lambda _: rule, 4 * len(rule.weights), beside_pilots=False)
+        max_strengths = shots // budget.least - budget.reads_visibility - budget.mirrors
+        rule = bounded_rule(shots, max_strengths)
+        return _with_fixed_rule(budget, lambda _: rule, 4 * len(rule.weights), beside_pilots=False)
     if _needs_pilot(budget):
-        return _piloted(budget)
-    # With no reading to back a narrower rule, it covers every frequency that can occur.
-    spread = _whole_band(band)
-    if _must_draw(budget):
-        exact = band.lines is not None and band.lines <= MAX_CIRCUITS
-        whole = cautious_rule(_spectrum(band, spread), shots, MAX_CIRCUITS)
-        return _drawn(band, exact_rule(band.lines or 1) if exact else whole, shots, coin())
-    return _fixed(budget, lambda f: _best_rule(budget, spread, f), MAX_CIRCUITS, beside_pilots)
+        return _with_pilots(budget)
+    # Without a pilot nothing justifies a narrower rule, so it covers every possible frequency.
+    spread = _whole_band_spread(band)
+    if _must_sample_strengths(budget):
+        is_exact = band.lines is not None and band.lines <= MAX_CIRCUITS
+        whole_band_rule = cautious_rule(_spectrum(band, spread), shots, MAX_CIRCUITS)
+        rule = exact_rule(band.lines or 1) if is_exact else whole_band_rule
+        return _with_sampled_strengths(band, rule, shots, coin())
+    return _with_fixed_rule(
+        budget, lambda fixed: _best_rule(budget, spread, fixed), MAX_CIRCUITS, beside_pilots
+    )
 
 
-def _must_draw(budget: Budget) -> bool:
+def _must_sample_strengths(budget: Budget) -> bool:
+    """Whether the shots are too few for one at each strength, and single shots can run."""
     return budget.least == 1 and budget.shots < MAX_CIRCUITS
 
 
-def _drawn(band: Band, rule: Rule, shots: int, coin: float) -> Estimator:
-    """Each shot reads one strength, drawn in proportion to its weight.
+def _with_sampled_strengths(band: Band, rule: Rule, shots: int, coin: float) -> Estimator:
+    """Spend each shot on one of the rule's strengths, drawn in proportion to its weight.
 
-    That keeps the whole rule's mean. A rule with fewer strengths would need weak, noisy ones.
+    The estimate then has the same mean as the whole rule. A rule with fewer strengths would need
+    small ones, which are noisy.
     """
-    ends = np.cumsum(np.abs(rule.weights)) / rule.noise
-    drawn = np.searchsorted(ends[:-1], (np.arange(shots) + coin) / shots, side="right")
+    cumulative = np.cumsum(np.abs(rule.weights)) / rule.noise
+    drawn = np.searchsorted(cumulative[:-1], (np.arange(shots) + coin) / shots, side="right")
     probes = [Probe(float(strength) / band.limit, 1) for strength in rule.strengths[drawn]]
     readings = yield probes
     weights = np.sign(rule.weights[drawn]) * rule.noise / shots
@@ -87,11 +95,13 @@ def _drawn(band: Band, rule: Rule, shots: int, coin: float) -> Estimator:
     return estimate.scaled(band.limit)
 
 
-def _whole_band(band: Band) -> float:
+def _whole_band_spread(band: Band) -> float:
+    """Return the spread for which a rule is accurate at every frequency up to the limit."""
     return max(band.typical / band.limit, _WHOLE_BAND)
 
 
 def _has_exact_rule(budget: Budget) -> bool:
+    """Whether the frequencies are equally spaced, and few enough for a circuit for each."""
     circuits = min(budget.shots // budget.least, MAX_CIRCUITS)
     room = circuits - budget.reads_visibility - budget.mirrors
     return budget.band.lines is not None and budget.band.lines <= room
@@ -112,20 +122,24 @@ def _expected_spread(budget: Budget) -> float:
     if budget.device.adaptive:
         return budget.pilot.expected_spread()
     typical = budget.band.typical / budget.band.limit
-    return max(budget.pilot.expected_spread(margin=2), _BLIND_MARGIN * typical)
+    return max(budget.pilot.expected_spread(margin=2), _NON_ADAPTIVE_MARGIN * typical)
 
 
 def _likely_error(budget: Budget, piloted: bool, visibility: float = 1) -> float:
-    """In units of the band's limit, for a generic state. It is infinite if the shots run out."""
+    """Predict the error in a generic state, in units of the band's limit.
+
+    The result is infinite if too few shots are left for any rule.
+    """
     shots = budget.shots - piloted * budget.band.pilots * budget.pilot_shots
     shots -= budget.visibility_shots
-    count = 4 if _must_draw(budget) else min(shots // budget.least - budget.mirrors, 4)
+    count = 4 if _must_sample_strengths(budget) else min(shots // budget.least - budget.mirrors, 4)
     if count < 1:
         return math.inf
-    spread = _expected_spread(budget) if piloted else _whole_band(budget.band)
-    if piloted and visibility < 1:  # a damped pilot rules out less, and the widest of many counts
-        luck = math.sqrt(2 * math.log(budget.band.pilots))
-        spread = max(spread, budget.pilot.expected_spread(luck, visibility))
+    spread = _expected_spread(budget) if piloted else _whole_band_spread(budget.band)
+    if piloted and visibility < 1:
+        # A damped pilot rules out fewer spreads, and the widest of all the pilots sets the rule.
+        margin = math.sqrt(2 * math.log(budget.band.pilots))
+        spread = max(spread, budget.pilot.expected_spread(margin, visibility))
     rule = cautious_rule(_spectrum(budget.band, spread), budget.shots, count)
     return math.hypot(rule.noise / math.sqrt(shots), rule.bias / 2)
 
@@ -135,6 +149,7 @@ def _budget(band: Band, shots: int, options: Options, device: DeviceInfo) -> Bud
 
 
 def needs_pilot(band: Band, shots: int | None, options: Options, device: DeviceInfo) -> bool:
+    """Whether ``estimate_slope`` would run a pilot with these arguments."""
     budget = _budget(band, shots or 0, options, device)
     adapts = options.estimator == options.coupling == "auto"
     return adapts and not _has_exact_rule(budget) and _needs_pilot(budget)
@@ -143,7 +158,7 @@ def needs_pilot(band: Band, shots: int | None, options: Options, device: DeviceI
 def likely_noise(
     band: Band, shots: int, options: Options, device: DeviceInfo, visibility: float = 1
 ) -> float:
-    """The standard deviation at one shot that this budget would give, in a generic state."""
+    """Predict the error in a generic state, scaled to one shot: the error times √shots."""
     budget = _budget(band, shots, options, device)
     if _has_exact_rule(budget):
         return band.limit / visibility
@@ -154,57 +169,70 @@ def likely_noise(
 
 
 def _spectrum(band: Band, spread: float) -> Spectrum:
+    """Return what a rule for this spread assumes about the band's frequencies."""
     typical, norm = band.typical / band.limit, min(band.norm_bound / band.limit, 1)
     # Only the frequencies of a generic state are known to have a short tail.
     tail = min(band.tail * max(spread / typical / 1.2, 1), 1)
     return Spectrum(tail * spread, spread, typical, norm)
 
 
-def _caution(band: Band) -> int:
-    """An argument's second derivative sums far more gate derivatives than its first does."""
+def _order_factor(band: Band) -> int:
+    """Return the factor on the shots that a rule is designed for, which lowers its bias.
+
+    A QNode argument's second derivative sums far more gate derivatives than its first does, and
+    their biases add up.
+    """
     return 4 ** max(band.order - 1, 0)
 
 
 def _design_shots(budget: Budget) -> float:
-    # Damping magnifies the noise, and leaves the bias as it is.
-    worth = 2 ** round(2 * math.log2(np.mean(budget.highest_visibility())))
-    return worth * _caution(budget.band) * budget.shots_left / budget.band.variance
+    """Return the effective number of shots that the rule should be designed for."""
+    # Damping magnifies the noise but not the bias, so a shot is worth the squared visibility. That
+    # is rounded to a power of two.
+    shot_worth = 2 ** round(2 * math.log2(np.mean(budget.highest_visibility())))
+    return shot_worth * _order_factor(budget.band) * budget.shots_left / budget.band.variance
 
 
 def _best_rule(budget: Budget, spread: float, fixed: FixedShots, widest: float = 0) -> Rule:
-    """The cautious rule for the expected spread, or for the ``widest`` that a pilot has shown.
+    """Return the cautious rule for ``spread``, or for ``widest`` if a pilot showed a wider one.
 
-    Each strength must save 1% of the shots. Their number ignores the pilot, so that the bill is
-    known in advance.
+    Each further strength must save 1% of the shots. The number of strengths does not depend on the
+    pilot, so that the number of circuits is known in advance.
     """
-    room = (budget.circuits_left if fixed is None else len(fixed)) - budget.mirrors
-    caution = _caution(budget.band)
+    max_strengths = (budget.circuits_left if fixed is None else len(fixed)) - budget.mirrors
+    order_factor = _order_factor(budget.band)
 
     def cost(count: int) -> float:
-        rule = cautious_rule(_spectrum(budget.band, spread), caution * budget.shots_left, count)
-        error = budget.variance(rule, fixed) / caution + (rule.bias / LIKELY_SHARE) ** 2
+        rule = cautious_rule(
+            _spectrum(budget.band, spread), order_factor * budget.shots_left, count
+        )
+        error = budget.variance(rule, fixed) / order_factor + (rule.bias / LIKELY_SHARE) ** 2
         return error * 1.01**count
 
-    count = min(range(1, room + 1), key=cost)
+    count = min(range(1, max_strengths + 1), key=cost)
     return cautious_rule(_spectrum(budget.band, max(spread, widest)), _design_shots(budget), count)
 
 
-def _fixed(
+def _with_fixed_rule(
     budget: Budget, choose: Callable[[FixedShots], Rule], even_circuits: int, beside_pilots: bool
 ) -> Estimator:
-    """Apply a rule known in advance: in ``even_circuits`` circuits, if shots must be even."""
+    """Estimate the slope with a rule that depends on no reading.
+
+    ``choose`` returns the rule, given the shots of each circuit if those are fixed. On a device
+    that batches only circuits with equal shots, at most ``even_circuits`` circuits are used.
+    """
     fixed, first_batch = None, None
     if beside_pilots and not budget.band.is_slice:
         first_batch = 1 + budget.reads_visibility
-        later = MAX_CIRCUITS - first_batch
-        rest = (budget.shots - first_batch * budget.pilot_shots) // later
-        fixed = [budget.pilot_shots] * first_batch + [rest] * later
+        later_circuits = MAX_CIRCUITS - first_batch
+        later_shots = (budget.shots - first_batch * budget.pilot_shots) // later_circuits
+        fixed = [budget.pilot_shots] * first_batch + [later_shots] * later_circuits
     elif budget.device.even_shots:
         count = min(even_circuits, budget.shots // budget.least)
         fixed = [budget.shots // count] * count
     if budget.reads_visibility:
-        own = max(budget.shots // 6 * budget.mirrors, budget.visibility_shots)
-        budget.queue_visibility(own if fixed is None else fixed.pop(0))
+        visibility_shots = max(budget.shots // 6 * budget.mirrors, budget.visibility_shots)
+        budget.queue_visibility(visibility_shots if fixed is None else fixed.pop(0))
     rule = choose(fixed)
     budget.queue_rule(rule, fixed)
     yield from budget.send(first_batch)
@@ -213,7 +241,7 @@ def _fixed(
     return budget.estimate(rule)
 
 
-def _single(budget: Budget, coupling: float | str, beside_pilots: bool) -> Estimator:
+def _with_single_strength(budget: Budget, coupling: float | str, beside_pilots: bool) -> Estimator:
     """The paper's estimator: Im G(λ) / λ."""
     if coupling == "auto":
         strength = _SINGLE_STRENGTH * (budget.shots + 100) ** (-1 / 6) / budget.band.typical
@@ -222,31 +250,36 @@ def _single(budget: Budget, coupling: float | str, beside_pilots: bool) -> Estim
     rule = Rule(
         np.array([strength * budget.band.limit]), np.array([1 / (strength * budget.band.limit)])
     )
-    estimate = yield from _fixed(
+    estimate = yield from _with_fixed_rule(
         budget, lambda _: rule, 1 + budget.reads_visibility + budget.mirrors, beside_pilots
     )
-    # Even the narrowest spectrum that can give this reading bends Im G by its cube over six.
+    # Even for the narrowest spectrum that can give this reading, Im G departs from a straight line
+    # by reading³ / 6. The estimate is suspect if that exceeds twice the noise.
     reading = np.minimum(abs(estimate.value * strength), 1)
-    bent = reading**3 / 6 > 2 * estimate.noise * abs(strength)
-    return replace(estimate, suspect=bool(np.any(bent)))
+    is_biased = reading**3 / 6 > 2 * estimate.noise * abs(strength)
+    return replace(estimate, suspect=bool(np.any(is_biased)))
 
 
-def _for_each_gate(budget: Budget, rule: Rule, widest: float) -> tuple[Rule, list[Rule]]:
-    """Each gate of a pool allows for its own typical spread, or that which its pilot backs."""
-    band, outer = budget.band, _spectrum(budget.band, widest)
-    backed = budget.backed_spreads().reshape(band.pilots, -1).max(axis=1)
-    spreads = np.maximum(np.divide(band.typical_by_gate or (), band.limit), backed)
+def _rules_by_gate(budget: Budget, rule: Rule, widest: float) -> tuple[Rule, list[Rule]]:
+    """Return a rule for dividing the shots, and a rule for each gate of an operator pool.
+
+    Each gate allows for the wider of its own typical spread and the one that its pilot supports.
+    """
+    band, envelope = budget.band, _spectrum(budget.band, widest)
+    pilot_spreads = budget.backed_spreads().reshape(band.pilots, -1).max(axis=1)
+    spreads = np.maximum(np.divide(band.typical_by_gate or (), band.limit), pilot_spreads)
+    # A gate that is narrower than the widest one keeps faint waves on that gate's scale.
     spectra = [
-        Spectrum(spread, spread, outer.typical, outer.norm, outer.scale)
-        if spread < outer.scale
-        else outer
+        Spectrum(spread, spread, envelope.typical, envelope.norm, envelope.scale)
+        if spread < envelope.scale
+        else envelope
         for spread in spreads.tolist()
     ]
     return rules_sharing(rule, spectra, _design_shots(budget))
 
 
-def _piloted(budget: Budget) -> Estimator:
-    """The pilots, and then the rule for the spread that they back.
+def _with_pilots(budget: Budget) -> Estimator:
+    """Run the pilots, and then the rule for the spread that they support.
 
     A pilot can only make the rule more cautious: where the shifted gate nearly commutes with the
     observable, Re G is flat although Im G oscillates quickly.
@@ -255,24 +288,24 @@ def _piloted(budget: Budget) -> Estimator:
     budget.queue_pilots()
     if budget.device.adaptive:
         yield from budget.send()
-        # One rule serves all the gates of a slice. A gate whose own pilot is narrow still feels
-        # the fast terms that another gate's pilot has shown.
+        # One rule serves all the gates of a slice. A gate whose own pilot shows a narrow spread is
+        # still affected by the high frequencies that another gate's pilot has shown.
         widest = float(budget.backed_spreads().max())
-    even = [budget.shots_left // budget.circuits_left] * budget.circuits_left
-    fixed = even if budget.device.even_shots else None
+    equal_shots = [budget.shots_left // budget.circuits_left] * budget.circuits_left
+    fixed = equal_shots if budget.device.even_shots else None
     rule = _best_rule(budget, expected, fixed, widest)
     by_gate = None
     if budget.band.typical_by_gate and budget.device.adaptive:
-        rule, by_gate = _for_each_gate(budget, rule, max(expected, widest))
+        rule, by_gate = _rules_by_gate(budget, rule, max(expected, widest))
     budget.queue_rule(rule, fixed)
     yield from budget.send()
     estimate = budget.estimate(rule, by_gate)
     if budget.device.adaptive or expected >= _WHOLE_BAND:
         return estimate
-    # The pilots came too late to steer the rule, so they can only vouch for it.
-    unbacked = budget.backed_spreads(doubt=2.5) > TOLERANCE * expected
+    # The pilots ran in the same batch as the rule, so they can only check it afterwards.
+    too_wide = budget.backed_spreads(doubt=2.5) > TOLERANCE * expected
     # No slope exceeds the spread of its frequencies, so the rule cannot have missed more.
-    bias = np.where(unbacked, budget.backed_spreads() * budget.band.limit, estimate.bias)
+    bias = np.where(too_wide, budget.backed_spreads() * budget.band.limit, estimate.bias)
     return replace(
-        estimate, bias=bias.reshape(np.shape(estimate.value)), suspect=bool(unbacked.any())
+        estimate, bias=bias.reshape(np.shape(estimate.value)), suspect=bool(too_wide.any())
     )

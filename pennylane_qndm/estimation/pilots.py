@@ -13,67 +13,83 @@ import numpy as np
 
 from .bands import Band
 
-# In units of 1 / the widest spread. A weaker pilot sees rare high frequencies better, and a
-# stronger one needs fewer shots. Both are well below 2π, where a frequency would look like zero.
-_WEAKEST, _STRONGEST = 2.6, 4.5
+# The range of a pilot's strength, in units of 1 / the widest spread. A weaker pilot detects rare
+# high frequencies better, and a stronger one needs fewer shots. Both ends are well below 2π, where
+# a frequency would alias to zero.
+_MIN_STRENGTH, _MAX_STRENGTH = 2.6, 4.5
 # The strength is chosen so that the pilot's standard error is this share of the typical spread.
 _RESOLUTION = 1 / 8
 # A rule keeps its bias below its noise in states whose spread is up to this many times its own.
 TOLERANCE = 1.4
-# Past this many times the typical spread a state is far from generic, so its tail is unknown too.
-# Its rule gains a margin, which grows to the same factor.
-_ALIGNED = 1.5
-# A rule covers faint waves up to the first of these multiples of its spread, and a single wave of
-# full amplitude up to the second.
+# A state whose spread exceeds this many times the typical one is far from generic, so the tail of
+# its frequencies is unknown too. Its rule gets an extra margin, which grows up to this factor.
+_NON_GENERIC_RATIO = 1.5
+# A rule stays accurate for waves of small amplitude up to the first of these multiples of its
+# spread, and for a single wave of full amplitude up to the second.
 _COVERS_FAINT, _COVERS_FULL = 2.7, 1.8
 
 
 @dataclass(frozen=True)
 class Pilot:
+    """A pilot's strength and shots, and the conversion of its readings to spreads."""
+
     band: Band
     strength: float
     shots: int
-    """For each of its circuits."""
+    """The shots of each pilot circuit."""
     visibility_shots: int = 0
-    """Of the reading that tells damping from spread, if there is one."""
+    """The shots of the visibility reading, which separates damping from spread, or 0 if none."""
 
     @classmethod
     def of(cls, band: Band, shots: int, visibility_shots: int) -> Pilot:
-        """On a noisy device it is as strong as it may be, to stand out from the damping."""
-        resolving = band.widest_spread / (_RESOLUTION * band.typical * math.sqrt(shots))
-        strength = _STRONGEST if visibility_shots else min(max(resolving, _WEAKEST), _STRONGEST)
+        """Return the pilot for a band, with a strength that resolves the typical spread.
+
+        If the visibility is read, it takes the largest strength, so that the fall of Re G stands
+        out from the damping.
+        """
+        resolving_strength = band.widest_spread / (_RESOLUTION * band.typical * math.sqrt(shots))
+        strength = (
+            _MAX_STRENGTH
+            if visibility_shots
+            else min(max(resolving_strength, _MIN_STRENGTH), _MAX_STRENGTH)
+        )
         return cls(
             band, round(strength * band.limit / band.widest_spread, 9), shots, visibility_shots
         )
 
     def expected_spread(self, margin: float = 0, visibility: float = 1) -> float:
-        """The spread that it would back in a generic state, with ``margin`` for bad luck."""
-        generic = self.strength * self.band.typical / self.band.limit / math.sqrt(2)
-        reading = np.array([visibility * math.exp(-(generic**2) / 2)])
+        """Predict the spread that the rule will have to allow for in a generic state.
+
+        ``margin`` adds that many standard errors, to allow for an unlucky reading.
+        """
+        phase_spread = self.strength * self.band.typical / self.band.limit / math.sqrt(2)
+        reading = np.array([visibility * math.exp(-(phase_spread**2) / 2)])
         highest = self._spreads(reading, visibility, 2 + margin)
         return float(np.max(highest / TOLERANCE, initial=self.band.typical / self.band.limit))
 
     def backed_spreads(self, readings: np.ndarray, visibility: Any, doubt: float = 1) -> np.ndarray:
-        """For each reading, the narrowest spread that a rule may assume.
+        """Return, for each reading, the narrowest spread that a rule may assume.
 
         The rule must allow for a spread that the reading shows by ``doubt`` standard errors, and
-        must tolerate any that it cannot rule out. A pilot that says little thus backs little.
+        must tolerate any spread that the reading cannot rule out. A noisy pilot therefore leads to
+        a rule for a wide spread.
         """
         typical = self.band.typical / self.band.limit
-        by_chance = math.sqrt(math.log(readings.size) / 2)  # the largest of many is large by chance
+        # The largest of many readings is large by chance, so more standard errors are required.
+        by_chance = math.sqrt(math.log(readings.size) / 2)
         shown = self._spreads(readings, visibility, -doubt - by_chance)
-        possible = self._spreads(readings, visibility, 3.5 - doubt - by_chance)
-        with_margin = shown * np.clip(shown / typical / _ALIGNED, 1, _ALIGNED)
-        backed = np.maximum(with_margin, possible / TOLERANCE)
+        not_ruled_out = self._spreads(readings, visibility, 3.5 - doubt - by_chance)
+        with_margin = shown * np.clip(shown / typical / _NON_GENERIC_RATIO, 1, _NON_GENERIC_RATIO)
+        backed = np.maximum(with_margin, not_ruled_out / TOLERANCE)
         # No margin is needed for frequencies that the observable does not have.
-        enough = np.maximum(
-            self.band.reach / self.band.limit / _COVERS_FAINT, possible / _COVERS_FULL
+        sufficient = np.maximum(
+            self.band.reach / self.band.limit / _COVERS_FAINT, not_ruled_out / _COVERS_FULL
         )
-        backed = np.minimum(backed, enough)
+        backed = np.minimum(backed, sufficient)
         return np.minimum(backed, self.band.widest_spread / self.band.limit)
 
     def _spreads(self, readings: np.ndarray, visibility: Any, sigmas: float) -> np.ndarray:
-        """The spreads that the readings show, plus so many standard errors."""
+        """Return the spread that each reading implies, raised by ``sigmas`` standard errors."""
         error = _wilson_error(readings, self.shots, -sigmas)
         signal = np.maximum(visibility, 0.02)
         if self.visibility_shots:

@@ -14,7 +14,7 @@ from .bands import Band
 
 @dataclass(frozen=True)
 class Probe:
-    """One circuit: it reads Re G, or Im G, at one strength."""
+    """A request for one reading, of Im G or with ``real`` of Re G, at one strength."""
 
     strength: float
     shots: int | None
@@ -25,7 +25,10 @@ class Probe:
 
 @dataclass(frozen=True)
 class Estimate:
-    """Its arrays have the shape of a reading: one row for each derivative that is served."""
+    """Estimated derivatives with their errors.
+
+    The arrays have the shape of a reading, with one row for each derivative.
+    """
 
     value: np.ndarray
     noise: Any = 0.0
@@ -34,31 +37,33 @@ class Estimate:
     bias: Any = 0.0
     """The likely size of the bias."""
     further_noise: Any = 0.0
-    """What error bars add to it: from calibration, and outcomes that were too rare to be seen."""
+    """Extra noise for error bars, from calibration and from outcomes too rare to be sampled."""
     suspect: bool = False
     """Whether the readings point to a bias well above the noise."""
     visibility: float = 1.0
     """The share of the detector's signal that is left, if it was read."""
     highest_visibility: Any = None
-    """For each row, what that share is at most, in all likelihood, if it was read."""
+    """An upper confidence bound on each row's visibility, or None if it was not read."""
     calibrated: bool = False
     """Whether the visibility was divided out."""
     damping: Any = 0.0
-    """For each row, the share of the value by which the device's noise probably leaves it wrong."""
+    """For each row, the likely relative error that the device's noise leaves in the value."""
     weights: tuple[Any, ...] = ()
-    """The value is the readings of the probes, summed with these, times the band's limit."""
+    """Each probe's weight. The value is the weighted sum of readings times the band's limit."""
     correlation: np.ndarray | None = None
-    """Between the noises of the rows, unless they are independent."""
+    """The correlation matrix of the rows' noise, or None if the rows are independent."""
 
     def with_covariance(self, covariance: np.ndarray, unit: float = 1.0) -> Estimate:
-        """``covariance`` is in squares of ``unit``."""
+        """Return a copy with the noise and correlation of ``covariance``, given in ``unit``²."""
         noise = np.sqrt(np.einsum("ii...->i...", covariance))
-        safe = np.where(noise, noise, 1)
-        return replace(self, noise=unit * noise, correlation=covariance / safe / safe[:, None])
+        divisor = np.where(noise, noise, 1)
+        return replace(
+            self, noise=unit * noise, correlation=covariance / divisor / divisor[:, None]
+        )
 
     @classmethod
     def sum(cls, parts: Sequence[Estimate]) -> Estimate:
-        """Of estimates from different shots, each of one derivative."""
+        """Add independent estimates, each of one derivative. Their errors add in quadrature."""
 
         def in_quadrature(name: str) -> np.ndarray:
             return np.hypot.reduce(np.broadcast_arrays(*(getattr(part, name) for part in parts)))
@@ -72,13 +77,14 @@ class Estimate:
         )
 
     def damped(self, damping: Any, norm: float) -> Estimate:
-        """With an error bar that allows for the damping, for terms of some ``norm``."""
+        """Return a copy whose bias includes the damping. ``norm`` is that of the terms read."""
         if not np.any(damping):
             return self
-        lost = damping * np.hypot(self.value / np.maximum(1 - damping, 0.1), DRIFT * norm)
-        return replace(self, damping=damping, bias=np.hypot(self.bias, lost))
+        damping_bias = damping * np.hypot(self.value / np.maximum(1 - damping, 0.1), DRIFT * norm)
+        return replace(self, damping=damping, bias=np.hypot(self.bias, damping_bias))
 
     def scaled(self, factor: Any) -> Estimate:
+        """Return a copy with the value and its errors multiplied by ``factor``."""
         sizes = {
             name: getattr(self, name) * factor
             for name in ("value", "noise", "bias", "further_noise")
@@ -86,15 +92,15 @@ class Estimate:
         return replace(self, **sizes)
 
     def errors_of_sums(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The noise and the bias of sums of the rows, one for each column of weights."""
+        """Return the noise and the bias of weighted sums of the rows, one for each column."""
         noise = np.broadcast_to(np.hypot(self.noise, self.further_noise), self.value.shape)
         bias = np.broadcast_to(self.bias, self.value.shape)
         unit = noise.max() or 1.0  # the square of a huge coefficient would overflow
         parts = np.einsum("i...,ik->i...k", noise / unit, weights)
         variance = (parts**2).sum(axis=0)
         if self.correlation is not None:
-            mixed = np.einsum("ij...,j...k->i...k", self.correlation, parts)
-            variance = np.maximum((mixed * parts).sum(axis=0), 0)
+            correlated = np.einsum("ij...,j...k->i...k", self.correlation, parts)
+            variance = np.maximum((correlated * parts).sum(axis=0), 0)
         return unit * np.sqrt(variance), np.tensordot(bias, abs(weights), (0, 0))
 
 
@@ -108,16 +114,22 @@ def reading_variance(reading: Any, shots: Any) -> Any:
 
 
 def usable(visibility: Any) -> Any:
-    """A visibility that is safe to divide by. One this low is reported in any case."""
+    """Return the visibility, raised to a floor so that it is safe to divide by.
+
+    A visibility as low as the floor is reported to the user in any case.
+    """
     return np.maximum(visibility, 0.02)
 
 
 def plausible(reading: Any) -> Any:
-    """Mitigated readings can pass ±1, and clipping them would bias. Only absurd ones are cut."""
+    """Clip only absurdly large readings.
+
+    Error mitigation can give readings beyond ±1, and clipping to that range would bias them.
+    """
     return np.clip(reading, -1e6, 1e6)
 
 
 def damping_error(band: Band, visibility: Any, calibrated: bool) -> Any:
-    """The share of a derivative that noise has probably taken on the paper's path."""
+    """Return the fraction of a derivative that device noise probably removes in standard mode."""
     power = np.clip(1.5 * band.typical / band.limit, *LEFT_BY_A_DETECTOR)
     return 1 - np.clip(visibility, 0, 1) ** (power + (not calibrated))

@@ -13,6 +13,8 @@ from ..errors import OptionError
 
 @dataclass(frozen=True, eq=False)
 class Rule:
+    """The strengths λₖ at which Im G is read, and the weights wₖ that sum the readings."""
+
     strengths: np.ndarray
     weights: np.ndarray
     bias: float = 0.0
@@ -20,7 +22,7 @@ class Rule:
 
     @property
     def noise(self) -> float:
-        """The standard error at one shot, at most, when shots are split by weight."""
+        """An upper bound on the standard error times √shots, when shots are split by weight."""
         return float(np.abs(self.weights).sum())
 
     def errors(self, frequencies: np.ndarray) -> np.ndarray:
@@ -29,14 +31,20 @@ class Rule:
 
 
 def exact_rule(lines: int) -> Rule:
-    """No bias at equally spaced frequencies, and no more noise than any unbiased rule."""
+    """Return the rule that is exact for ``lines`` equally spaced frequencies up to the limit.
+
+    No unbiased rule has less noise.
+    """
     angles = (np.arange(lines) + 0.5) * math.pi
     signs = (-1.0) ** np.arange(lines)
     return Rule(angles, signs / (2 * lines**2 * np.sin(angles / (2 * lines)) ** 2))
 
 
 def interpolating_rule(count: int) -> Rule:
-    """Strengths that are not tiny, and with five of them an error below 1e-8 on the whole band."""
+    """Return a rule without tiny strengths, for devices whose compiler drops tiny rotations.
+
+    With five strengths, its error is below 1e-8 on the whole band.
+    """
     strengths = 0.3 * (2 * np.arange(count) + 1)
     frequencies = np.cos(math.pi * (np.arange(count) + 0.5) / (2 * count + 1))
     return Rule(strengths, np.linalg.solve(np.sin(np.outer(frequencies, strengths)), frequencies))
@@ -60,12 +68,16 @@ def bounded_rule(shots: int, most_circuits: int | None = None) -> Rule:
             window = np.sinc(root / math.pi).real * beta / math.sinh(beta)
             weights = 2 * band * signs * window / angles**2
             # Past the last angle the window has only side lobes, and Σ 2/angle² < 2/(π² 399).
-            lobe = beta / math.sinh(beta) if root[-1].real else 1.0
+            side_lobe = beta / math.sinh(beta) if root[-1].real else 1.0
             noises = np.cumsum(np.abs(weights))
-            tails = noises[-1] - noises + lobe * 2 * band / (math.pi**2 * (len(angles) - 1))
-            enough = np.flatnonzero(tails <= noises / (2 * math.sqrt(shots)))
-            if enough.size and enough[0] < (most_circuits or shots):
-                candidates.append(Rule(angles[: enough[0] + 1] / band, weights[: enough[0] + 1]))
+            bias_bounds = (
+                noises[-1] - noises + side_lobe * 2 * band / (math.pi**2 * (len(angles) - 1))
+            )
+            valid_cutoffs = np.flatnonzero(bias_bounds <= noises / (2 * math.sqrt(shots)))
+            if valid_cutoffs.size and valid_cutoffs[0] < (most_circuits or shots):
+                candidates.append(
+                    Rule(angles[: valid_cutoffs[0] + 1] / band, weights[: valid_cutoffs[0] + 1])
+                )
     if not candidates:
         raise OptionError(
             f"estimator='bounded' needs more circuits than {shots} shots allow within shots_range. "

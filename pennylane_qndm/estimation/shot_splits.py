@@ -19,21 +19,22 @@ def pilot_shots(shots: int) -> int:
 
 
 def shots_to_calibrate(least: int) -> int:
-    """Calibration takes three readings, of ``least`` shots or more."""
+    """Return the smallest budget that can calibrate, with three readings of ``least`` shots."""
     return max(MIN_SHOTS_TO_SHARE, 3 * least)
 
 
 def split(weights: Any, shots: int, least: int | Sequence[int] = 1) -> list[int]:
-    """Shots in proportion to the weights, for the least variance, but none below ``least``."""
-    sizes, floors = (
-        np.abs(weights).tolist(),
-        [least] * len(weights) if isinstance(least, int) else least,
-    )
-    counts, rest = [0] * len(sizes), sum(sizes)
+    """Divide shots in proportion to the weights' sizes, giving each at least ``least``.
+
+    Proportional shots minimise the variance of the weighted sum.
+    """
+    sizes = np.abs(weights).tolist()
+    floors = [least] * len(weights) if isinstance(least, int) else least
+    counts, weight_left = [0] * len(sizes), sum(sizes)
     for index in sorted(range(len(sizes)), key=lambda i: sizes[i] / floors[i]):
-        share = sizes[index] / rest if rest > sizes[index] else 1
+        share = sizes[index] / weight_left if weight_left > sizes[index] else 1
         counts[index] = max(floors[index], round(shots * share))
-        shots, rest = shots - counts[index], rest - sizes[index]
+        shots, weight_left = shots - counts[index], weight_left - sizes[index]
     counts[index] += shots
     return counts
 
@@ -44,13 +45,20 @@ def split_in_steps(weights: Any, shots: int, least: int, step: int) -> list[int]
 
 
 def assign(weights: np.ndarray, fixed: Sequence[int]) -> list[int]:
-    """Which weight each circuit serves, when the circuits' shots are already fixed."""
+    """Return the index of the weight that each circuit reads, when their shots are ``fixed``.
+
+    The smallest circuits are matched to the weights in order of size. Each remaining circuit,
+    largest first, goes to the weight where it lowers the variance most.
+    """
     by_size = np.argsort(fixed, kind="stable")
-    owners = np.empty(len(fixed), dtype=int)
-    owners[by_size[: len(weights)]] = np.argsort(np.abs(weights))
-    held = np.empty(len(weights))
-    held[np.argsort(np.abs(weights))] = np.sort(fixed)[: len(weights)]
+    weight_indices = np.empty(len(fixed), dtype=int)
+    weight_indices[by_size[: len(weights)]] = np.argsort(np.abs(weights))
+    shots_by_weight = np.empty(len(weights))
+    shots_by_weight[np.argsort(np.abs(weights))] = np.sort(fixed)[: len(weights)]
     for circuit in by_size[len(weights) :][::-1]:
-        owners[circuit] = np.argmax(np.square(weights) * (1 / held - 1 / (held + fixed[circuit])))
-        held[owners[circuit]] += fixed[circuit]
-    return owners.tolist()
+        variance_saved = np.square(weights) * (
+            1 / shots_by_weight - 1 / (shots_by_weight + fixed[circuit])
+        )
+        weight_indices[circuit] = np.argmax(variance_saved)
+        shots_by_weight[weight_indices[circuit]] += fixed[circuit]
+    return weight_indices.tolist()

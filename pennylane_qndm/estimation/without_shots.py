@@ -20,33 +20,36 @@ from .shot_splits import MAX_CIRCUITS
 def without_shots(
     band: Band, options: Options, device: DeviceInfo, calibrate: bool, watch: bool
 ) -> Estimator:
-    """One circuit at a tiny strength. Under noise its mirror image cancels any offset."""
+    """Estimate the slope from exact expectation values, usually with one tiny strength.
+
+    Under noise each strength is also read with the opposite sign, which cancels a readout offset.
+    """
     rule = _rule(band, options, device)
-    count, first = len(rule.strengths), abs(float(rule.strengths[0]))
+    count, first_strength = len(rule.strengths), abs(float(rule.strengths[0]))
     probes = [Probe(float(strength), None) for strength in rule.strengths]
     mirrors = [Probe(-probe.strength, None) for probe in probes]
     if mirrored := (device.noisy or calibrate or watch) and not band.is_slice:
         probes += mirrors
     if calibrate or watch:
-        probes.append(Probe(min(first, 1e-2 / band.limit), None, real=True))
+        probes.append(Probe(min(first_strength, 1e-2 / band.limit), None, real=True))
     readings = list(map(plausible, (yield probes)))
 
     # By Bernstein's inequality no state gives a larger Im G.
-    largest = 1.01 * first * band.limit + 1e3 * device.precision
-    if len(probes) == count and np.max(abs(readings[0])) > largest and device.adaptive:
+    largest_possible = 1.01 * first_strength * band.limit + 1e3 * device.precision
+    if len(probes) == count and np.max(abs(readings[0])) > largest_possible and device.adaptive:
         readings += map(plausible, (yield mirrors))
         probes, mirrored = probes + mirrors, True
-    odd, offset = np.array(readings[:count]), np.zeros(())
+    odd_parts, offset = np.array(readings[:count]), np.zeros(())
     if mirrored:
         offset = (readings[0] + readings[count]) / 2
-        odd = (odd - readings[count : 2 * count]) / 2
-    if np.max(abs(odd[0])) > largest:
+        odd_parts = (odd_parts - readings[count : 2 * count]) / 2
+    if np.max(abs(odd_parts[0])) > largest_possible:
         raise UnsupportedError(
             "Without shots the detector is read at a tiny strength, but these readings are not "
             "exact: the device samples or is noisy. Give the circuit a number of shots."
         )
     visibility = readings[-1] + offset if calibrate or watch else 1.0
-    value = np.tensordot(rule.weights, odd, 1) / (usable(visibility) if calibrate else 1)
+    value = np.tensordot(rule.weights, odd_parts, 1) / (usable(visibility) if calibrate else 1)
     return Estimate(
         value,
         probes=tuple(probes),
@@ -58,6 +61,7 @@ def without_shots(
 
 
 def _rule(band: Band, options: Options, device: DeviceInfo) -> Rule:
+    """Return the rule to use without shots, in absolute units and not those of the band."""
     if options.coupling != "auto":
         strength = float(options.coupling)
         _check_precision(strength, band, device)
@@ -65,15 +69,19 @@ def _rule(band: Band, options: Options, device: DeviceInfo) -> Rule:
         rule = interpolating_rule(MAX_CIRCUITS)
         return Rule(rule.strengths / band.limit, rule.weights * band.limit)
     else:
-        # Here the rounding error, precision/λ, meets the bias, which grows as λ².
+        # This strength balances the rounding error, precision/λ, against the bias, which is O(λ²).
         best = 3 * device.precision ** (1 / 3) / (math.sqrt(band.limit) * math.sqrt(band.typical))
-        # Circuits of equal strength share their gates.
+        # Rounding to a coarse grid lets more circuits have equal strengths, and so share gates.
         strength = 0.7 * 2.0 ** round(math.log2(best / 0.7))
     return Rule(np.array([strength]), np.array([1 / strength]))
 
 
 def _check_precision(strength: float, band: Band, device: DeviceInfo) -> None:
-    """Only PennyLane's own simulators are sure of their precision. Others may have more."""
+    """Refuse or warn about a strength whose signal would be lost in rounding error.
+
+    The precision is certain only for PennyLane's own simulators. Another device may be more precise
+    than assumed, so it gets a warning unless double precision would fail too.
+    """
     signal = abs(strength) * band.limit / 1e3
     if signal < (device.precision if device.own_simulator else sys.float_info.epsilon):
         raise OptionError(

@@ -17,11 +17,13 @@ from .tables import LETTERS, product_power
 Bits = tuple[int, int]
 """A word, as the masks of the wires on which it has an X part and a Z part."""
 Mask = Callable[[Iterable[Hashable]], int]
+"""A function that returns the bit mask of some wires."""
 Sum = dict[Bits, float]
+"""A sum of words, as the coefficient of each."""
 Turn = tuple[Bits, int]
-"""A rotation about a word, by a number of right angles."""
+"""A Clifford rotation: the Pauli word that is its axis, and its angle in multiples of π/2."""
 
-# Up to a phase, each of these is a sequence of turns.
+# Up to a global phase, each of these gates is a sequence of Pauli rotations by multiples of π/2.
 _TURNS = {
     **{f"Pauli{letter}": [(letter, 2)] for letter in "XYZ"},
     "S": [("Z", 1)],
@@ -49,7 +51,7 @@ def word_bits(word: Iterable[tuple[Hashable, str]], mask: Mask) -> Bits:
 
 
 def words_of(terms: Sum, wires: Callable[[int], Mapping[int, Hashable]]) -> PauliSum:
-    """The inverse of ``word_bits``, for a whole sum. ``wires`` names the wires in a mask."""
+    """Convert a sum of bit masks back to a ``PauliSum``. ``wires`` names the wires in a mask."""
     words = tuple(
         tuple(
             (wire, LETTERS[bool(x & bit) + 2 * bool(z & bit)]) for bit, wire in wires(x | z).items()
@@ -60,7 +62,7 @@ def words_of(terms: Sum, wires: Callable[[int], Mapping[int, Hashable]]) -> Paul
 
 
 def turns_of(gate: Operator, mask: Mask) -> list[Turn] | None:
-    """The gate as turns, or None if it is not known to be a Clifford gate."""
+    """Return the gate as Pauli rotations by multiples of π/2, or None if not a known Clifford."""
     turns = _TURNS.get(gate.name)
     if gate.name in ("RX", "RY", "RZ") and gate.batch_size is None:
         angle = float(gate.data[0]) / (math.pi / 2)
@@ -71,27 +73,29 @@ def turns_of(gate: Operator, mask: Mask) -> list[Turn] | None:
 
 
 def conjugated(terms: Sum, turns: Iterable[Turn]) -> Sum:
-    """U · terms · U†, where U makes the turns."""
+    """Return U · terms · U†, where U applies the rotations in order."""
     for axis, count in turns:
-        terms = dict(_turned(word, size, axis, count) for word, size in terms.items())
+        terms = dict(_turned(word, coefficient, axis, count) for word, coefficient in terms.items())
     return terms
 
 
-def _turned(word: Bits, size: float, axis: Bits, count: int) -> tuple[Bits, float]:
+def _turned(word: Bits, coefficient: float, axis: Bits, count: int) -> tuple[Bits, float]:
+    """Return a word and its coefficient after conjugation by one rotation."""
     if not anticommute(word, axis) or count == 0:
-        return word, size
+        return word, coefficient
     if count == 2:
-        return word, -size
+        return word, -coefficient
     # It becomes ∓i · axis · word.
     power = product_power(axis, word) - count
-    return (word[0] ^ axis[0], word[1] ^ axis[1]), size if power % 4 == 0 else -size
+    return (word[0] ^ axis[0], word[1] ^ axis[1]), coefficient if power % 4 == 0 else -coefficient
 
 
 @cache
 def action(name: str) -> tuple[np.ndarray, np.ndarray]:
-    """What a Clifford gate does to letters' codes: the new code on each wire (a row), and the sign.
+    """Return lookup tables for conjugation by a Clifford gate: the new letter codes, and the signs.
 
-    A column is one letter's code, or for two wires 4 times the first's plus the second's.
+    The codes have a row for each wire. A column is indexed by one letter's code, or for two wires
+    by 4 times the first code plus the second.
     """
     width = len(_TURNS[name][0][0])
 
@@ -104,7 +108,8 @@ def action(name: str) -> tuple[np.ndarray, np.ndarray]:
     turns = [(bits(axis), count) for axis, count in _TURNS[name]]
     images, signs = [], []
     for letters in product(LETTERS, repeat=width):
-        (((x, z), sign),) = conjugated({bits(letters): 1}, turns).items()
+        image = conjugated({bits(letters): 1}, turns)
+        [((x, z), sign)] = image.items()
         images.append([(x >> wire & 1) + 2 * (z >> wire & 1) for wire in range(width)])
         signs.append(sign)
     return np.array(images, np.uint8).T, np.array(signs, np.int8)

@@ -1,4 +1,8 @@
-"""Covers Pauli words with settings. A setting is a letter for each wire, and reads its words."""
+"""Chooses measurement settings that cover a set of Pauli words.
+
+A setting is a Pauli basis for each wire. It holds, and so measures, the words that agree with it on
+all of their wires.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ import numpy as np
 from .tables import table_of_bits
 
 # A word that no setting holds yet counts this much more than one that a single setting holds.
-_URGENCY = 8
+_UNCOVERED_FACTOR = 8
 
 
 @lru_cache(maxsize=32)  # ADAPT-VQE asks about the same pool at every step
@@ -22,28 +26,32 @@ def cover(
     are as many as it takes to hold every word, or ``wanted`` if that is more.
     """
     letters = table_of_bits(words).T
-    times = np.zeros(len(words))
+    times_held = np.zeros(len(words))
     rows: list[np.ndarray] = []
-    while not times.all() or len(rows) < wanted:
+    while not times_held.all() or len(rows) < wanted:
         if len(rows) == most:
             return None
-        gains = np.array(weights) / np.where(times, times * (times + 1), 2 / _URGENCY)
-        rows.append(
-            _best_setting(letters, gains, seed=int(np.argmax(gains * (times == times.min()))))
+        gains = np.array(weights) / np.where(
+            times_held, times_held * (times_held + 1), 2 / _UNCOVERED_FACTOR
         )
-        times += rows[-1]
+        first_word = int(np.argmax(gains * (times_held == times_held.min())))
+        rows.append(_best_setting(letters, gains, first_word))
+        times_held += rows[-1]
     return np.array(rows)
 
 
-def _best_setting(letters: np.ndarray, gains: np.ndarray, seed: int) -> np.ndarray:
-    """Holds one word for sure. Each other wire takes the letter with the best expected gain."""
+def _best_setting(letters: np.ndarray, gains: np.ndarray, first_word: int) -> np.ndarray:
+    """Choose a setting that holds ``first_word``, and return whether it holds each word.
+
+    Each other wire takes the letter with the best expected gain, in two passes.
+    """
     choices = np.array([max(len(set(row.tolist()) - {0}), 1) for row in letters])
     # The chance that a word is held, as a product over the wires: 1 / choices until one is chosen.
     chances = np.where(letters > 0, 1 / choices[:, None], 1.0)
-    free = np.flatnonzero(letters[:, seed] == 0)
-    for wire in np.flatnonzero(letters[:, seed]):
-        chances[wire] = np.isin(letters[wire], (0, letters[wire, seed]))
-    for wire in [*free, *free]:
+    free_wires = np.flatnonzero(letters[:, first_word] == 0)
+    for wire in np.flatnonzero(letters[:, first_word]):
+        chances[wire] = np.isin(letters[wire], (0, letters[wire, first_word]))
+    for wire in [*free_wires, *free_wires]:
         chances[wire] = 1
         expected = np.bincount(letters[wire], gains * chances.prod(axis=0), 4)
         chances[wire] = (letters[wire] == 0) | (letters[wire] == 1 + np.argmax(expected[1:]))

@@ -1,7 +1,8 @@
 """Groups of words that one circuit can measure, by sorted insertion.
 
-The words are taken heaviest first, and each joins the first group that it fits: Crawford et al.,
-arXiv:1908.06942. Sets of words are held as the bits of an integer, with the heaviest word lowest.
+The words are taken in order of falling coefficient size, and each joins the first group that it
+fits: Crawford et al., arXiv:1908.06942. A word's rank is its place in that order. A set of words is
+held as an integer, with a bit for each rank.
 """
 
 from __future__ import annotations
@@ -29,42 +30,54 @@ class Grouping:
         self.conflicts = cache(self._find_conflicts)
 
     def groups(self, indices: Collection[int], qubit_wise: bool) -> list[frozenset[int]]:
-        """Words that commute. With ``qubit_wise`` they share a basis, and need no CNOT."""
+        """Partition the words at these indices into groups that commute.
+
+        With ``qubit_wise``, the words of a group share a basis, so measuring them needs no CNOT.
+        """
         chosen = np.zeros(len(self._ranks), bool)
         chosen[self._ranks[list(indices)]] = True
-        left, groups = _as_bits(chosen), []
-        while left:
-            fitting, ranks = left, []
+        ungrouped, groups = _as_bits(chosen), []
+        while ungrouped:
+            fitting, ranks = ungrouped, []
             while fitting:
                 heaviest = fitting & -fitting
                 ranks.append(heaviest.bit_length() - 1)
-                left ^= heaviest
-                fitting &= left & ~self.conflicts(ranks[-1], qubit_wise)
+                ungrouped ^= heaviest
+                fitting &= ungrouped & ~self.conflicts(ranks[-1], qubit_wise)
             groups.append(frozenset(self._by_size[ranks].tolist()))
         return groups
 
     def _find_conflicts(self, rank: int, qubit_wise: bool) -> int:
-        """Words anticommute if they clash on an odd number of wires."""
+        """Return the set of words that cannot share a group with the word of this rank.
+
+        Two words clash on a wire if they have different letters there, and neither is the identity.
+        They anticommute if they clash on an odd number of wires, and any clash rules out a shared
+        basis.
+        """
         letters = enumerate(self._letters[rank].tolist())
         clashes = (self._clashing[wire][letter] for wire, letter in letters if letter)
         return reduce(or_ if qubit_wise else xor, clashes)
 
 
 def commuting_sets(sums: Sequence[Collection[tuple[int, int]]]) -> list[list[int]]:
-    """Sums of words, given as masks, in sets that commute. Each joins the first set that it can."""
+    """Partition sums of words into sets that commute, and return the sums' indices in each set.
+
+    The words are given as bit masks. Each sum joins the first set that it commutes with.
+    """
     words = [word for terms in sums for word in terms]
     grouping, start = Grouping(table_of_bits(words), np.ones(len(words))), 0
     sets: list[list[int]] = []
-    held: list[int] = []  # each set's words
+    words_by_set: list[int] = []  # as bit masks over the ranks
     for number, terms in enumerate(sums):
-        ranks = range(start, start := start + len(terms))
+        ranks = range(start, start + len(terms))
+        start = ranks.stop
         conflicts = reduce(or_, (grouping.conflicts(rank, False) for rank in ranks))
-        place = next((k for k, bits in enumerate(held) if not bits & conflicts), len(sets))
+        place = next((k for k, bits in enumerate(words_by_set) if not bits & conflicts), len(sets))
         if place == len(sets):
             sets.append([])
-            held.append(0)
+            words_by_set.append(0)
         sets[place].append(number)
-        held[place] |= (1 << ranks.stop) - (1 << ranks.start)
+        words_by_set[place] |= (1 << ranks.stop) - (1 << ranks.start)
     return sets
 
 

@@ -52,7 +52,7 @@ class PauliSum:
         return [[wire for wire, _ in word] for word in self.words]
 
     def select(self, indices: Iterable[int]) -> PauliSum:
-        """The given terms, without the constant."""
+        """Return the given terms in the given order, without the constant."""
         indices = list(indices)
         return PauliSum(
             tuple(self.words[i] for i in indices), tuple(self.coefficients[i] for i in indices)
@@ -75,7 +75,7 @@ class PauliSum:
 
 
 def plain_label(wire: Hashable) -> Hashable:
-    """The integer for a label such as 1.0, which PennyLane's fermionic mappings produce."""
+    """Return a wire label as an int if it is a float like 1.0, as fermionic mappings produce."""
     return int(wire) if isinstance(wire, float | np.floating) and wire % 1 == 0 else wire
 
 
@@ -120,7 +120,11 @@ def parse_observable(op: Operator) -> Observable:
 
 
 def pauli_sum(sentence: PauliSentence) -> PauliSum:
-    """Check that a sentence is Hermitian, and drop its zero terms."""
+    """Convert a sentence to a ``PauliSum``, without its negligible terms.
+
+    The sentence is refused if it has too many terms or is not Hermitian, or if its coefficients are
+    batched, not finite or of an extreme scale.
+    """
     _check_terms(len(sentence))
     if any(qml.math.ndim(c) for c in sentence.values() if not isinstance(c, float)):
         raise UnsupportedError(
@@ -153,7 +157,10 @@ def pauli_sum(sentence: PauliSentence) -> PauliSum:
 
 
 def weighted_sum(sums: Sequence[PauliSum], weights: np.ndarray) -> PauliSum:
-    """``weights`` has a column for each sum. Several rows give a batch of coefficients."""
+    """Return a linear combination of sums.
+
+    ``weights`` has a column for each sum. Several rows give a batch of coefficients.
+    """
     terms: dict[frozenset, tuple[Word, Any]] = {}
     for observable, column in zip(sums, weights.T, strict=True):
         for word, coefficient in zip(observable.words, observable.coefficients, strict=True):
@@ -162,7 +169,7 @@ def weighted_sum(sums: Sequence[PauliSum], weights: np.ndarray) -> PauliSum:
     kept = {word: tuple(c.tolist()) for word, c in terms.values() if c.any()}
     _check_terms(len(kept))
     constant = weights @ [observable.constant for observable in sums]
-    if len(weights) > 1:  # only derivatives are asked of a batch
+    if len(weights) > 1:  # a batch is only differentiated, so its constant does not matter
         return PauliSum(tuple(kept), tuple(kept.values()))
     return PauliSum(tuple(kept), tuple(c for (c,) in kept.values()), float(constant[0]))
 
@@ -191,23 +198,23 @@ def sentence_derivative(op: Operator, indices: Sequence[int]) -> PauliSentence:
     if not indices:
         return pauli_sentence(op)
     if isinstance(op, qml.ops.SProd):
-        rest = [i - 1 for i in indices if i]
-        factor = (op.scalar, 1.0, 0.0)[min(len(indices) - len(rest), 2)]
-        return sentence_derivative(op.base, rest) * factor
+        base_indices = [i - 1 for i in indices if i]
+        factor = (op.scalar, 1.0, 0.0)[min(len(indices) - len(base_indices), 2)]
+        return sentence_derivative(op.base, base_indices) * factor
     if not isinstance(op, qml.ops.Sum | qml.ops.Prod):
         raise UnsupportedError(
             f"The parameter of the observable {op.name} cannot be differentiated. Write it as a "
             "sum of Pauli words with trainable coefficients."
         )
-    shares, start = [], 0
+    parts, start = [], 0
     for operand in op.operands:
         stop = start + len(operand.data)
-        shares.append((operand, [i - start for i in indices if start <= i < stop]))
+        parts.append((operand, [i - start for i in indices if start <= i < stop]))
         start = stop
     if isinstance(op, qml.ops.Prod):
-        return multiply(*(sentence_derivative(*share) for share in shares))
-    touched = [share for share in shares if share[1]]
-    return sentence_derivative(*touched[0]) if len(touched) == 1 else PauliSentence()
+        return multiply(*(sentence_derivative(*part) for part in parts))
+    differentiated = [part for part in parts if part[1]]
+    return sentence_derivative(*differentiated[0]) if len(differentiated) == 1 else PauliSentence()
 
 
 def bit_projector(wire: Hashable, bit: int) -> PauliSentence:
@@ -242,6 +249,7 @@ def _check_terms(count: int) -> None:
 
 
 def _decompose_matrix(op: Operator) -> PauliSentence:
+    """Expand an operator in Pauli words from its dense or sparse matrix."""
     sparse = isinstance(op, qml.SparseHamiltonian)
     limit = MAX_SPARSE_WIRES if sparse else MAX_DENSE_WIRES
     if len(op.wires) > limit:
@@ -273,20 +281,28 @@ def _transform_entries(
     ``qml.pauli_decompose`` drops coefficients below an absolute threshold, which would make the
     derivative depend on the observable's units.
     """
-    count = len(wires)
-    floor = 1e-14 * np.max(np.abs(values), initial=0.0)
+    num_wires = len(wires)
+    threshold = 1e-14 * np.max(np.abs(values), initial=0.0)
     flips = rows ^ columns
-    found: list[tuple[int, int, complex]] = []
+    terms: list[tuple[int, int, complex]] = []
     for flip in np.unique(flips):
-        line = np.zeros(2**count, dtype=complex)
-        line[rows[flips == flip]] = values[flips == flip]
-        for _ in range(count):
-            line = np.concatenate([line[::2] + line[1::2], line[::2] - line[1::2]]) / 2
-        found += [(int(flip), int(z), line[z]) for z in np.flatnonzero(np.abs(line) > floor)]
-        _check_terms(len(found))
+        amplitudes = np.zeros(2**num_wires, dtype=complex)
+        amplitudes[rows[flips == flip]] = values[flips == flip]
+        for _ in range(num_wires):
+            amplitudes = (
+                np.concatenate(
+                    [amplitudes[::2] + amplitudes[1::2], amplitudes[::2] - amplitudes[1::2]]
+                )
+                / 2
+            )
+        terms += [
+            (int(flip), int(z), amplitudes[z])
+            for z in np.flatnonzero(np.abs(amplitudes) > threshold)
+        ]
+        _check_terms(len(terms))
 
     def word(x: int, z: int) -> PauliWord:
-        bits = zip(wires, range(count - 1, -1, -1), strict=True)
+        bits = zip(wires, range(num_wires - 1, -1, -1), strict=True)
         return PauliWord({w: "IXZY"[(x >> b & 1) + 2 * (z >> b & 1)] for w, b in bits})
 
-    return PauliSentence({word(x, z): c * 1j ** (x & z).bit_count() for x, z, c in found})
+    return PauliSentence({word(x, z): c * 1j ** (x & z).bit_count() for x, z, c in terms})

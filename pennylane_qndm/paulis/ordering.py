@@ -15,18 +15,19 @@ _WINDOW = 768
 
 @lru_cache(maxsize=64)  # an optimiser asks for the same words at every step
 def chain_order(words: tuple[Word, ...]) -> list[int]:
-    """Order the words greedily, each followed by its nearest unused neighbour."""
-    # The ranks put the letters in alphabetical order.
+    """Return the words' indices in a greedy order: each is followed by its nearest unused word."""
+    # Recode the letters as I, X, Y, Z = 0, 1, 2, 3, so that the words sort alphabetically.
     letters = np.array([0, 1, 3, 2], np.uint8)[letter_table(words)[0].T]
     ranked = np.lexsort(letters[::-1])
     order: list[int] = []
     current = np.zeros((len(letters), 1), dtype=np.uint8)
     for start in range(0, len(ranked), _WINDOW):
         window = ranked[start : start + _WINDOW]
-        candidates = letters[np.ix_(active := letters[:, window].any(axis=1), window)]
-        marks = np.concatenate([candidates == letter for letter in range(4)]).astype(np.float32)
-        agreements = marks.T @ marks
-        closeness = (candidates == current[active]).sum(axis=0)
+        active_wires = letters[:, window].any(axis=1)
+        candidates = letters[np.ix_(active_wires, window)]
+        one_hot = np.concatenate([candidates == letter for letter in range(4)]).astype(np.float32)
+        agreements = one_hot.T @ one_hot
+        closeness = (candidates == current[active_wires]).sum(axis=0)
         for _ in window:
             nearest = int(closeness.argmax())
             agreements[:, nearest] = -1

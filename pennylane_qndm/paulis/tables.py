@@ -23,8 +23,8 @@ def product_power(left: tuple[int, int], right: tuple[int, int]) -> int:
     A word is i^(its number of Ys) X^x Z^z.
     """
     (x, z), (u, v) = left, right
-    ys = (x & z).bit_count() + (u & v).bit_count() - ((x ^ u) & (z ^ v)).bit_count()
-    return (ys + 2 * (z & u).bit_count()) % 4
+    y_count = (x & z).bit_count() + (u & v).bit_count() - ((x ^ u) & (z ^ v)).bit_count()
+    return (y_count + 2 * (z & u).bit_count()) % 4
 
 
 _PHASES = np.array(
@@ -36,7 +36,7 @@ _PHASES = np.array(
 def letter_table(
     words: Sequence[Word], wires: Sequence[Hashable] | None = None
 ) -> tuple[np.ndarray, list[Hashable]]:
-    """The codes of the words' letters, and the wire of each column."""
+    """Return the table of the words' letter codes, and the wire of each column."""
     pairs = [pair for word in words for pair in word]
     wires = list(dict(pairs) if wires is None else wires)
     column = {wire: place for place, wire in enumerate(wires)}
@@ -49,7 +49,10 @@ def letter_table(
 def table_of_bits(
     words: Sequence[tuple[int, int]], columns: Sequence[int] | None = None
 ) -> np.ndarray:
-    """For words given as masks. ``columns`` holds each column's bit: by default, all that occur."""
+    """Return the table of letter codes for words that are given as bit masks.
+
+    ``columns`` holds each column's bit. By default there is a column for every bit that occurs.
+    """
     if columns is None:
         support = reduce(or_, (x | z for x, z in words))
         columns = [1 << place for place in range(support.bit_length()) if support >> place & 1]

@@ -13,10 +13,12 @@ from ..paulis.cliffords import action
 
 
 class Step(NamedTuple):
+    """One gate of a schedule. A rotation also has its term's index, and its angle's sign."""
+
     gate: str
     """The name of a Clifford gate, or RX, RY or RZ for the rotation of a term."""
     wires: tuple[int, ...]
-    """As columns of the table of words."""
+    """The gate's wires, as columns of the table of words."""
     term: int | None = None
     sign: int = 1
 
@@ -49,7 +51,7 @@ class Schedule:
 
 
 def undone(steps: Sequence[Step]) -> Iterator[Step]:
-    """Clifford gates are inverted, and rotations keep their angles.
+    """Yield the steps in reverse order, with Clifford gates inverted and rotations unchanged.
 
     For a whole coupling, this gives the same rotations in the opposite order.
     """
@@ -58,11 +60,14 @@ def undone(steps: Sequence[Step]) -> Iterator[Step]:
 
 
 def conjugate(letters: np.ndarray, signs: np.ndarray, steps: Iterable[Step]) -> None:
-    """Moves words, in place, to after some Clifford gates. ``letters`` has a row for each wire."""
+    """Conjugate words and their signs by Clifford gates, in place.
+
+    ``letters`` has a row for each wire and a column for each word.
+    """
     for step in steps:
-        images, flips = action(step.gate)
+        images, sign_changes = action(step.gate)
         codes = letters[step.wires[0]]
         if len(step.wires) == 2:
             codes = 4 * codes + letters[step.wires[1]]
-        signs *= flips[codes]
+        signs *= sign_changes[codes]
         letters[step.wires, :] = images[:, codes]

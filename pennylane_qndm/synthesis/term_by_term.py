@@ -13,7 +13,7 @@ from .schedules import INVERSES, TO_X, TO_Z, Schedule, Step, undone
 
 
 def compact(letters: np.ndarray) -> Schedule:
-    """The detector, whose column follows the table's, holds each word's parity itself.
+    """Return a schedule that needs no ancilla. The detector is the column after the table's.
 
     Between Hadamards on the detector, a term is an RX between two detector-controlled copies of its
     word. Where two terms meet, their words multiply: one CNOT for each wire on which they differ,
@@ -22,8 +22,9 @@ def compact(letters: np.ndarray) -> Schedule:
     detector = letters.shape[1]
     padded = np.pad(letters, ((1, 1), (0, 0)))
     changes, phases = padded[1:] ^ padded[:-1], product_phases(padded[1:], padded[:-1])
-    # A CNOT is a controlled X, so each wire is kept turned to make the letter that it needs an X.
-    turns = {
+    # A CNOT is a controlled X, so each wire is rotated to the basis in which the letter it needs is
+    # X. It stays in that basis until it needs another letter.
+    basis_changes = {
         (wire, old, new): [
             *(Step(INVERSES.get(gate, gate), (wire,)) for gate in TO_X[old] if old != new),
             *(Step(gate, (wire,)) for gate in TO_X[new] if old != new),
@@ -33,23 +34,26 @@ def compact(letters: np.ndarray) -> Schedule:
         for new in TO_X
     }
     cnots = [Step("CNOT", (detector, wire)) for wire in range(detector)]
-    frames, steps = [1] * detector, [Step("Hadamard", (detector,))]
+    bases, steps = [1] * detector, [Step("Hadamard", (detector,))]
     for term, (change, phase) in enumerate(zip(changes.tolist(), phases.tolist(), strict=True)):
         for wire, letter in enumerate(change):
             if letter:
-                steps += turns[wire, frames[wire], letter]
+                steps += basis_changes[wire, bases[wire], letter]
                 steps.append(cnots[wire])
-                frames[wire] = letter
+                bases[wire] = letter
         if phase:
             steps.append(Step(("S", "PauliZ", "Adjoint(S)")[phase - 1], (detector,)))
         if term < len(letters):
             steps.append(Step("RX", (detector,), term))
-    steps += (step for wire, frame in enumerate(frames) for step in turns[wire, frame, 1])
+    steps += (step for wire, basis in enumerate(bases) for step in basis_changes[wire, basis, 1])
     return Schedule((*steps, steps[0]))
 
 
 def with_ancilla(letters: np.ndarray) -> Schedule:
-    """Appendix C of the paper: a qubit in the next column collects the parity of each word."""
+    """Return the schedule of the paper's Appendix C, where an ancilla collects each parity.
+
+    The ancilla is the column after the table's.
+    """
     ancilla, steps = letters.shape[1], []
     for term, word in enumerate(letters.tolist()):
         gather = _to_z(word) + [
@@ -60,7 +64,7 @@ def with_ancilla(letters: np.ndarray) -> Schedule:
 
 
 def ladders(letters: np.ndarray, wires: list[Hashable], chip: Chip) -> Schedule:
-    """Each word's parity is gathered on one of its own wires, along the chip's pairs.
+    """Return a schedule that collects each word's parity on one of its wires, along chip pairs.
 
     Any wires that are only passed through are added to ``wires``.
     """
@@ -76,7 +80,7 @@ def ladders(letters: np.ndarray, wires: list[Hashable], chip: Chip) -> Schedule:
 
 
 def gathering(support: Sequence[Hashable], chip: Chip) -> Iterator[tuple[Hashable, Hashable]]:
-    """The CNOTs that turn a word of Zs on these wires into one Z on the first of them."""
+    """Yield the CNOTs that turn a word of Zs on these wires into one Z on the first of them."""
     holds_z = set(support)
     for child, parent in reversed(chip.joining(support).items()):
         if parent is not None:
@@ -91,7 +95,10 @@ def _to_z(word: Sequence[int]) -> list[Step]:
 
 
 def bridged(steps: Iterable[Step], wires: list[Hashable], chip: Chip) -> Schedule:
-    """The same gates, with each CNOT between far wires replaced. ``wires`` may grow."""
+    """Return the steps with a bridge for each CNOT on a pair that the chip does not couple.
+
+    Any wires that are only passed through are added to ``wires``.
+    """
     columns, result = {wire: column for column, wire in enumerate(wires)}, []
     for step in steps:
         if step.gate == "CNOT":
@@ -106,9 +113,10 @@ def bridged(steps: Iterable[Step], wires: list[Hashable], chip: Chip) -> Schedul
 
 
 def bridge(path: Sequence[Hashable]) -> list[tuple[Hashable, Hashable]]:
-    """CNOTs along a path that make one from its start to its end, and leave the rest as it was."""
+    """Return CNOTs between neighbours on a path that equal one CNOT from its start to its end."""
     hops = list(itertools.pairwise(path))
     if len(hops) == 1:
         return hops
-    # The first sweep adds every wire's bit to the last, and the second takes all but one's away.
+    # The first sweep, out and back, adds the bits of all the earlier wires to the last wire. The
+    # second removes them again, except that of the first wire.
     return [*hops, *hops[-2::-1], *hops[1:], *hops[-2:0:-1]]

@@ -1,8 +1,8 @@
 """What a Pauli word costs on a chip, and how each two-qubit Clifford gate changes that.
 
-A word's cost is the gates that would shrink it to one letter: its weight less one, and two more for
-each empty wire on the tree that joins its letters. Tables here have a row for each wire, and a
-column for each word.
+A word's cost is the number of two-qubit gates that would shrink it to one letter. That is its Pauli
+weight minus one, plus two for each identity on the tree that joins its letters. Tables here have a
+row for each wire, and a column for each word.
 """
 
 from __future__ import annotations
@@ -14,21 +14,25 @@ import numpy as np
 
 from .schedules import TO_X, TO_Z, Step, conjugate
 
-# Up to one-qubit gates there are nine gates on a pair: a CNOT after turning either wire.
-_TURNS = list(product(TO_Z.values(), TO_X.values()))
+# Up to one-qubit gates after it, there are nine entangling gates to choose from on a pair: a CNOT
+# after one of three basis changes on each wire.
+_BASIS_CHANGES = list(product(TO_Z.values(), TO_X.values()))
 
 
 def pair_gate(number: int, control: int, target: int) -> list[Step]:
-    first, second = _TURNS[number]
-    turns = [*(Step(g, (control,)) for g in first), *(Step(g, (target,)) for g in second)]
-    return [*turns, Step("CNOT", (control, target))]
+    """Return the steps of one of the nine gates on a pair."""
+    first, second = _BASIS_CHANGES[number]
+    basis_changes = [*(Step(g, (control,)) for g in first), *(Step(g, (target,)) for g in second)]
+    return [*basis_changes, Step("CNOT", (control, target))]
 
 
 def _cost_changes() -> np.ndarray:
-    """A row for each situation of a word on a pair, and a column for each gate.
+    """Return the change in a word's cost, for each situation (a row) and gate (a column).
 
-    A situation is the word's two letters, plus 16 if it has others on the first wire's side of the
-    tree, and 32 if it has others on the second's. Where all pairs exist, 64 is added instead.
+    A situation is an integer that holds all that decides how a gate on a pair changes a word's
+    cost. It is the code of the word's two letters there, plus 16 if the word has other letters on
+    the first wire's side of the tree, and 32 if it has others on the second's. On a chip with all
+    pairs, 64 is added instead.
     """
 
     def costs(letters: np.ndarray) -> np.ndarray:
@@ -39,8 +43,9 @@ def _cost_changes() -> np.ndarray:
 
     before = np.array(np.divmod(np.arange(16), 4), np.uint8)
     changes = []
-    for number in range(len(_TURNS)):
-        conjugate(after := before.copy(), np.ones(16, np.int8), pair_gate(number, 0, 1))
+    for number in range(len(_BASIS_CHANGES)):
+        after = before.copy()
+        conjugate(after, np.ones(16, np.int8), pair_gate(number, 0, 1))
         changes.append(costs(after) - costs(before))
     return np.transpose(changes)
 
@@ -50,7 +55,7 @@ ALL_PAIRS_SITUATION = 64
 
 
 class WordCosts:
-    """For a tree, given as its edges, or for all pairs of so many wires."""
+    """The costs of words on a tree with the given edges, or on all pairs if ``edges`` is None."""
 
     def __init__(self, wires: int, edges: Sequence[tuple[int, int]] | None) -> None:
         self.is_tree = edges is not None
@@ -75,20 +80,25 @@ class WordCosts:
         return 2 * np.count_nonzero((beyond > 0) & (beyond < weights), axis=0) - weights + 1
 
     def situations(
-        self, letters: np.ndarray, pairs: np.ndarray, home: int | None = None
+        self, letters: np.ndarray, pairs: np.ndarray, final_wire: int | None = None
     ) -> np.ndarray:
-        """For some pairs (rows) and each word. With ``home``, words must end on that wire."""
+        """Return each word's row of ``COST_CHANGES``, for some pairs (rows) and words (columns).
+
+        With ``final_wire``, the cost is that of shrinking a word onto that particular wire.
+        """
         first, second = self.pairs[pairs].T
         on_first, on_second = letters[first], letters[second]
         codes = 4 * on_first + on_second
         if not self.is_tree:
-            sides = np.where(first == home, 16, np.where(second == home, 32, ALL_PAIRS_SITUATION))
+            sides = np.where(
+                first == final_wire, 16, np.where(second == final_wire, 32, ALL_PAIRS_SITUATION)
+            )
             return codes + sides[:, None]
         occupied = (letters > 0).astype(np.float32)
         sides = self._others_on_each_side[:, pairs]
         others = sides @ occupied > 0
-        if home is not None:  # as if the word had one more letter, just past that wire
-            beyond = self._beyond[pairs, home] > 0
+        if final_wire is not None:  # as if the word had one more letter, just past that wire
+            beyond = self._beyond[pairs, final_wire] > 0
             others |= np.array([~beyond, beyond])[:, :, None]
-        near, far = others.view(np.uint8)
-        return codes + 16 * near + 32 * far
+        on_first_side, on_second_side = others.view(np.uint8)
+        return codes + 16 * on_first_side + 32 * on_second_side
