@@ -1,1 +1,1 @@
-"""From the derivatives wanted of a tape to tasks, and from their estimates back."""
+"""Turns the derivatives wanted of a tape into tasks, and their estimates into results."""

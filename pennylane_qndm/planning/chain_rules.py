@@ -12,24 +12,24 @@ from ..errors import UnsupportedError
 from ..tapes.parameters import Derivative
 
 Differentiate = Callable[[Derivative], Any]
-"""The derivatives of one quantity. The empty tuple gives its value."""
+"""Returns any derivative of one quantity. The empty tuple gives its value."""
 
 
 def splits(derivative: Derivative) -> Iterator[tuple[Derivative, Derivative]]:
     """Every way to share the derivatives between two factors, as in Leibniz's rule."""
     for sides in product((0, 1), repeat=len(derivative)):
-        left, right = (
-            tuple(i for i, s in zip(derivative, sides, strict=True) if s == k) for k in (0, 1)
-        )
+        left = tuple(i for i, side in zip(derivative, sides, strict=True) if side == 0)
+        right = tuple(i for i, side in zip(derivative, sides, strict=True) if side == 1)
         yield left, right
 
 
 def variance(first: Differentiate, second: Differentiate, derivative: Derivative) -> Any:
-    """A derivative of ⟨M²⟩ - ⟨M⟩²."""
+    """Return a derivative of ⟨M²⟩ - ⟨M⟩², given those of ⟨M⟩ (first) and ⟨M²⟩ (second)."""
     total = second(derivative)
     for parts in splits(derivative):
         low, high = sorted(parts, key=len)
-        if factor := first(high):  # a derivative that is zero by structure needs no partner
+        # If one factor is known to be zero, the other is never read, and so is not measured.
+        if factor := first(high):
             total -= factor * first(low)
     return total
 

@@ -1,4 +1,4 @@
-"""Holds a plan to what the device takes: gates in a circuit, and shots for one."""
+"""Checks a plan against the limits on a circuit's two-qubit gates and on its shots."""
 
 from __future__ import annotations
 
@@ -11,21 +11,23 @@ from ..errors import OptionError, SizeLimitError
 from ..options import Options
 from ..protocols.tasks import Task
 
+# Where jobs are costly, shots are allotted in about this many equal steps.
 _STEPS_IN_A_BUDGET = 100
 MAX_SIMULATED_SHOTS = 4_000_000_000
-# Outside this range, a plan is checked before its forward pass is paid for.
+# A budget outside this range may be refused, so the plan is checked before the forward pass runs.
 ORDINARY_BUDGETS = range(100, 10**7)
 
 
 def as_used(device: DeviceInfo, options: Options, shots: int | None) -> DeviceInfo:
-    """The device's description, narrowed by the options and by the least budget."""
-    (least, most), (low, high) = device.shots_range, options.shots_range or device.shots_range
-    if max(least, low) > min(most, high):
+    """Return the device's description, adjusted for the options and the smallest budget."""
+    device_min, device_max = device.shots_range
+    user_min, user_max = options.shots_range or device.shots_range
+    if max(device_min, user_min) > min(device_max, user_max):
         raise OptionError(
             f"shots_range={options.shots_range} lies outside what {device.name} takes, which is "
             f"{device.shots_range}. Leave the option out."
         )
-    limits = max(least, low), min(most, high)
+    limits = max(device_min, user_min), min(device_max, user_max)
     noiseless = device.noiseless or (device.pure_states and not shots)
     if device.jobs_in_a_batch and shots:
         step = min(max(limits[0], shots // _STEPS_IN_A_BUDGET), limits[1])
@@ -36,7 +38,7 @@ def as_used(device: DeviceInfo, options: Options, shots: int | None) -> DeviceIn
         chip = replace(chip, pairs=options.connectivity, routing_known=True)
         chip = chip if device.can_widen else chip.on(device.wires or ())
     elif options.synthesis not in ("auto", "network") and chip.pairs is not None:
-        # The device's compiler routes these syntheses better than bridges would.
+        # The device's compiler routes these syntheses better than our own bridging CNOTs would.
         chip = replace(chip, pairs=None, routing_known=False)
     if options.gate_error is not None:
         chip = replace(chip, gate_error=options.gate_error)
@@ -70,7 +72,7 @@ def check_gates(tasks: Iterable[Task], options: Options, order: int) -> None:
 
 
 def check_budget(needed: float, options: Options) -> None:
-    """``needed`` is the least budget that gives a shot to every circuit of each derivative."""
+    """Raise unless the budget reaches ``needed``, which gives every circuit its minimum shots."""
     if options.budget is not None and needed > options.budget + 1e-6:
         raise OptionError(
             f"budget={options.budget} leaves some circuits of a derivative without shots: it is "
@@ -88,6 +90,7 @@ def check_simulated_shots(shots: int | None, device: DeviceInfo) -> None:
 
 
 def check_shots(task: Task, shots: int | None, options: Options, device: DeviceInfo) -> None:
+    """Raise if the task has too few shots to give each of its circuits the device's minimum."""
     least = device.shots_range[0]
     needed = max(task.useful_shots if options.calibrate is True else task.least_shots, least)
     if shots is not None and least > 1 and shots < needed:

@@ -26,7 +26,10 @@ from .outputs import Read
 
 
 class Metric:
-    """The projector on ψ(θ₀) is that on |0…0⟩, after the unshifted circuit has been undone."""
+    """The formulas for the metric's entries, which a plan uses in place of ``Outputs``.
+
+    The overlap with ψ(θ₀) is measured by undoing the unshifted circuit and projecting on |0…0⟩.
+    """
 
     def __init__(
         self,
@@ -36,17 +39,17 @@ class Metric:
         device: DeviceInfo,
     ) -> None:
         wires = SpareWires(tape, options, device)
-        whole, demanded = read_gates(tape, set().union(*derivatives), wires.copy_of)
+        unflattened, postselected = read_gates(tape, set().union(*derivatives), wires.copy_of)
         if options.mode != "standard":
-            whole = in_rotations(whole, allow_sums=False)
-        self._flat = flattened(whole, keep_preparation=False)
+            unflattened = in_rotations(unflattened, allow_sums=False)
+        self._flat = flattened(unflattened, keep_preparation=False)
         self._circuit = Circuit(self._flat.operations, options.shift)
         self.setting = Setting.of(
             self._circuit, options, device, wires, shots=min(tape.shots, default=None)
         )
         self._past = cache(lambda position: set(self._circuit.cones.past(0, [position])))
         obstacles = [op.name for op in self._flat.operations if not gates.can_undo(op)]
-        if obstacles or demanded:
+        if obstacles or postselected:
             raise UnsupportedError(
                 f"The metric tensor needs a pure state from unitary gates, but the circuit has "
                 f"{obstacles[0] if obstacles else 'postselection'}. Take it out."
@@ -56,10 +59,9 @@ class Metric:
         if any(i not in self._flat.slots for i in derivative):
             return 0.0
         slots = tuple(self._flat.slots[i] for i in derivative)
-        # Unrelated gates factor out.
-        if self._past(slots[0][0]).isdisjoint(self._past(slots[1][0])) or not self._circuit.path(
-            slots
-        ):
+        # If the gates' past light cones are disjoint, the state factorises and the entry is zero.
+        unrelated = self._past(slots[0][0]).isdisjoint(self._past(slots[1][0]))
+        if unrelated or not self._circuit.path(slots):
             return 0.0
         return -read((self._tasks, slots)) / 2
 
@@ -70,7 +72,8 @@ class Metric:
         return [*tasks, *map(self._task, wanted)]
 
     def _task(self, slots: Slots) -> Task:
-        # Later gates act alike on both states.
+        """Return the standard mode's task for one second derivative of the overlap."""
+        # Gates outside the two past light cones act alike on both states, and cancel.
         kept = sorted(self._past(slots[0][0]) | self._past(slots[1][0]))
         forward = [self._flat.operations[i] for i in kept]
         overlap = Circuit([*forward, *map(self._circuit.inverse, kept[::-1])], self._circuit.shift)

@@ -41,10 +41,15 @@ from .outputs import Outputs, Source
 from .warnings import warn_of_unknown_routing, warn_of_weak_coupling
 
 Need = tuple[Source, Slots]
+"""One derivative of one measured quantity, which the formula of an output takes as an input."""
 
 
 class Plan:
-    """Building one checks everything and runs nothing. The tape must hold plain numbers."""
+    """The tasks for some derivatives of one tape, which must hold plain numbers.
+
+    Building a plan checks everything and runs nothing; ``running.py`` runs it. In its methods,
+    ``copy`` is the index of an entry of the shot vector.
+    """
 
     @qml.QueuingManager.stop_recording()
     def __init__(
@@ -62,11 +67,12 @@ class Plan:
             raise UnsupportedError(device.refusal)
         tape = with_integer_wires(tape)
         self._coins: dict[tuple[Task, int], float] = {}
-        # What any mode can serve, "auto" serves: a limit may rule out only its first choice.
+        # If a limit rules out what "auto" chooses, each of the other modes is tried in turn.
         refusals: list[QNDMError] = []
-        for mode in ("auto", "hybrid", "reversed", "standard")[: 1 + 3 * (options.mode == "auto")]:
+        other_modes = ("hybrid", "reversed", "standard") if options.mode == "auto" else ()
+        for mode in (None, *other_modes):
             try:
-                tried = options if mode == "auto" else replace(options, mode=mode)
+                tried = options if mode is None else replace(options, mode=mode)
                 self._build(tape, derivatives, tried, device, kind, weights)
                 break
             except QNDMError as refusal:
@@ -84,46 +90,47 @@ class Plan:
         kind: Callable[..., Outputs | Metric],
         weights: np.ndarray | None,
     ) -> None:
-        self._own_shots = list(tape.shots) or [None]
+        self._tape_shots = list(tape.shots) or [None]
         if options.budget is not None:
             tape = tape.copy(
-                shots=[options.budget] * len(self._own_shots),
+                shots=[options.budget] * len(self._tape_shots),
                 trainable_params=tape.trainable_params,
             )
         device = as_used(device, options, min(tape.shots, default=None))
         self.options, self.device = options, device
-        single = kind is Metric or weights is not None
-        self.shapes = [()] if single else output_shapes(tape, device.wires)
+        has_one_output = kind is Metric or weights is not None
+        self.shapes = [()] if has_one_output else output_shapes(tape, device.wires)
         self.budgets: list[int | None] = list(tape.shots) or [None]
         self._batch, self._derivatives = batch_shape(tape), set(derivatives)
         keeps_batch = device.has_kernel and options.synthesis != "ancilla" and kind is not Metric
-        self._split = bool(self._batch) and not (keeps_batch and can_stay_broadcast(tape))
-        tapes = qml.transforms.broadcast_expand(tape)[0] if self._split else [tape]
+        self._splits_batch = bool(self._batch) and not (keeps_batch and can_stay_broadcast(tape))
+        tapes = qml.transforms.broadcast_expand(tape)[0] if self._splits_batch else [tape]
         extras = [()] * len(tapes) if weights is None else zip(np.split(weights, len(tapes)))
         self._samples = [
             kind(t, derivatives, options, device, *extra)
             for t, extra in zip(tapes, extras, strict=True)
             if derivatives
         ]
-        self._claims = self._claims_of(derivatives)
-        self.tasks = _tasks_for(self._claims)
+        self._budget_shares = self._budget_shares_of(derivatives)
+        self.tasks = _tasks_for(self._budget_shares)
         self.estimates: list[dict[Task, Estimate]] = [{} for _ in self.budgets]
         self._values: list[dict[Need, Any]] = [{} for _ in self.budgets]
         self._check()
         # The deepest circuit that is not calibrated shows how far noise shrinks the derivatives.
-        blind = [t for t in self.tasks if isinstance(t, DetectorTask) and not t.calibrates]
-        if blind and not device.noiseless:
-            max(blind, key=DetectorTask.two_qubit_gates).watches = True
+        uncalibrated = [t for t in self.tasks if isinstance(t, DetectorTask) and not t.calibrates]
+        if uncalibrated and not device.noiseless:
+            max(uncalibrated, key=DetectorTask.two_qubit_gates).watches = True
 
-    def _claims_of(self, derivatives: Iterable[Derivative]) -> dict[Need, float]:
-        """Each need's budgets. A derivative with several, as a variance has, divides its own."""
-        claims: dict[Need, float] = defaultdict(float)
+    def _budget_shares_of(self, derivatives: Iterable[Derivative]) -> dict[Need, float]:
+        """Return how many budgets each need gets. A derivative divides one among its needs."""
+        shares: dict[Need, float] = defaultdict(float)
         for derivative, output, sample in product(
             derivatives, range(len(self.shapes)), self._samples
         ):
-            for need in (needs := needs_of(partial(sample.formula, output, derivative))):
-                claims[need] += 1 / len(needs)
-        return claims
+            needs = needs_of(partial(sample.formula, output, derivative))
+            for need in needs:
+                shares[need] += 1 / len(needs)
+        return shares
 
     def _check(self) -> None:
         options, device = self.options, self.device
@@ -133,30 +140,27 @@ class Plan:
                 "to choose its strengths. Set shots on the QNode."
             )
         check_gates(self.tasks, options, max(map(len, self._derivatives), default=0))
-        poorest = int(np.argmin([budget or 0 for budget in self.budgets]))
-        least: dict[Need, float] = defaultdict(float)
+        smallest_copy = int(np.argmin([budget or 0 for budget in self.budgets]))
+        least_budget: dict[Need, float] = defaultdict(float)
         for task, needs in self.tasks.items():
-            check_shots(task, self.shots(task, poorest), options, device)
-            check_simulated_shots(self.shots(task, poorest), device)
+            check_shots(task, self.shots(task, smallest_copy), options, device)
+            check_simulated_shots(self.shots(task, smallest_copy), device)
             for need in () if task.fallback_reason else needs:
-                least[need] += task.least_shots / len(needs) / self._claims[need]
-        check_budget(max(least.values(), default=0), options)
+                least_budget[need] += task.least_shots / len(needs) / self._budget_shares[need]
+        check_budget(max(least_budget.values(), default=0), options)
 
     @property
     def circuits_after_pilots(self) -> int:
-        """Roughly, for a progress bar."""
+        """A rough count of the circuits that follow the pilots, for a progress bar."""
         piloted = (
             t for t in self.tasks if self.device.adaptive and t.needs_pilot(self.shots(t, 0))
         )
-        return (
-            4
-            * len(self.budgets)
-            * sum(task.least_shots // self.device.shots_range[0] for task in piloted)
-        )
+        per_strength = sum(task.least_shots // self.device.shots_range[0] for task in piloted)
+        return 4 * len(self.budgets) * per_strength
 
     @property
     def routing_known(self) -> bool:
-        """Of the gates that have been counted so far."""
+        """Whether the gate counts made so far hold, with no swaps that had to be guessed."""
         guessed = any(sample.setting.counter.guessed_routing for sample in self._samples)
         return self.device.chip.routing_known and not guessed
 
@@ -166,20 +170,21 @@ class Plan:
 
     @property
     def worst_damping(self) -> float:
-        """The parts of a derivative count by their squared norms."""
+        """The largest fraction of a derivative lost to noise. Parts weigh by squared norm."""
         dampings: dict[Need, list[tuple[float, float]]] = defaultdict(list)
         for task, estimate in self.estimates[0].items():
             rows = np.broadcast_to(estimate.damping, estimate.value.shape)
             for need, row in zip(self.tasks[task], rows, strict=True) if task.kind else ():
                 dampings[need].append((float(np.max(row)), task.norm))
-        shares = []
+        averages = []
         for parts in dampings.values():
             values, norms = np.transpose(parts)
-            shares.append(np.average(values, weights=(norms / (norms.max() or 1)) ** 2 + 1e-30))
-        return max(shares, default=0.0)
+            averages.append(np.average(values, weights=(norms / (norms.max() or 1)) ** 2 + 1e-30))
+        return max(averages, default=0.0)
 
     def turn(self, task: Task, copy: int, beside_pilots: bool = False) -> Turn:
-        def coin() -> float:  # a transform on a tape plays each turn again to read its results
+        # A transform on a tape replays each run to read its results, so the draw must be kept.
+        def coin() -> float:
             if (task, copy) not in self._coins:
                 self._coins[task, copy] = np.random.random()
             return self._coins[task, copy]
@@ -187,16 +192,17 @@ class Plan:
         return Turn(self.shots(task, copy), beside_pilots, coin)
 
     def shots(self, task: Task, copy: int) -> int | None:
-        """What a task may spend, for one copy of the shot vector."""
+        """Return the shots that a task may spend, for one entry of the shot vector."""
         if task.fallback_reason:
-            return self._own_shots[copy] or self.budgets[copy]
+            return self._tape_shots[copy] or self.budgets[copy]
         if (budget := self.budgets[copy]) is None:
             return None
         pairs = zip(self.tasks[task], task.shares.values(), strict=True)
-        return max(int(budget * sum(self._claims[need] * share for need, share in pairs) + 1e-6), 1)
+        total_share = sum(self._budget_shares[need] * share for need, share in pairs)
+        return max(int(budget * total_share + 1e-6), 1)
 
     def strengths(self, derivative: Derivative) -> tuple[float, ...]:
-        """Of the circuits that served a derivative, once for each sample of a broadcast batch."""
+        """Return the strength of each circuit run for a derivative, once per broadcast sample."""
         estimates = (copy[task] for task in self.tasks_for(derivative) for copy in self.estimates)
         ran = [
             probe.strength
@@ -205,9 +211,10 @@ class Plan:
             for _ in (self.device.pieces(probe.shots) if probe.shots else [None])
             if probe.strength
         ]
-        return tuple(ran if self._split else ran * math.prod(self._batch))
+        return tuple(ran if self._splits_batch else ran * math.prod(self._batch))
 
     def record(self, copy: int, estimates: dict[Task, Estimate]) -> None:
+        """Store the tasks' estimates, and add up those that serve the same need."""
         self.estimates[copy], values = estimates, self._values[copy]
         values.clear()
         for task, estimate in estimates.items():
@@ -215,51 +222,54 @@ class Plan:
                 values[need] = values.get(need, 0.0) + value
 
     def value(self, derivative: Derivative, output: int, copy: int) -> np.ndarray:
-        """In the shape of the output. What was not asked for is zero."""
+        """Return a derivative in the output's shape, or zeros if it was not asked for."""
         derivative, shape = tuple(sorted(derivative)), self.shapes[output]
         if derivative not in self._derivatives:
             return np.zeros(self._batch + shape)
         values = (
             s.formula(output, derivative, self._values[copy].__getitem__) for s in self._samples
         )
-        shape = shape if self._split else self._batch + shape
+        shape = shape if self._splits_batch else self._batch + shape
         arrays = [x if np.ndim(x) else np.full(shape, x + 0.0) for x in values]
-        return np.stack(arrays) if self._split else arrays[0]
+        return np.stack(arrays) if self._splits_batch else arrays[0]
 
     def row(self, derivative: Derivative) -> np.ndarray:
-        """One derivative of every output, for each copy of the shot vector in turn."""
+        """Return one derivative of all outputs, flattened, for each shot-vector entry in turn."""
         copies, outputs = range(len(self.budgets)), range(len(self.shapes))
         return np.concatenate(
             [self.value(derivative, m, c).ravel() for c in copies for m in outputs]
         )
 
     def nested(self, result: Callable[[int, int], Any]) -> Any:
-        """``result(output, copy)``, nested by shot copy and then by output."""
+        """Return ``result(output, copy)``, nested by shot-vector entry and then by output."""
         outputs, copies = range(len(self.shapes)), range(len(self.budgets))
         return squeeze([squeeze([result(m, c) for m in outputs]) for c in copies])
 
     def errors(
         self, weights: Mapping[Derivative, np.ndarray], output: int, copy: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The noise and the likely bias of weighted sums of derivatives, one for each column."""
+        """Return the noise and likely bias of weighted sums of derivatives, one per column."""
         shape = (*self.shapes[output], len(next(iter(weights.values()), ())))
-        whole = self._batch + shape
-        noises, biases = np.zeros((2, *(whole if self._split else (1, *whole))))
+        batched_shape = self._batch + shape
+        noises, biases = np.zeros(
+            (2, *(batched_shape if self._splits_batch else (1, *batched_shape)))
+        )
         for number, sample in enumerate(self._samples):
-            pulls: dict[Need, Any] = {}
+            need_weights: dict[Need, Any] = {}
             for derivative, weight in weights.items():
                 formula = partial(sample.formula, output, derivative)
                 for need in needs_of(formula):
-                    pulls[need] = pulls.get(need, 0) + weight * _slope(
-                        formula, self._values[copy], need
-                    )
+                    sensitivity = _sensitivity(formula, self._values[copy], need)
+                    need_weights[need] = need_weights.get(need, 0) + weight * sensitivity
             for task, needs in self.tasks.items():
-                if not pulls.keys().isdisjoint(needs):
-                    table = np.array([pulls.get(need, np.zeros(shape[-1])) for need in needs])
+                if not need_weights.keys().isdisjoint(needs):
+                    table = np.array(
+                        [need_weights.get(need, np.zeros(shape[-1])) for need in needs]
+                    )
                     noise, bias = self.estimates[copy][task].errors_of_sums(table)
                     noises[number] = np.hypot(noises[number], noise)
                     biases[number] += bias
-        return noises.reshape(whole), biases.reshape(whole)
+        return noises.reshape(batched_shape), biases.reshape(batched_shape)
 
     def tasks_for(self, derivative: Derivative) -> list[Task]:
         formulas = (
@@ -271,27 +281,27 @@ class Plan:
         return [task for task, served in self.tasks.items() if not needs.isdisjoint(served)]
 
 
-def _tasks_for(claims: Mapping[Need, float]) -> dict[Task, list[Need]]:
+def _tasks_for(budget_shares: Mapping[Need, float]) -> dict[Task, list[Need]]:
     """Group the derivatives by observable, so that a protocol can share circuits between them."""
     wanted: dict[Source, list[Slots]] = defaultdict(list)
-    for source, slots in claims:
+    for source, slots in budget_shares:
         wanted[source].append(slots)
     return {
         task: [(source, served) for served in task.shares]
-        for source, slots in wanted.items()
-        for task in source(slots, min(1, *(claims[source, one] for one in slots)))
+        for source, derivatives in wanted.items()
+        for task in source(derivatives, min(1, *(budget_shares[source, d] for d in derivatives)))
     }
 
 
 def needs_of(formula: Callable) -> list[Need]:
-    """What a formula reads, found by a dry run on NaN."""
+    """Return the needs that a formula reads, found by evaluating it on NaN."""
     found: dict[Need, float] = {}
     formula(lambda need: found.setdefault(need, np.nan))
     return list(found)
 
 
-def _slope(formula: Callable, values: Mapping[Need, Any], moved: Need) -> float:
-    """How a formula changes with one of its inputs, by a complex step."""
+def _sensitivity(formula: Callable, values: Mapping[Need, Any], moved: Need) -> float:
+    """Return a formula's derivative by its input ``moved``, by the complex-step method."""
     size = 1e-10 * (np.max(np.abs(values[moved])) or 1.0)
     step = formula(lambda need: values[need] + 1j * size * (need == moved))
     return float(np.mean(np.imag(step)) / size)

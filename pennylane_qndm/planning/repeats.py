@@ -14,18 +14,21 @@ from pennylane.tape import QuantumScript
 from ..devices.description import DeviceInfo
 from ..protocols.tasks import Batches, relayed
 
-# The larger of two numbers of shots is tried up to this many times the smaller.
+# The largest ratio that is tried between the two sizes of piece into which circuits are cut.
 _WIDEST_RATIO = 32
 
 
 def repeated(batches: Batches[Any], device: DeviceInfo, first_is_pilots: bool) -> Batches[Any]:
-    """Cuts circuits into pieces that the device takes in few jobs, and joins their results."""
-    allowed = iter([1] if first_is_pilots else [])
+    """Cut each batch's circuits into pieces that fit in few jobs, and join the pieces' results.
+
+    With ``first_is_pilots``, the first batch aims for a single job.
+    """
+    first_job_limit = iter([1] if first_is_pilots else [])
 
     def run_in_pieces(circuits: list[QuantumScript]) -> Batches[Sequence[Any]]:
         counts = [device.pieces(c.shots.total_shots) if c.shots else [] for c in circuits]
         if device.jobs_in_a_batch and all(counts):
-            counts = _for_few_jobs(counts, device, next(allowed, device.jobs_in_a_batch))
+            counts = _for_few_jobs(counts, device, next(first_job_limit, device.jobs_in_a_batch))
         pieces = list(map(_with_shots, circuits, counts))
         answers = iter((yield [piece for group in pieces for piece in group]))
         return [_joined(group, [next(answers) for _ in group]) for group in pieces]
@@ -34,9 +37,11 @@ def repeated(batches: Batches[Any], device: DeviceInfo, first_is_pilots: bool) -
 
 
 def _for_few_jobs(counts: list[list[int]], device: DeviceInfo, allowed: int) -> list[list[int]]:
-    """A job needs equal shots, so circuits are repeated until only one or two numbers are left.
+    """Return new shots for the pieces of each circuit, chosen so that few jobs are needed.
 
-    Of the ways that take no more jobs than ``allowed``, this finds that with the fewest circuits.
+    The circuits of a job need equal shots, so circuits are repeated until only one or two shot
+    counts are left. Of the ways that take at most ``allowed`` jobs, this takes that with the fewest
+    circuits. If there is none, it takes that with the fewest jobs.
     """
     tally = Counter(shots for pieces in counts for shots in pieces)
     small = math.gcd(*tally)
@@ -51,10 +56,10 @@ def _for_few_jobs(counts: list[list[int]], device: DeviceInfo, allowed: int) -> 
         circuits: Counter[int] = Counter()
         for shots, pieces in way.items():
             circuits.update({size: pieces.count(size) * tally[shots] for size in set(pieces)})
-        room = {
+        circuits_per_job = {
             size: max(min(device.job_circuits, device.job_shots // size), 1) for size in circuits
         }
-        jobs = sum(math.ceil(count / room[size]) for size, count in circuits.items())
+        jobs = sum(math.ceil(count / circuits_per_job[size]) for size, count in circuits.items())
         return max(jobs, allowed), circuits.total()
 
     ways = [{shots: [shots] for shots in tally}]
@@ -72,6 +77,7 @@ def _with_shots(circuit: QuantumScript, counts: list[int]) -> list[QuantumScript
 
 
 def _joined(pieces: Sequence[QuantumScript], results: Sequence[Any]) -> Any:
+    """Combine the pieces' results: samples are concatenated, and others averaged by shots."""
     if len(results) == 1:
         return results[0]
     shots, measurements = [piece.shots.total_shots for piece in pieces], pieces[0].measurements

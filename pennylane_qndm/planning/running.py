@@ -17,12 +17,13 @@ Execute = Callable[[list[QuantumScript]], Sequence[Any]]
 
 
 def batches(plans: Sequence[Plan]) -> Batches[None]:
-    """Takes the tasks of some plans through their batches together, and records the estimates."""
+    """Yield the merged batches of all the plans' tasks, and record the estimates in the plans."""
     work = [
         (plan, task, c) for plan in plans for c in range(len(plan.budgets)) for task in plan.tasks
     ]
-    # Where a batch must have even shots, every task follows the pilots' division of them.
-    piloted = {
+    # Where the circuits of a batch need equal shots, a task divides its shots as the tasks with
+    # pilots and the same budget do.
+    budgets_with_pilots = {
         plan.shots(task, copy)
         for plan, task, copy in work
         if plan.device.even_shots
@@ -31,20 +32,24 @@ def batches(plans: Sequence[Plan]) -> Batches[None]:
         and task.needs_pilot(plan.shots(task, copy))
     }
     runs = [
-        task.run(plan.turn(task, copy, plan.shots(task, copy) in piloted))
+        task.run(plan.turn(task, copy, plan.shots(task, copy) in budgets_with_pilots))
         for plan, task, copy in work
     ]
     if not plans:
         return
     device = plans[0].device
-    waits = [
+    waits_for_pilots = [
         not task.needs_pilot(plan.shots(task, copy))
         for plan, task, copy in work
         if device.jobs_in_a_batch
     ]
-    # Where jobs are dear the pilots go alone, since they have equal shots and so need only one.
-    if pilots_alone := device.adaptive and not all(waits):
-        runs = [_after_a_batch(run) if wait else run for run, wait in zip(runs, waits, strict=True)]
+    # Where jobs are costly, the first batch holds only the pilots. They have equal shots, so they
+    # fit in one job.
+    if pilots_alone := device.adaptive and not all(waits_for_pilots):
+        runs = [
+            _after_a_batch(run) if wait else run
+            for run, wait in zip(runs, waits_for_pilots, strict=True)
+        ]
     estimates = iter((yield from repeated(together(runs), device, pilots_alone)))
     for plan in plans:
         for copy in range(len(plan.budgets)):
@@ -52,12 +57,13 @@ def batches(plans: Sequence[Plan]) -> Batches[None]:
 
 
 def _after_a_batch(run: Batches[Estimate]) -> Batches[Estimate]:
+    """Delay a task by one batch."""
     yield []
     return (yield from run)
 
 
 def run(plans: Sequence[Plan], execute: Execute, device: object) -> None:
-    """``device`` is only there to remember which warnings it has already given."""
+    """Run the plans, with their warnings. ``device`` only identifies those already given."""
     warn_of_fallback(task for plan in plans for task in plan.tasks)
     for plan in plans[:1]:
         plan.warn_before_running(device)
@@ -67,7 +73,6 @@ def run(plans: Sequence[Plan], execute: Execute, device: object) -> None:
 
 def warn_after_running(plans: Sequence[Plan]) -> None:
     warn_of_readings([e for plan in plans for copy in plan.estimates for e in copy.values()])
-    if noisy := [
-        plan for plan in plans if not plan.device.noiseless or plan.options.calibrate is True
-    ]:
+    noisy = [plan for plan in plans if not plan.device.noiseless or plan.options.calibrate is True]
+    if noisy:
         warn_of_damping(max(plan.worst_damping for plan in noisy), noisy[0].options)

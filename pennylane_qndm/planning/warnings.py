@@ -1,4 +1,4 @@
-"""What the user must hear about a derivative."""
+"""The warnings that are given before and after the circuits of a derivative run."""
 
 from __future__ import annotations
 
@@ -46,6 +46,7 @@ def warn_of_unknown_routing(options: Options, routing_known: bool) -> None:
 
 
 def warn_of_readings(estimates: Sequence[Estimate]) -> None:
+    """Raise if an estimate is not finite, and warn if the readings point to a large bias."""
     if not all(np.all(np.isfinite(estimate.value)) for estimate in estimates):
         raise UnsupportedError("The device returned NaN or infinity. Check the circuit's inputs.")
     if any(estimate.suspect for estimate in estimates):
@@ -59,7 +60,7 @@ def warn_of_readings(estimates: Sequence[Estimate]) -> None:
 
 
 def warn_of_damping(damping: float, options: Options) -> None:
-    """``damping`` is that of the derivative that has the most."""
+    """Warn if noise has shrunk a derivative too far. ``damping`` is the largest fraction lost."""
     if damping > TOLERATED_DAMPING:
         warnings.warn(
             f"The device's noise has probably left a derivative {damping:.0%} too small. "
@@ -70,7 +71,7 @@ def warn_of_damping(damping: float, options: Options) -> None:
 
 
 def _remedies(options: Options) -> str:
-    """Only what the user has not already done."""
+    """Return advice against damping, leaving out what the user has already done."""
     cap = "Set" if options.max_gates is None else "Lower"
     remedies = [f"{cap} max_gates for shallower circuits"]
     if options.calibrate is False:
@@ -83,7 +84,11 @@ def _remedies(options: Options) -> str:
 def warn_of_weak_coupling(
     shots: Mapping[Task, int | None], options: Options, device: object = None
 ) -> None:
-    """Once for each device and strength, since a training run would repeat it at every step."""
+    """Warn if a fixed ``coupling`` is far noisier than the automatic one would be.
+
+    The warning comes once for each device and strength, since a training run would otherwise repeat
+    it at every step.
+    """
     if options.coupling == "auto":
         return
     strength, automatic = abs(float(options.coupling)), replace(options, coupling="auto")

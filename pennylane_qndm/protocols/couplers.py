@@ -13,11 +13,14 @@ from .spare_wires import SpareWires
 
 
 class Couplers:
+    """Builds and caches the couplers of one tape. A coupler gives the gates of a coupling."""
+
     def __init__(self, options: Options, device: DeviceInfo, wires: SpareWires) -> None:
         self._options, self._device, self._wires = options, device, wires
-        self._made: dict[Hashable, Coupler] = {}
+        self._cache: dict[Hashable, Coupler] = {}
 
     def synthesis(self, observable: Observable) -> str:
+        """Return the synthesis that the options name, or else the best one for the device."""
         options, device = self._options, self._device
         if options.synthesis != "auto":
             return options.synthesis
@@ -31,36 +34,43 @@ class Couplers:
         return "compact" if applies_whole or device.tensor_network else "network"
 
     def searches(self, terms: Terms, indices: frozenset[int]) -> bool:
-        """Whether these terms get a Pauli network."""
+        """Return whether these terms are coupled by a Pauli network, which takes a search."""
         chosen, whole = terms.unordered(indices), terms.unordered(terms.everything)
         return self.synthesis(chosen) == "network" and fits_a_network(chosen, whole)
 
     def unordered(self, observable: Observable, with_detector: bool) -> Coupler:
+        """Return a coupler whose terms have not yet been reordered to save gates."""
         detector = self._wires.detector() if with_detector else None
         synthesis = self.synthesis(observable)
         return Coupler(observable, detector, synthesis, self._device.chip, self._wires.ancilla)
 
     def of(self, terms: Terms, indices: frozenset[int], with_detector: bool) -> Coupler:
+        """Return the cached coupler for the terms at ``indices``, ordered to save gates."""
         key = terms, indices, with_detector
-        if key not in self._made:
+        if key not in self._cache:
             coupler = self.unordered(terms.unordered(indices), with_detector)
             # Many derivatives share the whole observable, so its network is worth more time.
             thorough = indices == terms.everything
-            self._made[key] = coupler.ordered(self.searches(terms, indices), thorough)
-        return self._made[key]
+            self._cache[key] = coupler.ordered(self.searches(terms, indices), thorough)
+        return self._cache[key]
 
     def heavy_block(
         self, terms: Terms, indices: frozenset[int], with_detector: bool, cap: int
     ) -> frozenset[int]:
-        """Some of the terms, whose coupling then has at most ``cap`` CNOTs. There may be none."""
+        """Return a subset of large terms whose coupling takes at most ``cap`` CNOTs.
+
+        The subset is empty if no term fits. The network that was found is cached for ``of``, unless
+        one as short is already known.
+        """
         found = self.unordered(terms.unordered(indices), with_detector).heavy_block(cap)
         if found is None:
             return frozenset()
+        coupler, places = found
         listed = sorted(indices)
-        block = frozenset(listed[place] for place in found[1])
-        known = self._made.get((terms, block, with_detector))
-        if known is None or _cnots(found[0]) < _cnots(known):
-            self._made[terms, block, with_detector] = found[0]
+        block = frozenset(listed[place] for place in places)
+        known = self._cache.get((terms, block, with_detector))
+        if known is None or _cnots(coupler) < _cnots(known):
+            self._cache[terms, block, with_detector] = coupler
         return block
 
 

@@ -15,7 +15,11 @@ from .tasks import Batches, Setting, Slots, Task, Turn
 
 
 def covariances(setting: Setting, wanted: Sequence[Slots]) -> tuple[list[Task], list[Slots]]:
-    """A task for each set of blocks that can be measured together, and the entries left over."""
+    """Return the tasks that read metric entries as covariances, and the entries that they leave.
+
+    Gates that are linked by wanted entries form a block of the metric. Blocks that can be measured
+    in one circuit share a task.
+    """
     if setting.nominal_shots < 2:  # one shot has no covariance
         return [], list(wanted)
     circuit, sampled = setting.circuit, setting.shots is not None
@@ -35,8 +39,10 @@ def covariances(setting: Setting, wanted: Sequence[Slots]) -> tuple[list[Task], 
     for (first, _), (second, _) in wanted:
         blocks.merge(first, second)
     for block in filter(fits, sorted(blocks.subsets(), key=min)):
-        if (group := next((group for group in groups if fits(group | block)), None)) is None:
-            groups.append(group := set())
+        group = next((group for group in groups if fits(group | block)), None)
+        if group is None:
+            group = set()
+            groups.append(group)
         group.update(block)
     tasks: list[Task] = [
         CovarianceTask(setting, [s for s in wanted if s[0][0] in g]) for g in groups
@@ -46,7 +52,7 @@ def covariances(setting: Setting, wanted: Sequence[Slots]) -> tuple[list[Task], 
 
 
 class CovarianceTask(Task):
-    """Second derivatives of the overlap, which are -2 Cov(Gᵢ, Gⱼ). All share one budget."""
+    """Reads second derivatives of the overlap as -2 Cov(Gᵢ, Gⱼ), all from one shared budget."""
 
     kind = "direct"
 
@@ -55,10 +61,10 @@ class CovarianceTask(Task):
         self.shares = dict.fromkeys(wanted, 1 / len(wanted))
         positions = sorted({position for slots in wanted for position, _ in slots})
         self._pairs = np.array([[positions.index(p) for p, _ in slots] for slots in wanted]).T
-        one = circuit.slicer.slice_of(positions)
-        self._readout = Readout(list(one.generators.values()), circuit.cones, setting.device)
-        # The slice's own gates commute with all its generators.
-        kept = set(circuit.cones.past(0, positions)) - {*positions, *one.undone}
+        gate_slice = circuit.slicer.slice_of(positions)
+        self._readout = Readout(list(gate_slice.generators.values()), circuit.cones, setting.device)
+        # The slice's own gates commute with all its generators, so they can be left out.
+        kept = set(circuit.cones.past(0, positions)) - {*positions, *gate_slice.undone}
         self._operations = [*(circuit.operations[i] for i in sorted(kept)), *self._readout.gates]
 
     def two_qubit_gates(self) -> int:
@@ -71,5 +77,7 @@ class CovarianceTask(Task):
                 self._operations, self._readout.measurements(), shots, trainable_params=[]
             )
         (result,) = yield [tape]
-        covariance = next(self._readout.moments(result))[1] * (shots / (shots - 1) if shots else 1)
+        _, sample_covariance = next(self._readout.moments(result))
+        bessel_correction = shots / (shots - 1) if shots else 1
+        covariance = sample_covariance * bessel_correction
         return Estimate(-2 * covariance[*self._pairs], probes=(Probe(0.0, shots),))

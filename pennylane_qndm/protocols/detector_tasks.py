@@ -1,4 +1,7 @@
-"""What the tasks that use a detector share: an estimator chooses the strengths of one circuit."""
+"""The base class of the tasks that couple to the observable and read the slope at zero strength.
+
+An estimator chooses the strengths and their shots, and the task builds the circuits for them.
+"""
 
 from __future__ import annotations
 
@@ -23,60 +26,72 @@ from ..paulis.spectra import spectrum_shape
 from .predictions import Prediction
 from .tasks import Batches, Setting, Task, Turn, relayed
 
-# About how many two-qubit gates a coupling takes for each term: on all pairs, and on a sparse chip.
+# The approximate number of two-qubit gates that a coupling takes for each term: first with
+# all-to-all connectivity, then on a sparse chip.
 GATES_PER_TERM = (2, 4)
 
 Parts = list[tuple[list[Operator], list[MeasurementProcess]]]
 """The gates and measurements of each of the circuits that share one probe's shots."""
 Reading = tuple[np.ndarray, Any]
-"""A row for each derivative, and their covariance, or None if they are means of ±1."""
+"""The means, with a row for each derivative, and their covariance.
+
+The covariance is None if the means are those of outcomes of ±1.
+"""
 
 
 class DetectorTask(Task):
+    """A task that reads one coupled circuit at several strengths.
+
+    Every strength is multiplied by ``strength_scale``, and the estimate is divided by it. This lets
+    the samples of a broadcast batch share one rule; see ``band_of``.
+    """
+
     uses_detector: bool
     watches = False
-    """Whether it reads the visibility without calibrating, only so that damping can be reported."""
+    """Whether it measures the visibility only to report damping, and does not divide by it."""
 
-    def __init__(self, setting: Setting, band: Band, stretch: Any) -> None:
-        self._setting, self.band, self._stretch = setting, band, stretch
+    def __init__(self, setting: Setting, band: Band, strength_scale: Any) -> None:
+        self._setting, self.band, self._strength_scale = setting, band, strength_scale
         self.calibrates = setting.calibrates
         self._options = replace(setting.options, calibrate=self.calibrates)
         least = self.least_shots = setting.device.shots_range[0] * band.circuits_per_reading
         self.useful_shots = shots_to_calibrate(least) if self.calibrates else least
-        self.tapes = lru_cache(maxsize=16)(self._build)  # the copies of a shot vector share theirs
+        # The cache lets the entries of a shot vector share their tapes.
+        self.tapes = lru_cache(maxsize=16)(self._build)
 
     def operations(self, strength: Any) -> list[Operator]:
-        """The gates of its deepest circuit."""
+        """Return the gates of its deepest circuit."""
         raise NotImplementedError
 
     def room_for_a_coupling(self, cap: int) -> int:
-        """The two-qubit gates that one coupling may have, if a circuit may have ``cap``."""
+        """Return how many two-qubit gates one coupling may have, if a circuit may have ``cap``."""
         raise NotImplementedError
 
     def keep_within(self, cap: int) -> None:
-        """Give up any circuit that is over the cap and is not essential."""
+        """Drop any optional circuits that would have more than ``cap`` two-qubit gates."""
 
     def _parts(self, probe: Probe) -> Parts:
         raise NotImplementedError
 
     def read(self, probe: Probe, results: Sequence[Any]) -> Reading:
-        """The detector has ⟨X⟩ = Re G and ⟨Y⟩ = -Im G."""
+        """Return the probe's value of Re G or Im G. The detector has ⟨X⟩ = Re G and ⟨Y⟩ = -Im G."""
         (result,) = results
         plain = result if isinstance(result, float | np.ndarray) else qml.math.to_numpy(result)
         value = np.reshape(np.real(plain), (1, *self._setting.batch)).astype(float)
         return value if probe.real else -value, None
 
     def _visibility(self, estimate: Estimate) -> Any:
-        """As it was read, or else as the device's error rates predict."""
+        """Return the measured visibility, or else the one that the error rates predict."""
         if estimate.highest_visibility is not None:
             return estimate.highest_visibility
         return self.likely_visibility() if self._setting.device.states_its_noise else 1.0
 
     def likely_visibility(self) -> float:
+        """Predict from the error rates what fraction of the signal survives the noise."""
         raise NotImplementedError
 
     def finish(self, estimate: Estimate) -> Estimate:
-        """The derivatives, from the slopes of the readings."""
+        """Convert the estimated slopes of the readings into derivatives."""
         return estimate
 
     @qml.QueuingManager.stop_recording()
@@ -105,27 +120,30 @@ class DetectorTask(Task):
 
     def run(self, turn: Turn) -> Batches[Estimate]:
         covariances: list[Any] = []
-        ran: list[Probe] = []
+        executed: list[Probe] = []
 
         def measure(probes: list[Probe]) -> Batches[list[Any]]:
-            # A probe that was drawn twice is two circuits, and not two copies of a shot vector.
+            # A probe that occurs twice in a batch gets new tapes. With the cached ones, the two
+            # would be taken for entries of a shot vector, and not for two circuits.
             tapes = [
                 self._build(probe)
                 if probe.pilot is None and probe in probes[:place]
                 else self.tapes(probe)
                 for place, probe in enumerate(probes)
             ]
-            results = iter((yield [tape for part in tapes for tape in part]))
+            results = iter((yield [tape for probe_tapes in tapes for tape in probe_tapes]))
             readings = []
-            for probe, part in zip(probes, tapes, strict=True):
-                reading, covariance = self.read(probe, [next(results) for _ in part])
+            for probe, probe_tapes in zip(probes, tapes, strict=True):
+                reading, covariance = self.read(probe, [next(results) for _ in probe_tapes])
                 readings.append(reading)
                 covariances.append(covariance)
-                ran.extend(replace(probe, shots=tape.shots.total_shots) for tape in part)
+                executed.extend(
+                    replace(probe, shots=tape.shots.total_shots) for tape in probe_tapes
+                )
             return readings
 
         device = self._setting.device
-        steps = estimate_slope(
+        estimator = estimate_slope(
             self.band,
             turn.shots,
             self._options,
@@ -134,13 +152,16 @@ class DetectorTask(Task):
             self.watches,
             turn.coin,
         )
-        estimate = yield from relayed(steps, measure)
+        estimate = yield from relayed(estimator, measure)
         if estimate.weights and any(covariance is not None for covariance in covariances):
-            rows = (np.broadcast_to(w, estimate.value.shape) for w in estimate.weights)
-            pairs = zip(rows, covariances, strict=True)
+            # The estimate is a weighted sum of independent readings, so their covariances add.
+            weights = (np.broadcast_to(w, estimate.value.shape) for w in estimate.weights)
+            pairs = zip(weights, covariances, strict=True)
             total: Any = sum(w[:, None] * w * c for w, c in pairs if c is not None)
             estimate = estimate.with_covariance(total, self.band.limit)
-        return self.finish(replace(estimate, probes=tuple(ran)).scaled(1 / self._stretch))
+        return self.finish(
+            replace(estimate, probes=tuple(executed)).scaled(1 / self._strength_scale)
+        )
 
 
 def path_prediction(
@@ -152,17 +173,24 @@ def path_prediction(
     own_gates: int,
     shots: int,
 ) -> Prediction:
-    """For so many terms on the paper's path, without building its couplings."""
+    """Predict the standard mode's error for ``terms`` terms, without building their couplings.
+
+    ``weights`` are those of the path's stops, and ``own_gates`` counts the two-qubit gates of the
+    user's circuit.
+    """
     device, options = setting.device, replace(setting.options, calibrate=setting.calibrates)
     blocks = 1.0
     per_term = GATES_PER_TERM[device.chip.pairs is not None]
-    gates = (2 * len(weights) - 1) * own_gates + len(weights) * per_term * terms
+    # The circuit runs once, and is then undone and redone for each further stop.
+    circuit_gates = (2 * len(weights) - 1) * own_gates
+    coupling_gates = len(weights) * per_term * terms
+    gates = circuit_gates + coupling_gates
     if options.max_gates is not None and gates > options.max_gates:
-        room = max(options.max_gates - (2 * len(weights) - 1) * own_gates, len(weights))
-        blocks = min(len(weights) * per_term * terms / room, terms)
+        room = max(options.max_gates - circuit_gates, len(weights))
+        blocks = min(coupling_gates / room, terms)
         gates = options.max_gates
     visibility = max(device.chip.visibility(gates, 1), 1e-6)
-    # Blocks divide the shots, so their noises add where those of their terms would not.
+    # The blocks must divide the shots between them, which raises the noise by √blocks.
     noise = likely_noise(band, shots, options, device, visibility) * math.sqrt(blocks)
     kept = 1 - damping_error(band, visibility, setting.calibrates)
     return Prediction.of(noise, norm * sum(map(abs, weights)), kept)
@@ -171,9 +199,13 @@ def path_prediction(
 def band_of(
     observable: Observable, weights: Sequence[float], order: int, batch: tuple[int, ...]
 ) -> tuple[Band, Any]:
-    """The band, and what each sample's strength is multiplied by so that one rule serves all."""
+    """Return the band of frequencies along a path, and a scale for the strength.
+
+    In a broadcast batch the coefficients may differ between samples. Multiplying the strength by
+    each sample's scale gives all of them the same band limit, so that one rule serves them all.
+    """
     if isinstance(observable, BasisProjector):
-        # It is half the identity, which cancels along a path, plus half a reflection.
+        # A projector is half the identity, which cancels along a path, plus half a reflection.
         band = Band.of([0.5 if len(weights) > 1 else 1.0], weights, order)
         return band, np.ones(batch) if batch else 1.0
 
@@ -186,9 +218,11 @@ def band_of(
         return band_for(signed), np.ones(batch) if batch else 1.0
     sizes = np.abs(signed)
     totals = sizes.sum(axis=0)
-    shares = signed / np.where(totals, totals, 1)
-    band = band_for(shares[:, np.argmax((shares**2).sum(axis=0))] * totals.max())
+    normalised = signed / np.where(totals, totals, 1)
+    widest_sample = np.argmax((normalised**2).sum(axis=0))
+    band = band_for(normalised[:, widest_sample] * totals.max())
     if np.count_nonzero(sizes, axis=0).max() > 1:
         band = replace(band, lines=None)
-    # A sample that sees no term reads pure noise, which a huge stretch divides away.
+    # A sample whose coefficients are all zero reads only noise. It gets a huge scale, so that its
+    # estimate is nearly zero once it has been divided by that scale.
     return band, totals.max() / np.maximum(totals, 1e-12 * totals.max())

@@ -26,10 +26,13 @@ _MISSED_OUTCOMES = 2
 
 
 def group_readout(setting: Setting, terms: Terms, group: frozenset[int]) -> Readout:
-    """Of one sum, or of one for each sample of a batch, in units of the heaviest term."""
+    """Return the cached readout of a commuting group, in units of the largest coefficient.
+
+    It reads one sum, or one for each sample if the coefficients are broadcast.
+    """
     if (terms, group) not in setting.readouts:
         words = [terms.bits[index] for index in sorted(group)]
-        # Without the unit, a variance could overflow.
+        # Dividing by the largest coefficient keeps the variances from overflowing.
         columns = np.reshape(terms.unordered(group).coefficients, (len(group), -1)).T
         sums = [dict(zip(words, column / terms.sizes.max(), strict=True)) for column in columns]
         setting.readouts[terms, group] = Readout(sums, setting.circuit.cones, setting.device)
@@ -37,9 +40,10 @@ def group_readout(setting: Setting, terms: Terms, group: frozenset[int]) -> Read
 
 
 def direct_prediction(setting: Setting, norm: Any, gates: int, weight: float) -> Prediction:
-    """For words of so many letters after so many ``gates``, if they vary independently.
+    """Predict the error of measuring words directly, assuming that they vary independently.
 
-    ``norm`` is that of their coefficients, times the summed weights of the stops.
+    The words are read from ``weight`` wires, after ``gates`` two-qubit gates. ``norm`` is the norm
+    of their coefficients, times the summed weights of the stops.
     """
     chip = setting.device.chip
     readout = chip.visibility(0, weight)
@@ -49,7 +53,10 @@ def direct_prediction(setting: Setting, norm: Any, gates: int, weight: float) ->
 
 
 class DirectTask(Task):
-    """Unlike parameter shift, it divides its shots between the stops by their weights."""
+    """Measures one commuting group at every stop of a shift rule.
+
+    Unlike parameter shift, it divides its shots between the stops according to their weights.
+    """
 
     kind = "direct"
     readout_errors: ReadoutErrors | None = None
@@ -80,29 +87,30 @@ class DirectTask(Task):
         )
 
     def two_qubit_gates(self) -> int:
-        own = (self._setting.circuit.operations[i] for i in self._kept)
-        return self._setting.count([*own, *self.readout.gates])
+        circuit_gates = (self._setting.circuit.operations[i] for i in self._needed_positions)
+        return self._setting.count([*circuit_gates, *self.readout.gates])
 
     @cached_property
-    def _kept(self) -> list[int]:
+    def _needed_positions(self) -> list[int]:
         positions = [position for position, _ in self._slots]
         return self._setting.circuit.needed(self._terms.wires_of(self.group), positions)
 
     @qml.QueuingManager.stop_recording()
     def _operations(self, stop: Stop) -> list[Operator]:
         shifts, original = self._path.shifts_by_gate(stop), self._setting.circuit.operations
-        moved = (
+        shifted_gates = (
             gates.shifted(original[i], shifts[i]) if i in shifts else original[i]
-            for i in self._kept
+            for i in self._needed_positions
         )
-        return [*moved, *self.readout.gates]
+        return [*shifted_gates, *self.readout.gates]
 
     @qml.QueuingManager.stop_recording()
     def _tape(self, number: int, shots: int | None) -> QuantumScript:
-        if (number, shots) not in self._tapes:  # the copies of a shot vector share theirs
+        if (number, shots) not in self._tapes:  # the entries of a shot vector share tapes
             operations = self._operations(self._stops[number])
             if self._setting.batch and all(op.batch_size is None for op in operations):
-                # Each sample has its own shots, even if no gate that is left tells them apart.
+                # Every sample needs its own shots. If no broadcast gate is left, a rotation by zero
+                # keeps the tape broadcast.
                 operations.append(qml.RZ(np.zeros(self._setting.batch), self.readout.wires[:1]))
             measurements = self.readout.measurements(exact=shots is None)
             self._tapes[number, shots] = QuantumScript(
@@ -132,32 +140,34 @@ class DirectTask(Task):
         return self._with_damping(estimate.scaled(self._terms.sizes.max()))
 
     def _further_noise(self, value: np.ndarray, counts: list[int]) -> np.ndarray:
-        # A handful of shots, or a projector's many, may all miss an outcome that is far out.
+        """Return the noise that the sample variance omits: rare outcomes and readout correction."""
+        # An extreme outcome may never be drawn if the shots are few or, for a projector, even many.
         missed = math.sqrt(_MISSED_OUTCOMES) * math.hypot(*(self._weights / np.add(counts, 1)))
         errors = self.readout_errors
         correction = errors.relative_error(self.readout.weight) if errors else 0.0
         return np.hypot(missed * np.resize(self.readout.largest, value.shape), correction * value)
 
     def _with_damping(self, estimate: Estimate) -> Estimate:
-        """Nothing here reads the gates' noise, so it is taken from the device's error rates."""
+        """Add the damping that the device's error rates predict, since no circuit measures it."""
         device = self._setting.device
         if not device.states_its_noise:
             return estimate
-        uncorrected = 0 if self.readout_errors or device.only_means else self.readout.weight
-        kept = device.chip.visibility(self.two_qubit_gates(), uncorrected)
+        uncorrected_wires = 0 if self.readout_errors or device.only_means else self.readout.weight
+        kept = device.chip.visibility(self.two_qubit_gates(), uncorrected_wires)
         return estimate.damped(1 - kept, self.norm)
 
     def _read(self, shots: int | None, result: Any) -> tuple[np.ndarray, np.ndarray]:
-        """For each sample, the mean and its variance."""
+        """Return the mean and the variance of that mean, for each sample of a batch."""
         samples = math.prod(self._setting.batch)
-        own = np.arange(samples) % len(self.readout.largest)
+        # Each sample has its own sum if the coefficients are broadcast. Otherwise all share one.
+        sum_of_sample = np.arange(samples) % len(self.readout.largest)
         if shots is None:
             means = self.readout.means(result).reshape(-1, samples)
-            return means[own, np.arange(samples)], np.zeros(samples)
+            return means[sum_of_sample, np.arange(samples)], np.zeros(samples)
         errors = self.readout_errors
         readout = (
             self.readout.corrected(errors.corrected(self.readout.wires)) if errors else self.readout
         )
-        pairs = zip(own, readout.moments(result, samples), strict=True)
+        pairs = zip(sum_of_sample, readout.moments(result, samples), strict=True)
         means, variances = np.transpose([(mean[k], cov[k, k]) for k, (mean, cov) in pairs])
         return means, variances / max(shots - 1, 1)

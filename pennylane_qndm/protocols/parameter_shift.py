@@ -31,7 +31,11 @@ def parameter_shift(
     wanted: Sequence[Slots],
     share: float,
 ) -> list[Task]:
-    """``spread`` bounds the standard deviation of one shot."""
+    """Return one parameter-shift task for each wanted derivative of ``measurement``.
+
+    ``spread`` bounds the standard deviation of one shot, and ``reason`` is shown in the warning.
+    ``share`` is ignored, since every circuit takes the QNode's shots.
+    """
     paths = {slots: shift_path(setting.circuit, slots, bool(setting.shots)) for slots in wanted}
     return [
         ShiftTask({slots: 1.0}, setting, path, measurement, spread, reason)
@@ -64,15 +68,15 @@ class ShiftTask(Task):
 
     @qml.QueuingManager.stop_recording()
     def _tape(self, shifts: dict[int, dict[int, float]], shots: int | None) -> QuantumScript:
-        moved = [
+        operations = [
             gates.shifted(op, shifts[i]) if i in shifts else op
             for i, op in enumerate(self.setting.circuit.operations)
         ]
-        return QuantumScript(moved, [self.measurement], shots=shots, trainable_params=[])
+        return QuantumScript(operations, [self.measurement], shots=shots, trainable_params=[])
 
 
 def shift_path(circuit: Circuit, slots: Sequence[Slot], sampled: bool) -> Path:
-    """Like ``Circuit.path``, but the parameters of channels have rules too."""
+    """Return the path as ``Circuit.path`` does, but with rules for parameters of channels too."""
     counts = orders(slots)
     rules = []
     for slot, order in counts.items():
@@ -85,15 +89,20 @@ def shift_path(circuit: Circuit, slots: Sequence[Slot], sampled: bool) -> Path:
 
 
 def _channel_rule(op: Channel, place: int, order: int, exact: bool) -> ShiftRule:
+    """Return the (weight, shift) pairs for a derivative by a channel's parameter at ``place``.
+
+    A channel with no exact rule gets a finite difference. That is refused if ``exact`` is set, if
+    the parameter is broadcast, and for a damping channel.
+    """
     value = op.data[place]
     if isinstance(op, _DAMPING) and place == 0 and value < 1:
         # The channel is a + bγ + c√(1 - γ), so three points fix it.
         points = np.array([0, 0.75, 1])
-        root = math.prod(k - 0.5 for k in range(order)) * (1 - value) ** (0.5 - order)
+        root_derivative = math.prod(k - 0.5 for k in range(order)) * (1 - value) ** (0.5 - order)
         basis = [np.ones(3), points, np.sqrt(1 - points)]
-        weights = np.linalg.solve(basis, [0, order == 1, root])
+        weights = np.linalg.solve(basis, [0, order == 1, root_derivative])
         return tuple(zip(weights.tolist(), (points - value).tolist(), strict=True))
-    if op.grad_method == "A" or (isinstance(op, _DAMPING) and place == 1):  # linear in it
+    if op.grad_method == "A" or (isinstance(op, _DAMPING) and place == 1):  # linear in the value
         return ((-1.0, -value), (1.0, 1 - value)) if order == 1 else ()
     if exact or np.ndim(value) or isinstance(op, _DAMPING):
         raise UnsupportedError(

@@ -13,9 +13,10 @@ from .tasks import Batches, Setting, Slots, Task, Turn
 
 
 class ReadoutErrors(Task):
-    """Reads all zeros and all ones. It adds nothing to the derivatives whose shots it takes.
+    """Prepares all zeros and all ones, and measures how often each wire is misread.
 
-    It must come before the tasks that use it, since those of one batch get their results in order.
+    It takes shots from the derivatives in ``shares``, and its estimate of them is zero. It must
+    come before the tasks that use it, since the tasks of one batch get their results in order.
     """
 
     kind = ""
@@ -46,12 +47,12 @@ class ReadoutErrors(Task):
         return Estimate(value, probes=(Probe(0.0, shots),) * 2)
 
     def corrected(self, wires: Sequence[Hashable]) -> np.ndarray:
-        """For each wire (a row), what to count a 0 and a 1 as, so that Z has its true mean."""
+        """Return, in a row for each wire, the values of outcomes 0 and 1 that unbias ⟨Z⟩."""
         of_zero, of_one = self._means[:, [self._wires.index(wire) for wire in wires]]
         # A wire that is read little better than by chance is corrected only in part.
         contrast, offset = np.maximum((of_zero - of_one) / 2, 0.25), (of_zero + of_one) / 2
         return (np.array([1, -1]) - offset[:, None]) / contrast[:, None]
 
     def relative_error(self, weight: float) -> float:
-        """Of the correction to a word of so many letters."""
+        """Return the relative shot noise of the correction to a word on ``weight`` wires."""
         return float(np.sqrt(weight * np.mean(1 - self._means**2) / (2 * self._shots)))

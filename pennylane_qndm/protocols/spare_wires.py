@@ -1,4 +1,4 @@
-"""Finds wires for the detector."""
+"""Finds free wires for the detector, the ancilla and postselected outcomes."""
 
 from __future__ import annotations
 
@@ -25,17 +25,17 @@ class SpareWires:
     def __init__(self, tape: QuantumScript, options: Options, device: DeviceInfo) -> None:
         used = set(tape.wires).union(*map(all_wires, tape.operations))
         used = {wire for wire in used if not isinstance(wire, qml.allocation.DynamicWire)}
-        _check(used, options.aux_wire, device)
+        _check_wires(used, options.aux_wire, device)
         self._options, self._device = options, device
-        self._spare = _free(used, options.aux_wire, device)
+        self._spare = _free_wires(used, options.aux_wire, device)
 
     def _take(self) -> Hashable:
         if (wire := next(self._spare, None)) is None:
-            raise self._no_wire()
+            raise self._no_wire_error()
         return wire
 
     def copy_of(self, wire: Hashable) -> tuple[Hashable, list[Operator]]:
-        """A spare wire, and the gates that copy another wire's bit to it."""
+        """Return a spare wire, and the gates that copy the bit on ``wire`` to it."""
         spare = self._take()
         return spare, routed([qml.CNOT([wire, spare])], self._device.chip)
 
@@ -50,14 +50,14 @@ class SpareWires:
 
     def detector(self) -> Hashable:
         if not self.has_detector:
-            raise self._no_wire()
+            raise self._no_wire_error()
         return self._detector
 
     @cached_property
     def ancilla(self) -> Hashable | None:
         return self._take() if self._options.synthesis == "ancilla" else None
 
-    def _no_wire(self) -> UnsupportedError:
+    def _no_wire_error(self) -> UnsupportedError:
         on_a_chip = self._device.chip.pairs is not None
         where = "wires, and to connectivity" if self._options.connectivity else "wires"
         return UnsupportedError(
@@ -68,7 +68,8 @@ class SpareWires:
         )
 
 
-def _check(used: set[Hashable], aux_wire: Hashable | None, device: DeviceInfo) -> None:
+def _check_wires(used: set[Hashable], aux_wire: Hashable | None, device: DeviceInfo) -> None:
+    """Raise an error unless the circuit's wires and ``aux_wire`` can be used on the device."""
     if aux_wire is not None and aux_wire in used:
         raise OptionError(f"aux_wire={aux_wire!r} is in use by the circuit. Name a free wire.")
     if device.wires is not None:
@@ -81,10 +82,10 @@ def _check(used: set[Hashable], aux_wire: Hashable | None, device: DeviceInfo) -
             message = f"The circuit's wires {missing} are not on {device.name}."
             raise qml.exceptions.WireError(message)
     if device.chip.pairs is not None:
-        _check_joined({*used, aux_wire} - {None}, device.chip)
+        _check_connected({*used, aux_wire} - {None}, device.chip)
 
 
-def _check_joined(wires: set[Hashable], chip: Chip) -> None:
+def _check_connected(wires: set[Hashable], chip: Chip) -> None:
     if missing := wires - set(chip.graph):
         raise OptionError(
             f"connectivity has no pair for the wires {sorted(missing, key=str)}, among the "
@@ -97,8 +98,14 @@ def _check_joined(wires: set[Hashable], chip: Chip) -> None:
         )
 
 
-def _free(used: set[Hashable], aux_wire: Hashable | None, device: DeviceInfo) -> Iterator[Hashable]:
-    """On a sparse chip, the most central first. Otherwise the device's, and then any new ones."""
+def _free_wires(
+    used: set[Hashable], aux_wire: Hashable | None, device: DeviceInfo
+) -> Iterator[Hashable]:
+    """Yield the free wires, best first.
+
+    On a sparse chip, those nearest to the circuit come first. Otherwise the device's own wires come
+    first, followed by new integer labels if the device can be widened.
+    """
     taken, chip = used | {aux_wire}, device.chip
     if chip.pairs is not None:
         joined = nx.node_connected_component(chip.graph, next(iter(used))) if used else set()

@@ -17,12 +17,15 @@ from .tasks import Setting, Slots
 
 
 def path_task(setting: Setting, terms: Terms, slots: Slots, indices: frozenset[int]) -> PathTask:
+    """Return the task that reads the derivative ``slots`` of the terms at ``indices``."""
     circuit = setting.circuit
     path = DetectorCircuit(circuit, circuit.path(slots), len(indices), terms.wires_of(indices))
     return PathTask(setting, slots, path, terms, indices)
 
 
 class PathTask(DetectorTask):
+    """Reads one derivative of some terms from the detector, with a coupling at every stop."""
+
     kind, uses_detector = "standard", True
 
     def __init__(
@@ -34,16 +37,14 @@ class PathTask(DetectorTask):
         indices: frozenset[int],
     ) -> None:
         weights = [stop.weight for stop in circuit.stops]
-        band, stretch = band_of(terms.unordered(indices), weights, len(set(slots)), setting.batch)
-        self.shares, self._circuit, self._terms, self._indices = (
-            {slots: 1.0},
-            circuit,
-            terms,
-            indices,
+        band, strength_scale = band_of(
+            terms.unordered(indices), weights, len(set(slots)), setting.batch
         )
+        self.shares = {slots: 1.0}
+        self._circuit, self._terms, self._indices = circuit, terms, indices
         self._detector = setting.wires.detector()
         self.norm = terms.norm(indices) * sum(map(abs, weights))
-        super().__init__(setting, band, stretch)
+        super().__init__(setting, band, strength_scale)
 
     def prediction(self, shots: int) -> Prediction:
         device = self._setting.device
@@ -70,4 +71,4 @@ class PathTask(DetectorTask):
 
     def _parts(self, probe: Probe) -> Parts:
         measured = (qml.X if probe.real else qml.Y)([self._detector])
-        return [(self.operations(probe.strength * self._stretch), [qml.expval(measured)])]
+        return [(self.operations(probe.strength * self._strength_scale), [qml.expval(measured)])]

@@ -1,8 +1,8 @@
-"""The seam between planning and the protocols.
+"""The interface between planning and the protocols.
 
-A *protocol* is a function of a setting, an observable and the derivatives wanted of its mean. It
-returns *tasks*. A task may serve many derivatives, and several tasks may serve one, which is then
-the sum of their estimates.
+A *protocol* is a function of a ``Setting``, an observable and the derivatives wanted of its
+expectation value. It returns *tasks*. A task may serve many derivatives, and several tasks may
+serve one, which is then the sum of their estimates.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ from .predictions import Prediction
 from .spare_wires import SpareWires
 
 Slots = tuple[Slot, ...]
-"""A derivative, as its gate parameters: one for each order. The empty tuple is the mean itself."""
+"""A derivative, as one gate parameter for each order. ``()`` is the expectation value itself."""
 
 T = TypeVar("T")
 Asked = TypeVar("Asked")
@@ -38,6 +38,8 @@ Batches = Generator[list[QuantumScript], Sequence[Any], T]
 
 @dataclass(frozen=True)
 class Setting:
+    """What the tasks of one tape share: the circuit, the options, the device and some caches."""
+
     circuit: Circuit
     options: Options
     device: DeviceInfo
@@ -47,9 +49,9 @@ class Setting:
     batch: tuple[int, ...] = ()
     """The shape of a broadcast batch that the circuits keep."""
     shots: int | None = None
-    """The least budget among the copies of the shot vector."""
+    """The smallest budget among the entries of the shot vector."""
     readouts: dict[Any, Any] = field(default_factory=dict)
-    """Those of the groups that have been measured directly, which many derivatives share."""
+    """A cache of the ``Readout`` of each directly measured group, which many derivatives share."""
 
     @classmethod
     def of(
@@ -66,13 +68,13 @@ class Setting:
 
     @property
     def nominal_shots(self) -> int:
-        """The budget for which choices are made. Without shots, any would do."""
+        """The budget that predictions and choices assume. Without shots the number is arbitrary."""
         return self.shots or 10_000
 
     @property
     def calibrates(self) -> bool:
-        wish = self.options.calibrate
-        return not self.device.noiseless if wish == "auto" else bool(wish)
+        requested = self.options.calibrate
+        return not self.device.noiseless if requested == "auto" else bool(requested)
 
     @property
     def reads_exact_means(self) -> bool:
@@ -86,38 +88,44 @@ class Setting:
 
     @property
     def corrects_readout(self) -> bool:
-        """An Estimator corrects its own readout, and gives no outcomes to correct."""
+        """Whether direct measurements are to be corrected for readout errors.
+
+        They are not on Qiskit's Estimator, which corrects its own readout and returns no samples.
+        """
         device = self.device
         may_err = device.chip.likely_readout_error > 0 and not device.only_means
         return self.calibrates and may_err and self.shots is not None
 
     def count(self, operations: Sequence[Operator]) -> int:
-        """The two-qubit gates that the device would run."""
+        """Return how many two-qubit gates the device would run for these operations."""
         return self.counter.two_qubit_gates(operations)
 
 
 @dataclass(frozen=True)
 class Turn:
-    """What a task is told each time that it runs."""
+    """The arguments of one run of a task."""
 
     shots: int | None
     beside_pilots: bool = False
     """Whether its circuits must have the same shots as the pilots of other tasks."""
     coin: Callable[[], float] = np.random.random
-    """Gives a random number below 1, which is the same if the turn is played again."""
+    """Returns a random number in [0, 1). A plan gives the same one if the run is replayed."""
 
 
 class Task:
+    """A set of circuits that estimates some derivatives, or a part of each of them."""
+
     kind: str
     shares: dict[Slots, float]
-    """The derivatives that it serves, each with the share of its budget that is spent here."""
+    """The derivatives that it serves, each with the fraction of its budget that this task gets."""
     fallback_reason: str = ""
     """If set, the user is warned, and each of the task's circuits takes the QNode's shots."""
     norm: float = 1.0
-    """The size of its part of a derivative: that of its terms, times the weights of its stops."""
+    """The scale of its part of a derivative: its terms' norm, times its stops' summed weights."""
     least_shots: int = 1
+    """The fewest shots with which it can run at all."""
     useful_shots: int = 1
-    """The fewest shots with which it can calibrate, if it is meant to."""
+    """The fewest shots with which it can also calibrate, if calibration is on."""
 
     @property
     def direct_parts(self) -> list[Any]:
@@ -125,22 +133,25 @@ class Task:
         return []
 
     def shots_worth_having(self) -> int:
-        """What it should be given even if it is a small part of a derivative."""
+        """Return the shots that it should get even if it is only a small part of a derivative."""
         return self.useful_shots
 
     def prediction(self, shots: int) -> Prediction:
-        """For each derivative that it serves, if that has a budget of so many shots."""
+        """Predict the error of each derivative that it serves, given ``shots`` for each."""
         raise NotImplementedError
 
     def two_qubit_gates(self) -> int:
-        """In its deepest circuit."""
+        """Return the number of two-qubit gates in its deepest circuit."""
         raise NotImplementedError
 
     def needs_pilot(self, shots: int | None) -> bool:
         return False
 
     def run(self, turn: Turn) -> Batches[Estimate]:
-        """The estimate's arrays have a first axis that follows ``shares``."""
+        """Yield batches of circuits, and return the estimate that their results give.
+
+        The estimate's arrays have a row for each derivative, in the order of ``shares``.
+        """
         raise NotImplementedError
 
 
@@ -148,26 +159,30 @@ Protocol = Callable[[Setting, Observable, Sequence[Slots]], list[Task]]
 
 
 def together(generators: Sequence[Batches[T]]) -> Batches[list[T]]:
-    """Run generators side by side, so that they share their batches."""
+    """Run generators side by side, merging their batches, and return the result of each."""
     returned: dict[int, T] = {}
-    sent: dict[int, Any] = dict.fromkeys(range(len(generators)))
+    replies: dict[int, Any] = dict.fromkeys(range(len(generators)))
     while True:
-        asked = {}
-        for number, results in sent.items():
+        requests = {}
+        for number, results in replies.items():
             try:
-                asked[number] = generators[number].send(results)
+                requests[number] = generators[number].send(results)
             except StopIteration as finished:
                 returned[number] = finished.value
-        if not asked:
+        if not requests:
             return [returned[number] for number in range(len(generators))]
-        answers = iter((yield [tape for tapes in asked.values() for tape in tapes]))
-        sent = {number: [next(answers) for _ in tapes] for number, tapes in asked.items()}
+        answers = iter((yield [tape for tapes in requests.values() for tape in tapes]))
+        replies = {number: [next(answers) for _ in tapes] for number, tapes in requests.items()}
 
 
 def relayed(
     steps: Generator[Asked, Reply, T], answer: Callable[[Asked], Batches[Reply]]
 ) -> Batches[T]:
-    """Reply to each thing that ``steps`` asks by running the batches that ``answer`` needs."""
+    """Run ``steps`` to its end, and return its result.
+
+    Each value that it yields goes to ``answer``, whose batches are yielded in turn. What ``answer``
+    returns is sent back to ``steps``.
+    """
     reply: Any = None
     while True:
         try:
@@ -178,7 +193,7 @@ def relayed(
 
 
 def drive(batches: Batches[T], execute: Callable[[list[QuantumScript]], Sequence[Any]]) -> T:
-    """Answer every batch, and give what is returned in the end."""
+    """Execute every batch that the generator yields, and return its final result."""
     results: Any = None
     while True:
         try:

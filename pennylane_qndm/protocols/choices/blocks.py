@@ -1,4 +1,7 @@
-"""A slope is linear in the observable, so its terms can be cut into parts and read separately."""
+"""Cuts an observable's terms into blocks whose circuits stay within a number of two-qubit gates.
+
+A slope is linear in the observable, so the blocks can be read separately and added.
+"""
 
 from __future__ import annotations
 
@@ -16,9 +19,10 @@ Make = Callable[[frozenset[int]], DetectorTask]
 def in_blocks(
     setting: Setting, make: Make, terms: Terms, indices: frozenset[int], cap: int | None
 ) -> list[Task]:
-    """Tasks for blocks of terms, heaviest first, each with at most ``cap`` two-qubit gates.
+    """Return tasks for blocks of terms, largest first, each within ``cap`` two-qubit gates.
 
-    A term that is too deep even alone is a block, so that the plan can say what would suffice.
+    ``make`` builds the task for a set of terms. A term that is too deep even alone still becomes a
+    block, so that the plan can report the cap that would suffice.
     """
     if cap is None:
         return [make(indices)]
@@ -28,10 +32,11 @@ def in_blocks(
 def heavy_blocks(
     setting: Setting, make: Make, terms: Terms, indices: frozenset[int], cap: int
 ) -> Iterator[tuple[DetectorTask, frozenset[int]]]:
-    """Each block's task and terms. A block is found only when it is asked for."""
+    """Yield each block's task and terms. This is lazy, since a caller may stop early."""
     whole, rest = make(indices), indices
     searches = setting.couplers.searches(terms, indices)
-    # A network takes about a gate for each term, so one for far more terms is not worth finding.
+    # A network takes about one gate for each term. With far more terms than the cap, the whole
+    # cannot fit, so we skip the search for its network.
     fits_whole = (not searches or len(indices) <= 2 * cap + 20) and whole.two_qubit_gates() <= cap
     while rest:
         heaviest_first = sorted(rest, key=lambda index: (-terms.sizes[index], index))
@@ -40,7 +45,7 @@ def heavy_blocks(
         elif searches:
             task, block = _by_network(setting, make, terms, heaviest_first, whole, cap)
         else:
-            task, count = _longest(make, heaviest_first, cap)
+            task, count = _longest_prefix(make, heaviest_first, cap)
             block = frozenset(heaviest_first[:count])
         task.keep_within(cap)
         yield task, block
@@ -50,7 +55,10 @@ def heavy_blocks(
 def _by_network(
     setting: Setting, make: Make, terms: Terms, order: list[int], whole: DetectorTask, cap: int
 ) -> tuple[DetectorTask, frozenset[int]]:
-    """The task for the terms that a network finds heavy and cheap together, and those terms."""
+    """Return the task and the terms of a block of large terms that one short network couples.
+
+    ``order`` lists the remaining terms, largest first. If nothing fits, the block is the first.
+    """
     room = whole.room_for_a_coupling(cap)
     # Terms far down the order would not be chosen, and would only slow the search.
     candidates = frozenset(order[: 50 + 3 * max(room, 0)])
@@ -58,19 +66,24 @@ def _by_network(
         block = setting.couplers.heavy_block(terms, candidates, whole.uses_detector, room)
         if not block:
             break
-        if (excess := (task := make(block)).two_qubit_gates() - cap) <= 0:
+        task = make(block)
+        excess = task.two_qubit_gates() - cap
+        if excess <= 0:
             return task, block
         room -= excess
     return make(frozenset(order[:1])), frozenset(order[:1])
 
 
-def _longest(make: Make, order: list[int], cap: int) -> tuple[DetectorTask, int]:
-    """The task for as many of the first terms as fit, by doubling and then bisecting."""
-    first = cache(lambda count: make(frozenset(order[:count])))
+def _longest_prefix(make: Make, order: list[int], cap: int) -> tuple[DetectorTask, int]:
+    """Return the task for as many of the first terms as fit, and their number (at least one).
+
+    The number is found by doubling and then bisecting.
+    """
+    task_for = cache(lambda count: make(frozenset(order[:count])))
     bound = 1
-    while bound < len(order) and first(bound).two_qubit_gates() <= cap:
+    while bound < len(order) and task_for(bound).two_qubit_gates() <= cap:
         bound *= 2
     counts = range(bound // 2 + 1, min(bound, len(order)) + 1)
-    fitting = bisect_right(counts, cap, key=lambda count: first(count).two_qubit_gates())
+    fitting = bisect_right(counts, cap, key=lambda count: task_for(count).two_qubit_gates())
     count = max(bound // 2 + fitting, 1)
-    return first(count), count
+    return task_for(count), count

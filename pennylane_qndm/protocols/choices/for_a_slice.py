@@ -19,126 +19,156 @@ from .groups import Group, direct_groups, group_prediction
 from .hybrid import direct_tasks, in_parts, own_gates
 from .shares import predictions
 
-# The caps that are tried, as the number of errors that a circuit then has on average.
+# The caps on two-qubit gates that are tried, given as the mean number of errors in a circuit.
 _ERRORS_IN_A_CIRCUIT = (0.4, 0.8, 0.2)
 
 
-def by_slice(setting: Setting, observable: Observable, one: Slice) -> list[Task]:
-    terms, own = setting.circuit.changed_by_each(observable, one.generators)
-    make = partial(SliceTask, setting, terms, own, one)
+def by_slice(setting: Setting, observable: Observable, gate_slice: Slice) -> list[Task]:
+    """Return the reversed mode's tasks for a slice: one, or several under ``max_gates``."""
+    terms, terms_by_gate = setting.circuit.changed_by_each(observable, gate_slice.generators)
+    make = partial(SliceTask, setting, terms, terms_by_gate, gate_slice)
     return in_blocks(
-        setting, make, terms, frozenset().union(*own.values()), setting.options.max_gates
+        setting, make, terms, frozenset().union(*terms_by_gate.values()), setting.options.max_gates
     )
 
 
-def least_error(setting: Setting, observable: Observable, one: Slice) -> list[Task]:
-    """By the slice, or each derivative apart. Under noise, some terms may go each way."""
-    apart = [
-        t for position in one.generators for t in in_parts(setting, observable, ((position, 0),))
+def least_error(setting: Setting, observable: Observable, gate_slice: Slice) -> list[Task]:
+    """Return the reversed or the hybrid mode's tasks, whichever have the lower predicted error.
+
+    On a noisy device, the reversed mode may leave some terms to direct measurement.
+    """
+    hybrid_tasks = [
+        task
+        for position in gate_slice.generators
+        for task in in_parts(setting, observable, ((position, 0),))
     ]
     if setting.device.noiseless or not isinstance(observable, PauliSum):
-        together = by_slice(setting, observable, one)
+        reversed_tasks = by_slice(setting, observable, gate_slice)
     else:
-        together = _NoisySlice(setting, observable, one).best_mixture()
-    return min(together or apart, apart, key=partial(_cost, setting, one))
+        reversed_tasks = _NoisySlice(setting, observable, gate_slice).best_mixture()
+    return min(
+        reversed_tasks or hybrid_tasks, hybrid_tasks, key=partial(_cost, setting, gate_slice)
+    )
 
 
-def _cost(setting: Setting, one: Slice, tasks: Sequence[Task]) -> tuple[int, float]:
-    """How far the deepest circuit is over ``max_gates``, and then the likely error."""
+def _cost(setting: Setting, gate_slice: Slice, tasks: Sequence[Task]) -> tuple[int, float]:
+    """Return how far the deepest circuit exceeds ``max_gates``, and the predicted error."""
     cap = setting.options.max_gates
     excess = 0 if cap is None else max(0, *(task.two_qubit_gates() - cap for task in tasks))
-    return excess, _for_each_gate(one, predictions(setting, tasks)).error(setting.nominal_shots)
+    return excess, _for_each_gate(gate_slice, predictions(setting, tasks)).error(
+        setting.nominal_shots
+    )
 
 
-def _for_each_gate(one: Slice, predicted: Mapping[Task, Prediction]) -> Prediction:
-    total, shared = Prediction(), _shared_noise(one)
+def _for_each_gate(gate_slice: Slice, predicted: Mapping[Task, Prediction]) -> Prediction:
+    """Add up the tasks' predictions, into one with an entry for each gate of the slice."""
+    total, shared = Prediction(), _shared_noise(gate_slice)
     for task, prediction in predicted.items():
-        served = np.array([((position, 0),) in task.shares for position in one.generators])
+        served = np.array([((position, 0),) in task.shares for position in gate_slice.generators])
         factor = shared if isinstance(task, SliceTask) else 1
         total += Prediction(factor * prediction.noise * served, prediction.bias * served)
     return total
 
 
-def _shared_noise(one: Slice) -> float:
-    """How much more a slice's noise may count in the derivative by an argument.
+def _shared_noise(gate_slice: Slice) -> float:
+    """Return the factor by which correlations may raise the noise in a QNode argument's gradient.
 
     Generators that flip the same wires are usually the words of one operator, such as an excitation
     or a constrained mixer, and share its angle. Near a basis state they agree in every shot, so
     their errors add up where those of separate circuits would average out.
     """
-    if not one.commutes:  # a pool reads such words in different settings
+    if not gate_slice.commutes:  # a pool reads such words in different settings
         return 1.0
-    flips = [frozenset(x for x, _ in generator) for generator in one.generators.values()]
+    flips = [frozenset(x for x, _ in generator) for generator in gate_slice.generators.values()]
     alike = Counter(flips)
     return math.sqrt(sum(alike[flipped] if any(flipped) else 1 for flipped in flips) / len(flips))
 
 
 class _NoisySlice:
-    """Blocks of terms go by the slice for as long as that beats measuring them directly."""
+    """Divides a slice's terms between the reversed mode and direct measurement, under noise.
 
-    def __init__(self, setting: Setting, observable: PauliSum, one: Slice) -> None:
-        self._setting, self._slice = setting, one
-        self._terms, self._own = setting.circuit.changed_by_each(observable, one.generators)
-        self._indices = frozenset().union(*self._own.values())
-        self._make = partial(SliceTask, setting, self._terms, self._own, one)
+    Blocks of terms are moved to the reversed mode for as long as the predicted error falls.
+    """
+
+    def __init__(self, setting: Setting, observable: PauliSum, gate_slice: Slice) -> None:
+        self._setting, self._slice = setting, gate_slice
+        self._terms, self._terms_by_gate = setting.circuit.changed_by_each(
+            observable, gate_slice.generators
+        )
+        self._indices = frozenset().union(*self._terms_by_gate.values())
+        self._make = partial(SliceTask, setting, self._terms, self._terms_by_gate, gate_slice)
         # For the search, all the gates share one grouping.
-        self._gates = own_gates(setting, self._terms, self._indices, ())
-        self._groups = direct_groups(setting, self._terms, self._indices, self._gates)
+        self._circuit_gates = own_gates(setting, self._terms, self._indices, ())
+        self._groups = direct_groups(setting, self._terms, self._indices, self._circuit_gates)
         # A direct derivative has stops whose weights sum to about twice the generator's size.
-        sizes = [2 * sum(map(abs, generator.values())) for generator in one.generators.values()]
+        sizes = [
+            2 * sum(map(abs, generator.values())) for generator in gate_slice.generators.values()
+        ]
         self._squares = np.zeros((len(sizes), len(self._terms.sizes)))
         self._unit = self._terms.sizes.max()
-        for row, size, own in zip(self._squares, sizes, self._own.values(), strict=True):
-            row[list(own)] = (size * self._terms.sizes[list(own)] / self._unit) ** 2
+        for row, size, gate_terms in zip(
+            self._squares, sizes, self._terms_by_gate.values(), strict=True
+        ):
+            row[list(gate_terms)] = (size * self._terms.sizes[list(gate_terms)] / self._unit) ** 2
 
     def best_mixture(self) -> list[Task]:
-        """Nothing, if no block is likely to help."""
-        chip, most = self._setting.device.chip, self._setting.options.max_gates
+        """Return the tasks of the best division that was tried, or none if it has no block.
+
+        Each cap is tried twice: with all the terms on offer for blocks, and with the largest
+        commuting group reserved for direct measurement.
+        """
+        chip, max_gates = self._setting.device.chip, self._setting.options.max_gates
         caps = (
             round(errors / max(chip.likely_gate_error, 1e-6)) for errors in _ERRORS_IN_A_CIRCUIT
         )
         trials = [
             trial
-            for cap in dict.fromkeys(cap if most is None else min(cap, most) for cap in caps)
-            for direct in (frozenset(), self._groups[0])
-            for trial in self._ever_more_blocks(self._indices - direct, cap)
+            for cap in dict.fromkeys(
+                cap if max_gates is None else min(cap, max_gates) for cap in caps
+            )
+            for reserved in (frozenset(), self._groups[0])
+            for trial in self._growing_mixtures(self._indices - reserved, cap)
         ]
         _, blocks, rest = min(trials, key=lambda trial: trial[0], default=(0, [], self._indices))
         if not blocks:
             return []
         direct = (
-            direct_tasks(self._setting, self._terms, own & rest, ((position, 0),))
-            for position, own in self._own.items()
+            direct_tasks(self._setting, self._terms, gate_terms & rest, ((position, 0),))
+            for position, gate_terms in self._terms_by_gate.items()
         )
         return [*blocks, *(task for tasks in direct for task in tasks)]
 
-    def _ever_more_blocks(
+    def _growing_mixtures(
         self, offered: Group, cap: int
     ) -> Iterator[tuple[float, list[Task], Group]]:
-        """The error, the blocks so far, and the terms left to direct measurement."""
+        """Add blocks of the ``offered`` terms one at a time, until the predicted error rises.
+
+        After each, yield the error, the blocks so far, and the terms left to direct measurement.
+        """
         blocks: list[Task] = []
         rest, shots = self._indices, self._setting.nominal_shots
         derivatives = [((position, 0),) for position in self._slice.generators]
-        last = self._directly(rest).error(shots)
+        previous_error = self._direct_prediction(rest).error(shots)
         if not offered or self._make(offered).room_for_a_coupling(cap) < 0:
             return
         for task, block in heavy_blocks(self._setting, self._make, self._terms, offered, cap):
             if task.two_qubit_gates() > cap:
                 return
             rest, blocks = rest - block, [*blocks, task]
-            direct = self._directly(rest)
+            direct = self._direct_prediction(rest)
             predicted = predictions(
                 self._setting, blocks, dict(zip(derivatives, direct.noise, strict=True))
             )
             error = (_for_each_gate(self._slice, predicted) + direct).error(shots)
             yield error, blocks, rest
-            if error > last:
+            if error > previous_error:
                 return
-            last = error
+            previous_error = error
 
-    def _directly(self, indices: Group) -> Prediction:
+    def _direct_prediction(self, indices: Group) -> Prediction:
+        """Predict each gate's error if the terms at ``indices`` are measured directly."""
         total = Prediction()
         for group in self._groups:
             norms = self._unit * np.sqrt(self._squares[:, list(group & indices)].sum(axis=1))
-            total += group_prediction(self._setting, self._terms, group, norms, self._gates)
+            total += group_prediction(self._setting, self._terms, group, norms, self._circuit_gates)
         return total

@@ -1,4 +1,4 @@
-"""One derivative: its heavy groups are measured directly, and its long tail by the detector."""
+"""The hybrid mode: large groups of terms are measured directly, and the rest by the detector."""
 
 from __future__ import annotations
 
@@ -15,24 +15,28 @@ from ..tasks import Setting, Slots, Task
 from .blocks import in_blocks
 from .groups import Group, direct_groups
 
-# The numbers of heaviest groups that are tried directly, beside all of them.
+# How many of the heaviest groups we try to measure directly. All of them is tried as well.
 _DIRECT_COUNTS = (0, 1, 2, 3, 4, 6, 8, 12, 16)
 # Each further group takes circuits, so it must lower the error by this factor.
 _COST_OF_A_GROUP = 1.005
-# A direct circuit with fewer shots could not tell its own error.
+# With fewer shots than this, a direct circuit could not estimate its own variance.
 _FEWEST_SHOTS = 10
 
 
 def on_the_detector(
     setting: Setting, observable: Observable, slots: Slots, without: Group = frozenset()
 ) -> list[Task]:
+    """Return the standard mode's tasks for one derivative, leaving out the terms ``without``."""
     terms, indices = setting.circuit.changed(observable, slots)
     make, rest = partial(path_task, setting, terms, slots), indices - without
     return in_blocks(setting, make, terms, rest, setting.options.max_gates) if rest else []
 
 
 def own_gates(setting: Setting, terms: Terms, indices: Group, slots: Slots) -> int:
-    """The user's two-qubit gates that matter to some terms, if noise or a cap counts them."""
+    """Count the user's two-qubit gates that affect these terms.
+
+    With neither noise nor ``max_gates`` the count does not matter, and zero is returned.
+    """
     if setting.device.noiseless and setting.options.max_gates is None:
         return 0
     kept = setting.circuit.needed(terms.wires_of(indices), [position for position, _ in slots])
@@ -40,7 +44,7 @@ def own_gates(setting: Setting, terms: Terms, indices: Group, slots: Slots) -> i
 
 
 def direct_tasks(setting: Setting, terms: Terms, indices: Group, slots: Slots) -> list[DirectTask]:
-    """Heaviest first."""
+    """Return a direct task for each commuting group of these terms, heaviest first."""
     weight = sum(abs(stop.weight) for stop in setting.circuit.path(slots).stops())
     gates = own_gates(setting, terms, indices, slots)
     groups = direct_groups(setting, terms, indices, gates, weight) if indices else []
@@ -48,12 +52,14 @@ def direct_tasks(setting: Setting, terms: Terms, indices: Group, slots: Slots) -
 
 
 def in_parts(setting: Setting, observable: Observable, slots: Slots) -> list[Task]:
+    """Return the hybrid mode's tasks for one derivative."""
     if not isinstance(observable, PauliSum):
         return on_the_detector(setting, observable, slots)
     tasks, cap = _of_least_error(setting, observable, slots), setting.options.max_gates
     if cap is None or _depth(tasks) <= cap:
         return tasks
-    # These do not depend on the cap, so that an error can name the least cap that would do.
+    # The best tasks exceed the cap, so fall back on the shallowest. Their depth does not depend on
+    # the cap, so that an error message can name the least cap that would do.
     terms, indices = setting.circuit.changed(observable, slots)
     groups = terms.grouping.groups(indices, qubit_wise=True)
     shallow: list[Task] = [DirectTask(setting, slots, terms, group) for group in groups]
@@ -67,6 +73,7 @@ def _depth(tasks: list[Task]) -> int:
 
 
 def _of_least_error(setting: Setting, observable: PauliSum, slots: Slots) -> list[Task]:
+    """Return the tasks with the number of direct groups that has the least predicted error."""
     terms, indices = setting.circuit.changed(observable, slots)
     direct, shots = direct_tasks(setting, terms, indices, slots), setting.nominal_shots
     if not setting.wires.has_detector:
@@ -83,8 +90,11 @@ def _of_least_error(setting: Setting, observable: PauliSum, slots: Slots) -> lis
                 path_prediction, setting, band, terms.norm(tail), weights, len(tail), gates
             )
             on_path = predict(shots)
-            if not setting.device.noiseless:  # there a rule with few shots is much noisier
-                on_path = predict(max(round(shots * on_path.noise / (on_path + total).noise), 1))
+            if not setting.device.noiseless:
+                # Under noise a rule with few shots is much noisier, so predict again with the
+                # shots that the detector would really get.
+                detector_shots = round(shots * on_path.noise / (on_path + total).noise)
+                on_path = predict(max(detector_shots, 1))
             total += on_path
         return total.error(shots) * _COST_OF_A_GROUP**count
 

@@ -20,7 +20,7 @@ def standard(setting: Setting, observable: Observable, wanted: Sequence[Slots]) 
 
 
 def reversed_mode(setting: Setting, observable: Observable, wanted: Sequence[Slots]) -> list[Task]:
-    """What no slice can serve goes by the standard mode."""
+    """Read the derivatives slice by slice. Those in no slice use the standard mode."""
     return _by_slices(setting, observable, wanted, by_slice, standard)
 
 
@@ -48,8 +48,9 @@ def _by_slices(
     for_a_slice: Callable[[Setting, Observable, Slice], list[Task]],
     for_the_others: Protocol,
 ) -> list[Task]:
+    """Return the tasks of ``for_a_slice`` for each slice, and ``for_the_others`` for the rest."""
     slices, others = sliced(setting, observable, wanted)
-    tasks = [task for one in slices for task in for_a_slice(setting, observable, one)]
+    tasks = [task for gate_slice in slices for task in for_a_slice(setting, observable, gate_slice)]
     return [*tasks, *for_the_others(setting, observable, others)]
 
 

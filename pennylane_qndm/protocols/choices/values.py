@@ -17,21 +17,25 @@ from .hybrid import direct_tasks, in_parts
 from .shares import share_budgets
 
 # Near an eigenstate direct groups do far better than predicted, and the detector does not. So the
-# detector is used only if it is predicted to leave this share of their error.
+# detector is used only if its predicted error is below this fraction of theirs.
 _CLEARLY_BETTER = 0.7
-# The share of the shots that first finds each group's variance, and its most weight in the result.
+# The fraction of the shots for the first batch, which finds each group's variance, and the largest
+# weight that this batch may have in the result.
 _FIRST_SHARE, _MOST_FIRST_WEIGHT = 0.1, 0.08
 _FEWEST_FIRST_SHOTS = 8
-# A group's coefficients count as this many shots in the estimate of its variance.
+# The variance predicted from a group's coefficients is a prior that is worth this many shots.
 _PRIOR_SHOTS = 3
 
 
 def value(setting: Setting, observable: Observable, wanted: Sequence[Slots]) -> list[Task]:
-    """The protocol. The only derivative that is ever wanted is that of order zero."""
+    """Return the tasks that measure an expectation value.
+
+    This is a protocol whose only wanted derivative is that of order zero.
+    """
     (slots,), shots = wanted, setting.nominal_shots
-    in_any_way = in_parts(setting, observable, slots)
+    hybrid_tasks = in_parts(setting, observable, slots)
     if not isinstance(observable, PauliSum):
-        return share_budgets(setting, in_any_way)
+        return share_budgets(setting, hybrid_tasks)
     groups = direct_tasks(setting, *setting.circuit.changed(observable, slots), slots)
 
     def error(tasks: Sequence[Task]) -> float:
@@ -39,10 +43,10 @@ def value(setting: Setting, observable: Observable, wanted: Sequence[Slots]) -> 
 
     least, cap = setting.device.shots_range[0], setting.options.max_gates
     fits = len(groups) * least <= shots and all(
-        cap is None or g.two_qubit_gates() <= cap for g in groups
+        cap is None or group.two_qubit_gates() <= cap for group in groups
     )
-    if not fits or error(in_any_way) < _CLEARLY_BETTER * error(groups):
-        return share_budgets(setting, in_any_way)
+    if not fits or error(hybrid_tasks) < _CLEARLY_BETTER * error(groups):
+        return share_budgets(setting, hybrid_tasks)
     adapts = setting.device.adaptive and not setting.device.even_shots and len(groups) > 1
     if adapts and len(groups) * max(least, _FEWEST_FIRST_SHOTS) <= _FIRST_SHARE * shots:
         return share_budgets(setting, [GroupsByVariance(setting, groups)])
@@ -53,7 +57,7 @@ class GroupsByVariance(Task):
     """A first batch finds each group's variance, and the second divides its shots to match.
 
     The two are joined with weights that are fixed in advance. Pooling their shots would bias the
-    result, since the second's numbers depend on the first's outcomes.
+    result, since the second's shot counts depend on the first's outcomes.
     """
 
     kind = "direct"
@@ -80,11 +84,17 @@ class GroupsByVariance(Task):
         # Light groups get more than their share, or their variances would be mere guesses.
         counts = split(np.sqrt(norms), max(int(_FIRST_SHARE * shots), fewest * len(norms)), fewest)
         first = yield from self._batch(counts)
-        seen = np.array([np.mean((estimate.noise / self.norm) ** 2) for estimate in first]) * counts
-        variances = (seen * counts + _PRIOR_SHOTS * norms**2) / np.add(counts, _PRIOR_SHOTS)
+        observed_variances = (
+            np.array([np.mean((estimate.noise / self.norm) ** 2) for estimate in first]) * counts
+        )
+        variances = (observed_variances * counts + _PRIOR_SHOTS * norms**2) / np.add(
+            counts, _PRIOR_SHOTS
+        )
         second = yield from self._batch(split(np.sqrt(variances), shots - sum(counts), self._least))
-        weights = np.divide(counts, counts + (shots - sum(counts)) * norms / norms.sum())
-        weights = np.minimum(weights, _MOST_FIRST_WEIGHT)
-        parts = list(map(Estimate.scaled, [*first, *second], [*weights, *(1 - weights)]))
+        first_weights = np.divide(counts, counts + (shots - sum(counts)) * norms / norms.sum())
+        first_weights = np.minimum(first_weights, _MOST_FIRST_WEIGHT)
+        parts = list(
+            map(Estimate.scaled, [*first, *second], [*first_weights, *(1 - first_weights)])
+        )
         dampings = [np.mean(estimate.damping) for estimate in second]
         return replace(Estimate.sum(parts), damping=np.average(dampings, weights=norms**2))

@@ -18,7 +18,7 @@ from ..tasks import Setting
 
 # After one coupling, frequencies are half the differences between two energies.
 _WEIGHTS = (0.5, 0.5)
-# How many of a gate's terms stand for the rest, when the frequencies are predicted.
+# When frequencies are predicted, this many of a gate's largest terms stand for all of them.
 _HEAVIEST = 100
 
 
@@ -26,67 +26,76 @@ def slice_band(
     setting: Setting,
     terms: Terms,
     coupled: frozenset[int],
-    own_sets: Sequence[frozenset[int]],
+    terms_by_gate: Sequence[frozenset[int]],
     is_pool: bool,
 ) -> tuple[Band, Any]:
-    """The widest band of the slice's gates, and each sample's stretch.
+    """Return a band that covers every gate of the slice, and the scale for the strength.
 
-    ``own_sets`` holds, for each gate, the coupled terms that it can change.
+    ``terms_by_gate`` holds, for each gate, the coupled terms that it can change.
     """
     observable = terms.unordered(coupled)
-    band, stretch = band_of(observable, _WEIGHTS, 1, setting.batch)
+    band, strength_scale = band_of(observable, _WEIGHTS, 1, setting.batch)
     is_plain_sum = isinstance(observable, PauliSum) and np.ndim(observable.coefficients) == 1
     # Without shots the strength is tiny, and the whole observable's band sets it well enough.
     if is_plain_sum and setting.shots is not None:
-        band = _narrowed(band, terms, coupled, own_sets, is_pool)
+        band = _narrowed(band, terms, coupled, terms_by_gate, is_pool)
     # Each term turns a generator by its whole coefficient, and not by half of it as at a stop.
-    return replace(band, lines=band.lines and max(band.lines // 2, 1), is_slice=True), stretch
+    # The frequencies are therefore spaced twice as widely, and there are half as many.
+    lines = band.lines and max(band.lines // 2, 1)
+    return replace(band, lines=lines, is_slice=True), strength_scale
 
 
 def _narrowed(
     band: Band,
     terms: Terms,
     coupled: frozenset[int],
-    own_sets: Sequence[frozenset[int]],
+    terms_by_gate: Sequence[frozenset[int]],
     is_pool: bool,
 ) -> Band:
-    def band_of_gate(own: frozenset[int]) -> Band:
-        # A pool has too many gates to find the shape of each one's spectrum.
-        shape = terms.shape(coupled if is_pool else own)
-        return Band.of(
-            terms.sizes[sorted(own)], _WEIGHTS, 1, replace(shape, reach=1.0) if is_pool else shape
-        )
+    """Narrow the band of all the coupled terms, since each gate changes only some of them."""
 
-    bands = {own: band_of_gate(own) for own in set(own_sets)}
-    band = replace(band, spread_bound=max(own.widest_spread for own in bands.values()))
+    def band_of_gate(gate_terms: frozenset[int]) -> Band:
+        # A pool has too many gates to find the shape of each one's spectrum.
+        shape = terms.shape(coupled if is_pool else gate_terms)
+        if is_pool:
+            shape = replace(shape, reach=1.0)
+        return Band.of(terms.sizes[sorted(gate_terms)], _WEIGHTS, 1, shape)
+
+    bands = {gate_terms: band_of_gate(gate_terms) for gate_terms in set(terms_by_gate)}
+    band = replace(band, spread_bound=max(gate_band.widest_spread for gate_band in bands.values()))
     if len(terms.grouping.groups(coupled, qubit_wise=False)) == 1:
-        # All the terms commute, so the others have no effect on a gate at all.
-        widest = max(bands.values(), key=lambda own: own.typical * own.tail)
-        limit = max(own.limit for own in bands.values())
+        # All the terms commute, so those that a gate cannot change do not affect its frequencies.
+        widest = max(bands.values(), key=lambda gate_band: gate_band.typical * gate_band.tail)
+        limit = max(gate_band.limit for gate_band in bands.values())
         return replace(
             band,
             limit=limit,
             typical=widest.typical,
             lines=band.lines and round(band.lines * limit / band.limit),
             tail=widest.tail,
-            reach=max(own.reach for own in bands.values()),
+            reach=max(gate_band.reach for gate_band in bands.values()),
         )
-    typical = {own: bands[own].typical * _turning(terms, own, coupled) for own in bands}
+    typical = {
+        gate_terms: bands[gate_terms].typical * _frequency_factor(terms, gate_terms, coupled)
+        for gate_terms in bands
+    }
     band = replace(band, typical=min(band.typical, max(typical.values())))
-    by_gate = tuple(min(typical[own], band.typical) for own in own_sets)
+    by_gate = tuple(min(typical[gate_terms], band.typical) for gate_terms in terms_by_gate)
     return replace(band, typical_by_gate=by_gate) if is_pool else band
 
 
-def _turning(terms: Terms, own: frozenset[int], coupled: frozenset[int]) -> float:
-    """How much the other terms of the coupling raise the frequencies of one gate's own terms.
+def _frequency_factor(terms: Terms, gate_terms: frozenset[int], coupled: frozenset[int]) -> float:
+    """Return the factor by which the other coupled terms raise the frequencies of a gate's terms.
 
-    A term oscillates at the size of the terms that anticommute with it, even if the gate commutes
-    with those. Their summed squares are averaged over the gate's heaviest terms.
+    A term oscillates at a rate set by the terms that anticommute with it, even if the gate commutes
+    with those. Their summed squares are averaged over the gate's largest terms.
     """
-    if not (others := sorted(coupled - own)):
+    if not (others := sorted(coupled - gate_terms)):
         return 1.0
     squares = (terms.sizes / terms.sizes.max()) ** 2
-    heaviest = sorted(own, key=lambda index: (-squares[index], index))[:_HEAVIEST]
-    turned_by = anticommuting(terms.letters[heaviest], terms.letters[others]) @ squares[others]
-    mean = np.average(turned_by, weights=squares[heaviest])
-    return round(math.sqrt(1 + mean / squares[sorted(own)].sum()), 9)
+    heaviest = sorted(gate_terms, key=lambda index: (-squares[index], index))[:_HEAVIEST]
+    anticommuting_squares = (
+        anticommuting(terms.letters[heaviest], terms.letters[others]) @ squares[others]
+    )
+    mean = np.average(anticommuting_squares, weights=squares[heaviest])
+    return round(math.sqrt(1 + mean / squares[sorted(gate_terms)].sum()), 9)

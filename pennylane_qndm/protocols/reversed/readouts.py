@@ -1,4 +1,8 @@
-"""Reads a slice's generators: in one circuit if they commute, and otherwise in several settings."""
+"""Reads a slice's generators: in one circuit if they commute, and otherwise in several settings.
+
+A *setting* here is a measurement basis, with one Pauli letter for each wire. It is unrelated to the
+class ``Setting``.
+"""
 
 from __future__ import annotations
 
@@ -21,31 +25,39 @@ from ..detector_tasks import Reading
 from ..readout import Readout, moments, variance_of_mean
 from ..tasks import Setting
 
-# A pool takes up to about this many circuits for each gate, beside its pilots.
+# A pool may take about this many circuits for each of its gates, not counting pilots.
 _CIRCUITS_FOR_A_GATE = 2.2
 
 
 def most_readings(signs: int) -> int:
-    """Of a pool, each of whose readings takes many circuits."""
+    """Return how many strengths a pool may read, each of which takes many circuits.
+
+    ``signs`` is 1 with a detector, and 2 if each sign of the strength needs its own circuits.
+    """
     return 5 if signs == 1 else 4
 
 
 def scaled_generators(generators: Iterable[Sum]) -> list[Sum]:
-    """Each is scaled to lie between ±1, with the sign that makes its slope the derivative's."""
+    """Scale each generator to lie within ±1, and negate it to give its slope the right sign."""
     sized = ((generator, sum(map(abs, generator.values()))) for generator in generators)
     return [{word: -c / size for word, c in generator.items()} for generator, size in sized]
 
 
 @dataclass(frozen=True)
 class Settings:
+    """How the generators are divided between measurement bases."""
+
     sums: list[list[Sum]]
     """For each setting, each generator's part of it. A generator is the sum of its parts."""
     variances: np.ndarray
-    """Of each generator in one shot, when the shots are divided evenly between the settings."""
+    """Each generator's single-shot variance, if the settings get equal shots."""
 
 
 def overlapping_settings(generators: Sequence[Sum], signs: int) -> Settings | None:
-    """A word is averaged over every setting that holds it. None if they would be too many."""
+    """Return settings that cover the generators' words, or None if too many would be needed.
+
+    A word is averaged over all the settings that can measure it.
+    """
     squares: dict[tuple[int, int], float] = {}
     for generator in generators:
         for word, coefficient in generator.items():
@@ -54,12 +66,14 @@ def overlapping_settings(generators: Sequence[Sum], signs: int) -> Settings | No
     holds = cover(tuple(squares), tuple(squares.values()), affordable, max(2 * len(generators), 9))
     if holds is None:
         return None
-    times = dict(zip(squares, holds.sum(axis=0).tolist(), strict=True))
+    times_measured = dict(zip(squares, holds.sum(axis=0).tolist(), strict=True))
     sums = []
     for row in holds:
         held = {word for word, is_held in zip(squares, row.tolist(), strict=True) if is_held}
-        sums.append([{w: c / times[w] for w, c in g.items() if w in held} for g in generators])
-    variances = [sum(c**2 / times[word] for word, c in g.items()) for g in generators]
+        sums.append(
+            [{w: c / times_measured[w] for w, c in g.items() if w in held} for g in generators]
+        )
+    variances = [sum(c**2 / times_measured[word] for word, c in g.items()) for g in generators]
     return Settings(sums, len(holds) * np.array(variances))
 
 
@@ -68,15 +82,18 @@ Ending = tuple[list[Operator], list[MeasurementProcess]]
 
 
 class SliceReadout:
-    """With a ``detector``, it reads the generators' products with that wire's Z."""
+    """The final gates, measurements and post-processing that read the generators of a slice.
+
+    With a ``detector``, it reads the product of each generator with Z on that wire.
+    """
 
     def __init__(
         self, setting: Setting, generators: list[Sum], commutes: bool, detector: Hashable | None
     ) -> None:
         self._setting, self._detector = setting, detector
-        self._is_direct = not commutes and setting.reads_exact_means
+        self._uses_expvals = not commutes and setting.reads_exact_means
         self._settings = Settings([generators], np.ones(len(generators)))
-        if not (commutes or self._is_direct):
+        if not (commutes or self._uses_expvals):
             signs = 2 if detector is None else 1
             self._settings = overlapping_settings(generators, signs) or _one_by_one(generators)
         self.circuits, self.variances = len(self._settings.sums), self._settings.variances
@@ -88,31 +105,32 @@ class SliceReadout:
         return [{(x, y | z): c for (x, y), c in terms.items()} for terms in sums]
 
     @cached_property
-    def _plain(self) -> list[Readout]:
+    def _readouts_without_detector(self) -> list[Readout]:
         cones, device = self._setting.circuit.cones, self._setting.device
         return [Readout(sums, cones, device) for sums in self._settings.sums]
 
     @cached_property
     def _readouts(self) -> list[Readout]:
         if self._detector is None:
-            return self._plain
+            return self._readouts_without_detector
         cones, device = self._setting.circuit.cones, self._setting.device
         products = map(self._with_detector, self._settings.sums)
         return [Readout(sums, cones, device, first=[self._detector]) for sums in products]
 
     @property
     def deepest_gates(self) -> list[Operator]:
-        if self._is_direct:
+        if self._uses_expvals:
             return []
         return max(self._readouts, key=lambda readout: readout.two_qubit_gates).gates
 
     @property
     def weight(self) -> float:
         """How many wires a word is read from, on average."""
-        return 1.0 if self._is_direct else float(np.mean([r.weight for r in self._readouts]))
+        return 1.0 if self._uses_expvals else float(np.mean([r.weight for r in self._readouts]))
 
     def endings(self, exact: bool) -> list[Ending]:
-        if not self._is_direct:
+        """Return the final gates and the measurements of the circuit for each setting."""
+        if not self._uses_expvals:
             return [(readout.gates, readout.measurements(exact)) for readout in self._readouts]
         (sums,), wires = self._settings.sums, self._setting.circuit.cones.wires
         words = (
@@ -121,64 +139,79 @@ class SliceReadout:
         return [([], [qml.expval(word_operator(word)) for word in words])]
 
     def round_trips(self, ones: bool, exact: bool) -> list[tuple[list[Operator], Ending]]:
-        """For each setting, the gates that prepare an eigenstate of it, and the ending.
+        """Return, for each setting, the gates that prepare an eigenstate of it, and the ending.
 
         The ending turns that state into all zeros or, with ``ones``, into all ones.
         """
-        return [
-            (
-                [*(qml.X([w]) for w in r.wires if ones), *map(gates.inverse, reversed(r.gates))],
-                (r.gates, r.measurements(exact)),
-            )
-            for r in self._plain
-        ]
+        trips = []
+        for readout in self._readouts_without_detector:
+            flips = [qml.X([wire]) for wire in readout.wires if ones]
+            preparation = [*flips, *map(gates.inverse, reversed(readout.gates))]
+            trips.append((preparation, (readout.gates, readout.measurements(exact))))
+        return trips
 
     def visibilities(self, ones: bool, results: Sequence[Any], shots: int | None) -> np.ndarray:
-        """What is left of each generator after the round trips."""
-        pairs = zip(self._plain, results, strict=True)
-        return sum(self._one(r.of_eigenstate(ones), result, shots, False)[0] for r, result in pairs)  # type: ignore[return-value]
+        """Return the fraction of each generator that has survived the round trips."""
+        pairs = zip(self._readouts_without_detector, results, strict=True)
+        readings = (
+            self._read_setting(readout.of_eigenstate(ones), result, shots, centre=False)
+            for readout, result in pairs
+        )
+        return sum(means for means, _ in readings)  # type: ignore[return-value]
 
     def read(self, results: Sequence[Any], shots: int | None) -> Reading:
-        """The generators' means, from one result for each setting, and their covariance."""
-        if self._is_direct:
+        """Return the generators' means and their covariance, from one result for each setting."""
+        if self._uses_expvals:
             values = iter(np.real(results[0]))
             rows = [
                 sum(c * next(values) for c in terms.values()) for terms in self._settings.sums[0]
             ]
             return np.reshape(rows, (-1, *self._setting.batch)), None
-        centres = self._detector is not None and not self._setting.device.only_means
+        centre = self._detector is not None and not self._setting.device.only_means
         means: Any = 0
         covariance: Any = 0
         for readout, result in zip(self._readouts, results, strict=True):
-            mean, more = self._one(readout, result, shots, centres)
-            means, covariance = means + mean, covariance + more if shots else None
+            setting_means, setting_covariance = self._read_setting(readout, result, shots, centre)
+            means = means + setting_means
+            covariance = covariance + setting_covariance if shots else None
         return means, covariance
 
-    def _one(self, readout: Readout, result: Any, shots: int | None, centres: bool) -> Reading:
+    def _read_setting(
+        self, readout: Readout, result: Any, shots: int | None, centre: bool
+    ) -> Reading:
         batch = self._setting.batch
         if shots is None:
             return readout.means(result).reshape(-1, *batch), None
-        if centres:
-            pairs = [_centred(shots, *seen) for seen in readout.outcomes(result, math.prod(batch))]
+        if centre:
+            by_sample = [
+                _centred_moments(shots, *outcomes)
+                for outcomes in readout.outcomes(result, math.prod(batch))
+            ]
         else:
-            pairs = list(readout.moments(result, math.prod(batch)))
+            by_sample = list(readout.moments(result, math.prod(batch)))
         largest = np.diag(readout.largest**2)
-        means = np.stack([mean for mean, _ in pairs], axis=-1)
-        covariances = np.stack([variance_of_mean(c, largest, shots) for _, c in pairs], axis=-1)
+        means = np.stack([mean for mean, _ in by_sample], axis=-1)
+        covariances = np.stack([variance_of_mean(c, largest, shots) for _, c in by_sample], axis=-1)
         return (means, covariances) if batch else (means[..., 0], covariances[..., 0])
 
 
 def _one_by_one(generators: Sequence[Sum]) -> Settings:
-    """For a few gates of a pool, such as those that one block of terms serves."""
+    """Give each generator its own setting.
+
+    This suits a few gates of a pool, such as those that one block of terms serves.
+    """
     sums = [[g if g is chosen else {} for g in generators] for chosen in generators]
     return Settings(sums, np.full(len(generators), float(len(generators))))
 
 
-def _centred(
+def _centred_moments(
     shots: int, frequencies: np.ndarray, products: np.ndarray, signs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The detector's ⟨Z⟩ is zero, so subtracting each generator's mean removes only noise."""
+    """Return the moments of Z ⊗ G, after subtracting from each generator G its own mean.
+
+    The detector's ⟨Z⟩ is zero, so the subtraction removes only noise.
+    """
     if shots > 1:
-        centres = (frequencies * signs) @ products
-        products = (products - np.outer(signs, centres)) * shots / (shots - 1)
+        generator_means = (frequencies * signs) @ products
+        products = (products - np.outer(signs, generator_means)) * shots / (shots - 1)
     return moments(frequencies, products)

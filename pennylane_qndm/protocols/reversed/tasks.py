@@ -28,7 +28,11 @@ from .readouts import SliceReadout, most_readings, scaled_generators
 
 
 class SliceTask(DetectorTask):
-    """Its gates pool their budgets. Each generator is scaled to lie between ±1."""
+    """Reads the derivatives by all the gates of a slice from the same circuits.
+
+    The gates' budgets are added together. Each generator is scaled to lie within ±1 for the
+    readout, and ``finish`` restores its size.
+    """
 
     kind = "reversed"
 
@@ -36,29 +40,29 @@ class SliceTask(DetectorTask):
         self,
         setting: Setting,
         terms: Terms,
-        own: Mapping[int, frozenset[int]],
-        one: Slice,
+        terms_by_gate: Mapping[int, frozenset[int]],
+        gate_slice: Slice,
         indices: frozenset[int],
     ) -> None:
-        """``own`` holds the terms that each gate can change, and ``indices`` those to couple."""
-        generators = {p: g for p, g in one.generators.items() if own[p] & indices}
+        """``terms_by_gate`` has the terms that each gate can change; ``indices`` are coupled."""
+        generators = {p: g for p, g in gate_slice.generators.items() if terms_by_gate[p] & indices}
         self.shares = {((position, 0),): 1.0 for position in generators}
         self._sizes = np.array([sum(map(abs, g.values())) for g in generators.values()])
         self._generators = scaled_generators(generators.values())
         self._setting, self._terms, self._indices = setting, terms, indices
         self._circuit = SliceCircuit(
-            setting.circuit, replace(one, generators=generators), terms.wires_of(indices)
+            setting.circuit, replace(gate_slice, generators=generators), terms.wires_of(indices)
         )
-        seen = [terms.norm(own[position] & indices) for position in generators]
-        self.norm = 2 * math.hypot(*(self._sizes * seen)) / math.sqrt(len(seen))
+        gate_norms = [terms.norm(terms_by_gate[position] & indices) for position in generators]
+        self.norm = 2 * math.hypot(*(self._sizes * gate_norms)) / math.sqrt(len(gate_norms))
         self._circuit.check_size(len(indices))
         self.uses_detector = self._chooses_detector()
         self._signs = (1,) if self.uses_detector else (1, -1)
         detector = setting.wires.detector() if self.uses_detector else None
-        self._readout = SliceReadout(setting, self._generators, one.commutes, detector)
-        self.is_pool = not one.commutes
-        own_sets = [own[position] & indices for position in generators]
-        band, stretch = slice_band(setting, terms, indices, own_sets, self.is_pool)
+        self._readout = SliceReadout(setting, self._generators, gate_slice.commutes, detector)
+        self.is_pool = not gate_slice.commutes
+        coupled_by_gate = [terms_by_gate[position] & indices for position in generators]
+        band, strength_scale = slice_band(setting, terms, indices, coupled_by_gate, self.is_pool)
         band = replace(
             band,
             pilots=len(generators) if setting.wires.has_detector else 0,
@@ -66,13 +70,13 @@ class SliceTask(DetectorTask):
             variance=float(self._readout.variances.mean()),
             most_readings=most_readings(len(self._signs)) if self.is_pool else band.most_readings,
         )
-        super().__init__(setting, band, stretch)
+        super().__init__(setting, band, strength_scale)
 
     def _chooses_detector(self) -> bool:
-        """A simulator runs one circuit with a detector faster than two without.
+        """Return whether to run one circuit with a detector, or one for each sign without.
 
-        On a chip the detector only adds gates, unless the terms are too many for a network, or the
-        shots too few for both signs.
+        A simulator runs the one circuit faster than the two. On a chip the detector only adds
+        gates, unless the terms are too many for a network, or the shots too few for both signs.
         """
         setting = self._setting
         if not setting.wires.has_detector or setting.device.tensor_network:
@@ -91,16 +95,19 @@ class SliceTask(DetectorTask):
 
     @qml.QueuingManager.stop_recording()
     def room_for_a_coupling(self, cap: int) -> int:
-        """Room is left for the pilots too, unless they would take most of it."""
+        """Return how many two-qubit gates the coupling may have, if a circuit may have ``cap``.
+
+        Room is left for the pilots' extra gates too, unless they would take half of it or more.
+        """
         count, circuit = self._setting.count, self._circuit
         room = cap - count([*circuit.before, *circuit.there_and_back([])])
-        readout = count(self._readout.deepest_gates)
-        shifts = self._pilot_shift_gates() if self.needs_pilot(self._pooled_shots) else 0
-        return room - (max(readout, shifts) if 2 * shifts < room else readout)
+        readout_gates = count(self._readout.deepest_gates)
+        pilot_gates = self._pilot_shift_gates() if self.needs_pilot(self._pooled_shots) else 0
+        return room - (max(readout_gates, pilot_gates) if 2 * pilot_gates < room else readout_gates)
 
     @qml.QueuingManager.stop_recording()
     def keep_within(self, cap: int) -> None:
-        """Without its pilots, the rule covers the whole band."""
+        """Drop the pilots if they would exceed ``cap``. The rule then covers the whole band."""
         if self.needs_pilot(self._pooled_shots):
             circuit = self._circuit
             shared = [*circuit.before, *circuit.there_and_back(self._coupling(1.0))]
@@ -121,20 +128,24 @@ class SliceTask(DetectorTask):
         return [*circuit.before, *start, *coupled]
 
     def _parts(self, probe: Probe) -> Parts:
-        strength, exact = probe.strength * self._stretch, probe.shots is None
+        strength, exact = probe.strength * self._strength_scale, probe.shots is None
         if probe.pilot is not None:
             return [self._pilot(probe.pilot, strength)]
         if probe.real:
             return self._round_trips(strength, exact)
         bodies = [self._up_to_the_readout(sign * strength) for sign in self._signs]
         endings = self._readout.endings(exact)
-        return [([*body, *last], measured) for body in bodies for last, measured in endings]
+        return [
+            ([*body, *final_gates], measured)
+            for body in bodies
+            for final_gates, measured in endings
+        ]
 
     def _pilot(self, gate: int, strength: Any) -> tuple[list[Operator], list[Any]]:
-        """The detector ends with ⟨X⟩ = Re G of one gate, much as on the paper's path.
+        """Return the pilot circuit of one gate, whose detector ends with ⟨X⟩ = Re G.
 
-        It shifts the gate up on one of its branches and down on the other. The system is coupled
-        once, and the branches are joined again.
+        The detector shifts the gate up on one of its branches and down on the other. The system is
+        coupled once, and the shifts are undone. The result is much like that of the paper's path.
         """
         shift = self._pilot_shifts[gate]
         operations = [
@@ -148,7 +159,7 @@ class SliceTask(DetectorTask):
 
     @cached_property
     def _pilot_shifts(self) -> list[Coupler]:
-        """Coupling the detector to a gate's generator shifts the gate by the detector's sign."""
+        """For each gate, a coupler to its generator, which shifts the gate by the detector's Z."""
         couplers, wires = self._setting.couplers, self._setting.circuit.cones.wires
         shifts = (
             couplers.unordered(words_of(g, wires), with_detector=True) for g in self._generators
@@ -159,28 +170,34 @@ class SliceTask(DetectorTask):
         return 2 * max(self._setting.count(shift.gates(1.0)) for shift in self._pilot_shifts)
 
     def _round_trips(self, strength: Any, exact: bool) -> Parts:
-        """From an eigenstate of the generators, through the coupling and back.
+        """Return the calibration circuits, which start from an eigenstate of the generators.
 
-        What is left of each generator is its visibility. In place of the two signs there are two
-        opposite eigenstates, so that a readout's offset cancels here too.
+        They run the later gates and the coupling, and undo those gates. What is left of each
+        generator is its visibility. Two opposite eigenstates take the place of the two signs, so
+        that an offset of the readout cancels here too.
         """
-        # Every term acts here, and not only those that set the band of one gate.
-        strength = strength * min(self.band.limit / self._terms.sizes[list(self._indices)].sum(), 1)
+        # The strength is lowered because every term acts here, and not only those that set the
+        # band.
+        total_size = self._terms.sizes[list(self._indices)].sum()
+        strength = strength * min(self.band.limit / total_size, 1)
         trip = self._circuit.there_and_back(self._coupling(strength))
         return [
-            ([*preparation, *trip, *last], measured)
+            ([*preparation, *trip, *final_gates], measured)
             for sign in self._signs
-            for preparation, (last, measured) in self._readout.round_trips(sign < 0, exact)
+            for preparation, (final_gates, measured) in self._readout.round_trips(sign < 0, exact)
         ]
 
     def read(self, probe: Probe, results: Sequence[Any]) -> Reading:
+        """Return a pilot's Re G, the visibilities, or the part of the means odd in the strength."""
         if probe.pilot is not None:
             return super().read(probe, results)
         shots, count = probe.shots and probe.shots // len(results), self._readout.circuits
         by_sign = {sign: results[k * count : (k + 1) * count] for k, sign in enumerate(self._signs)}
         if probe.real:
-            left = [self._readout.visibilities(sign < 0, by_sign[sign], shots) for sign in by_sign]
-            return np.mean(left, axis=0), None
+            visibilities = [
+                self._readout.visibilities(sign < 0, by_sign[sign], shots) for sign in by_sign
+            ]
+            return np.mean(visibilities, axis=0), None
         means, covariances = zip(
             *(self._readout.read(r, shots) for r in by_sign.values()), strict=True
         )
@@ -188,14 +205,18 @@ class SliceTask(DetectorTask):
         return odd_part, sum(covariances) / len(by_sign) ** 2 if shots else None
 
     def prediction(self, shots: int) -> Prediction:
-        count, device = len(self.shares), self._setting.device
+        gate_count, device = len(self.shares), self._setting.device
         visibility = 1.0 if device.noiseless else self.likely_visibility()
-        pooled = likely_noise(self.band, count * shots, self._options, device, visibility)
-        noise = pooled * 2 * self._sizes.mean() * math.sqrt(self.band.variance / count)
+        pooled_noise = likely_noise(
+            self.band, gate_count * shots, self._options, device, visibility
+        )
+        noise = pooled_noise * 2 * self._sizes.mean() * math.sqrt(self.band.variance / gate_count)
         if device.noiseless:
             return Prediction(noise)
-        before = self._setting.count(self._circuit.before)
-        kept = device.chip.visibility(before) * visibility ** self._left_in(self.calibrates)
+        gates_before = self._setting.count(self._circuit.before)
+        kept = device.chip.visibility(gates_before) * visibility ** self._damping_exponent(
+            self.calibrates
+        )
         return Prediction.of(noise, self.norm, kept)
 
     def likely_visibility(self) -> float:
@@ -203,22 +224,28 @@ class SliceTask(DetectorTask):
         return max(self._setting.device.chip.visibility(later, self._readout.weight), 1e-6)
 
     @staticmethod
-    def _left_in(calibrated: bool) -> float:
+    def _damping_exponent(calibrated: bool) -> float:
+        """Return the power of the visibility by which the estimate is still damped."""
         return LEFT_BY_A_ROUND_TRIP if calibrated else 1.0
 
     def finish(self, estimate: Estimate) -> Estimate:
-        """The round trip starts at the slice, so it does not read the noise of earlier gates."""
+        """Scale the slopes to derivatives, and add the damping that probably remains.
+
+        The round trip starts at the slice, so the noise of earlier gates has to be inferred.
+        """
         estimate = estimate.scaled(2 * self._sizes.reshape(-1, *[1] * len(self._setting.batch)))
         device = self._setting.device
         if device.noiseless:
             return estimate
-        before = self._setting.count(self._circuit.before)
+        gates_before = self._setting.count(self._circuit.before)
         visibility, chip = self._visibility(estimate), device.chip
         # The earlier gates are taken to be as noisy as the round trip shows the later ones to be.
-        of_later_gates = np.minimum(visibility / chip.visibility(0, self._readout.weight), 1)
-        earlier_share = (before + 1) / max(self.two_qubit_gates() - before + 1, before / 4)
-        earlier = of_later_gates**earlier_share
+        later_visibility = np.minimum(visibility / chip.visibility(0, self._readout.weight), 1)
+        gate_ratio = (gates_before + 1) / max(
+            self.two_qubit_gates() - gates_before + 1, gates_before / 4
+        )
+        earlier_visibility = later_visibility**gate_ratio
         if device.states_its_noise:
-            earlier = np.minimum(earlier, chip.visibility(before))
-        kept = earlier * visibility ** self._left_in(estimate.calibrated)
+            earlier_visibility = np.minimum(earlier_visibility, chip.visibility(gates_before))
+        kept = earlier_visibility * visibility ** self._damping_exponent(estimate.calibrated)
         return estimate.damped(1 - kept, self.norm)
