@@ -13,7 +13,7 @@ from .internals import same_trace, unboxed
 
 
 def is_container(value: Any) -> bool:
-    """Whether a value holds separate objects, where an array of numbers was meant."""
+    """Whether it is a tuple, a list or an array of objects, and not an array of numbers."""
     objects = isinstance(value, np.ndarray) and value.dtype == object and value.ndim > 0
     return objects or isinstance(value, tuple | list | SequenceBox)
 
@@ -41,14 +41,21 @@ def is_active(value: Any) -> bool:
 
 
 def shares_trace(value: Any, reference: Any) -> bool:
-    """Whether a value is traced by the reference's differentiation, and not an outer one."""
+    """Whether ``value`` is traced by the same differentiation as ``reference``.
+
+    A value that only an outer differentiation traces is not. Torch has no such levels, so there any
+    trainable value counts.
+    """
     if is_torch(reference):
         return is_active(value)
     return is_traced(value) and same_trace(value, reference)
 
 
 def derivative_order(value: Any) -> int:
-    """How many differentiations are known to be under way. Under ``jax.jit`` there may be none."""
+    """Return how many nested differentiations are known to be tracing the value.
+
+    Under ``jax.jit`` this can be zero even though a derivative follows.
+    """
     if isbox(value):
         return 1 + derivative_order(unboxed(value))
     if is_traced(value) and hasattr(value, "primal"):

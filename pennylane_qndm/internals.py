@@ -11,7 +11,8 @@ from pennylane.devices import Device
 from pennylane.operation import Operation
 from pennylane.wires import Wires
 
-# Where PennyLane resolves a method: module, function, and the argument that holds the method.
+# The functions in which PennyLane resolves a diff_method, each as (module, function, the argument
+# that holds the method).
 METHOD_HOOKS = (
     ("pennylane.workflow.qnode", "_validate_diff_method", "diff_method"),
     ("pennylane.workflow.resolution", "_resolve_diff_method", "initial_config"),
@@ -23,6 +24,7 @@ RESULTS_HOOK = ("pennylane.workflow.qnode", "_to_qfunc_output_type")
 
 
 def same_trace(first: Any, second: Any) -> bool:
+    """Whether two autograd boxes, or two JAX tracers, belong to the same trace."""
     return first._trace == second._trace
 
 
@@ -51,12 +53,15 @@ def is_verbatim(braket: Any) -> bool:
 
 
 def qiskit_options(remote: Any) -> dict[str, Any]:
-    """What ``qiskit.remote`` hands to its Sampler and Estimator. It has no public name for them."""
+    """Return the options that ``qiskit.remote`` passes to its Sampler and Estimator."""
     return dict(remote._kwargs)
 
 
 def qiskit_compiler_settings(remote: Any) -> dict[str, Any]:
-    """What it hands to ``transpile``. Its ``compile_circuits`` cannot be given a layout."""
+    """Return the keywords that ``qiskit.remote`` passes to ``transpile``.
+
+    We call ``transpile`` ourselves, because its ``compile_circuits`` cannot be given a layout.
+    """
     return dict(remote._transpile_args)
 
 
@@ -66,6 +71,7 @@ def unboxed(box: Any) -> Any:
 
 
 def jax_key(device: Device) -> Any:
+    """Return the JAX key that a simulator was seeded with, or None."""
     return vars(device).get("_prng_seed")
 
 
@@ -74,13 +80,17 @@ def set_jax_key(device: Device, key: Any) -> None:
 
 
 def twin(device: Device, wires: Sequence[Hashable] | None) -> Device:
-    """One of PennyLane's simulators on other wires, sharing its tracker and random stream."""
+    """Return a shallow copy of one of PennyLane's simulators, on other wires.
+
+    The copy shares the original's tracker and random stream.
+    """
     clone = copy.copy(device)
     clone._wires = None if wires is None else Wires(wires)
     if hasattr(type(device), "original_device"):
         clone._original_device = twin(device.original_device, wires)
     if "_max_bond_dim" in vars(device) and device.method == "mps":
-        # Truncation would cut the detector's faint entanglement, so only rounding errors are cut.
+        # The detector is only weakly entangled, and truncation would remove that signal. So
+        # truncate only at the level of rounding errors.
         clone._max_bond_dim, clone._cutoff = None, (50 * float(np.finfo(device.c_dtype).eps)) ** 2
     if "_wire_map" in vars(device) and wires is not None:  # Lightning
         standard = list(wires) == list(range(len(wires)))
@@ -90,7 +100,7 @@ def twin(device: Device, wires: Sequence[Hashable] | None) -> Device:
 
 
 class DeviceWrapper(Device):
-    """Hands on to ``device`` the debugger that ``qml.snapshots`` sets."""
+    """A base for wrappers, which forwards the debugger of ``qml.snapshots`` to ``device``."""
 
     device: Device
     _debugger = property(

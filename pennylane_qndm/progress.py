@@ -11,7 +11,7 @@ PATIENCE_SECONDS = 3.0
 
 
 class Progress:
-    """Used as a context. It does nothing unless it is ``wanted`` and someone can see it."""
+    """A context manager for the bar. It shows nothing unless ``wanted`` and visible to someone."""
 
     def __init__(self, title: str = "", unit: str = "", wanted: bool = False) -> None:
         self._in_notebook = "ipykernel" in sys.modules
@@ -19,7 +19,7 @@ class Progress:
         self.visible = wanted and (self._in_notebook or in_terminal)
         self._settings = {"desc": title, "unit": f" {unit}", "leave": False, "miniters": 0}
         self._bar: Any = None
-        self._done = self._batch = 0.0
+        self._done_units = self._batch_units = 0.0
         self._closed = threading.Event()
 
     def __enter__(self) -> Progress:
@@ -45,13 +45,13 @@ class Progress:
             self._bar.update(0)
 
     def start(self, units: int, later: int = 0) -> None:
-        """Begins a batch of so many units of work, after which about ``later`` more will follow."""
-        self._batch = units
+        """Begin a batch of ``units`` of work, after which about ``later`` more will follow."""
+        self._batch_units = units
         if self._bar is not None:
-            self._bar.total = round(self._done) + units + later
+            self._bar.total = round(self._done_units) + units + later
 
     def advance(self, share: float) -> None:
-        """By a share of the present batch."""
-        self._done += share * self._batch
+        """Advance the bar by a fraction of the current batch."""
+        self._done_units += share * self._batch_units
         if self._bar is not None:
-            self._bar.update(min(round(self._done), self._bar.total) - self._bar.n)
+            self._bar.update(min(round(self._done_units), self._bar.total) - self._bar.n)

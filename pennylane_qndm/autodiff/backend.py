@@ -1,4 +1,4 @@
-"""What a request is answered with: options, a device, and a choice of derivatives."""
+"""Bundles what is needed to evaluate a request: options, a device, and derivatives to skip."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from ..tapes.parameters import Derivative
 
 @dataclass(frozen=True)
 class Selection:
-    """Lets a transform skip what it does not need. Skipped results are zeros."""
+    """The derivatives that a transform needs. The others are not measured, and come out as zero."""
 
     lowest_order: int = 0
     left_out: frozenset[Derivative] = frozenset()
@@ -37,7 +37,7 @@ EVERYTHING = Selection()
 
 @dataclass(frozen=True)
 class Backend:
-    """How requests are answered."""
+    """The options, the device and the selection of derivatives for one call to a QNode."""
 
     options: Options
     selection: Selection
@@ -59,7 +59,7 @@ class Backend:
         return detectors(self.submitter, tapes)
 
     def run(self, *plans: Plan) -> list[QuantumScript]:
-        """Records the plans' estimates in them, and returns the circuits that were run."""
+        """Run the plans together, store their estimates in them, and return the circuits sent."""
         sent: list[QuantumScript] = []
         later = sum(plan.circuits_after_pilots for plan in plans)
         with (

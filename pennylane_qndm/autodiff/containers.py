@@ -1,6 +1,6 @@
 """Hands results to autograd in the container that PennyLane's own interface uses.
 
-NumPy's functions lose sight of traced numbers inside a plain tuple, so a tape's results must be one
+NumPy's functions do not notice traced numbers inside a plain tuple, so a tape's results must be one
 traced tuple.
 """
 
@@ -25,7 +25,7 @@ TupleVSpace.register(_Results)
 
 @autograd.extend.primitive
 def traced_results(row: Any, unpack: Callable[[Any], Any]) -> Any:
-    """``unpack(row)``, as one step of the trace."""
+    """Return ``unpack(row)`` as one autograd primitive, so that a tuple is traced as a whole."""
     results = unpack(row)
     return _Results(results) if isinstance(results, tuple) else results
 
@@ -40,7 +40,11 @@ autograd.extend.defvjp(traced_results, lambda *_: _flatten)
 
 
 def keeping_structure(restructure: Callable[..., Any]) -> Callable[..., Any]:
-    """PennyLane cannot shape a traced tuple as a dict or nested outputs, so it gets a plain one."""
+    """Wrap the function with which PennyLane gives results the structure of the QNode's return.
+
+    It cannot turn a traced tuple into a dict or nested outputs. In those cases the wrapper passes
+    it a plain tuple of traced values.
+    """
 
     def patched(results: Any, qfunc_output: Any, has_partitioned_shots: bool) -> Any:
         items = qfunc_output if type(qfunc_output) in (tuple, list) else [qfunc_output]

@@ -20,7 +20,7 @@ from .weighted_sums import WeightedSums, worth_summing
 
 
 def value_of(request: Request) -> Any:
-    """The request's value, in the framework of its parameters."""
+    """Evaluate the request as a differentiable function, in the framework of its parameters."""
     parameters = request.opened.parameters
     interface = qml.math.get_interface(*parameters)
     if interface == "jax":
@@ -37,16 +37,17 @@ def _autograd_function(request: Request, *parameters: Any) -> np.ndarray:
 
 
 def _autograd_vjp(argnums: tuple[int, ...], _: Any, args: tuple[Any, ...], __: Any) -> Any:
+    """Return the pullback of a request, which evaluates the request of the next order."""
     request, *parameters = args
 
     live = tuple(argnum - 1 for argnum in argnums)
-    sums = cache(partial(WeightedSums, request, live))
+    weighted_sums = cache(partial(WeightedSums, request, live))
 
     def pullback(cotangent: Any) -> list[Any]:
         jacobian = request.jacobian(live)
         rows, sources = jacobian.by_column
         if worth_summing(request) and not any(map(is_traced, [cotangent, *parameters])):
-            derivatives = sums().derivatives(parameters, cotangent)
+            derivatives = weighted_sums().derivatives(parameters, cotangent)
         else:
             derivatives = _autograd_function(jacobian.request, *parameters)
         products = autograd.numpy.sum(cotangent[rows] * derivatives[sources], axis=1)
@@ -60,6 +61,7 @@ autograd.extend.defvjp_argnums(_autograd_function, _autograd_vjp)
 
 @cache
 def _torch_function() -> Any:
+    """Return the ``torch.autograd.Function`` of a request. Torch is imported on first use."""
     import torch
 
     def to_numpy(tensor: Any) -> np.ndarray:

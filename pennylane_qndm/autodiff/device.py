@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig, MCMConfig
@@ -18,7 +18,7 @@ from ..devices.plug_ins import describe
 from ..errors import UnsupportedError
 from ..frameworks import is_active, is_torch
 from ..internals import DeviceWrapper
-from ..options import Options
+from ..options import Options, QNDMOptions
 from ..tapes.expansion import has_active_data
 from ..tapes.parameters import plain
 from .backend import EVERYTHING, Backend, Selection
@@ -39,11 +39,12 @@ NAME = "qndm"
 
 
 def names_qndm(diff_method: Any) -> bool:
-    """Whether a ``diff_method`` is the string, or the transform ``qndm_grad``."""
+    """Whether a ``diff_method`` is the string ``"qndm"`` or the transform ``qndm_grad``."""
     return getattr(diff_method, "diff_method", diff_method) == NAME
 
 
 def _delegated(name: str) -> Callable[..., Any]:
+    """Return a method that calls the wrapped device's method of that name."""
     return lambda self, *args, **kwargs: getattr(self.device, name)(*args, **kwargs)
 
 
@@ -91,26 +92,27 @@ class QNDMDevice(DeviceWrapper):
     def supports_vjp(
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> bool:
-        ours = execution_config is not None and _claims(execution_config)
-        return ours or self.device.supports_vjp(execution_config, circuit)
+        is_qndm = execution_config is not None and _selects_qndm(execution_config)
+        return is_qndm or self.device.supports_vjp(execution_config, circuit)
 
     def supports_derivatives(
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> bool:
-        if execution_config is None or _claims(execution_config):
+        if execution_config is None or _selects_qndm(execution_config):
             return True
         return self.device.supports_derivatives(execution_config, circuit)
 
     def setup_execution_config(
         self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> ExecutionConfig:
-        if config is not None and _claims(config):
+        if config is not None and _selects_qndm(config):
             if config.interface in (Interface.TF, Interface.TF_AUTOGRAPH):
                 raise UnsupportedError(
                     "QNDM does not support TensorFlow. Use autograd, JAX or Torch."
                 )
             options = Options.parse({**self.options, **config.gradient_keyword_arguments})
-            # Told that the data are NumPy's, PennyLane leaves autodiff to ``execute``.
+            # Declaring the NumPy interface stops PennyLane from adding its own autodiff rules.
+            # Traced tapes then reach ``execute``, which applies ours.
             config = replace(
                 config,
                 gradient_method=by_request,
@@ -155,25 +157,29 @@ class QNDMDevice(DeviceWrapper):
         return tuple(results[number] for number in range(len(circuits)))
 
     def _route(self, tape: QuantumScript, config: ExecutionConfig) -> Callable:
+        """Return the method that executes this tape."""
         if not isinstance(tape, HeldTape):
-            return self._preprocessed
+            return self._execute_preprocessed
         if goes_by_request(tape):
-            return self._by_request
+            return self._execute_as_request
         budgeted = has_forward_budget(tape, config.gradient_keyword_arguments["options"])
-        return (
-            self._by_budget
-            if budgeted and not has_active_data(tape, is_active)
-            else self._by_pennylane
-        )
+        if budgeted and not has_active_data(tape, is_active):
+            return self._execute_with_budget
+        return self._execute_through_pennylane
 
-    def _preprocessed(self, tapes: Sequence[QuantumScript], config: ExecutionConfig) -> Any:
-        """Where we submit a device's jobs ourselves, a plain call gains from that too."""
+    def _execute_preprocessed(self, tapes: Sequence[QuantumScript], config: ExecutionConfig) -> Any:
+        """Execute tapes that are not differentiated, and that the device has preprocessed.
+
+        On Qiskit they go through our submitter, so that they too can share a job.
+        """
         if not type(self.device).__module__.startswith("pennylane_qiskit."):
             return self.device.execute(tapes, config)
         return self._backend(config, tapes).submitter.submit(tapes, ours=False)
 
-    def _by_budget(self, tapes: Sequence[QuantumScript], config: ExecutionConfig) -> list[Any]:
-        """Tapes that are not differentiated, under the option ``forward_budget``."""
+    def _execute_with_budget(
+        self, tapes: Sequence[QuantumScript], config: ExecutionConfig
+    ) -> list[Any]:
+        """Execute tapes that are not differentiated, under the option ``forward_budget``."""
         interface = config.gradient_keyword_arguments["interface"].get_like()
         results = forward_results(
             [plain(released(tape)) for tape in tapes], self._backend(config, tapes)
@@ -182,17 +188,20 @@ class QNDMDevice(DeviceWrapper):
         def converted(result: Any) -> Any:
             if isinstance(result, tuple):
                 return tuple(map(converted, result))
-            stays = interface not in ("jax", "torch") or isinstance(result, dict)
-            return result if stays else qml.math.asarray(result, like=interface)
+            keep_as_is = interface not in ("jax", "torch") or isinstance(result, dict)
+            return result if keep_as_is else qml.math.asarray(result, like=interface)
 
         return list(map(converted, results))
 
-    def _by_request(self, tapes: Sequence[QuantumScript], config: ExecutionConfig) -> list[Any]:
+    def _execute_as_request(
+        self, tapes: Sequence[QuantumScript], config: ExecutionConfig
+    ) -> list[Any]:
+        """Execute tapes as one request, so that autodiff can differentiate them by QNDM."""
         opened = OpenTapes([released(tape) for tape in tapes], self._backend(config, tapes))
         request = Request(opened, [[()]] * len(tapes))
         value = value_of(request)
-        # Lightning's results have always come to Torch in single precision. Double must stay
-        # double.
+        # Lightning returns Python floats, which PennyLane passes to Torch in single precision. Do
+        # the same, unless a parameter is in double precision.
         if (
             is_torch(value)
             and opened.gave_python_floats
@@ -201,8 +210,10 @@ class QNDMDevice(DeviceWrapper):
             value = value.float()
         return request.results(value)
 
-    def _by_pennylane(self, tapes: Sequence[QuantumScript], config: ExecutionConfig) -> Any:
-        """Tapes that have no derivative by QNDM, through PennyLane's own interface."""
+    def _execute_through_pennylane(
+        self, tapes: Sequence[QuantumScript], config: ExecutionConfig
+    ) -> Any:
+        """Execute tapes that QNDM does not differentiate, through PennyLane's own interface."""
         interface = config.gradient_keyword_arguments["interface"]
         config = self.device.setup_execution_config(replace(config, interface=interface), tapes[0])
         pipeline = self.device.preprocess_transforms(config)
@@ -220,7 +231,7 @@ class QNDMDevice(DeviceWrapper):
     def backend_for(
         self, settings: Mapping[str, Any], tapes: Sequence[QuantumScript] = ()
     ) -> Backend:
-        """For running outside ``qml.execute``, under a QNode's ``execute_kwargs``."""
+        """Return a backend for use outside ``qml.execute``, from a QNode's ``execute_kwargs``."""
         config = ExecutionConfig(
             gradient_method=NAME,
             mcm_config=MCMConfig(settings.get("mcm_method"), settings.get("postselect_mode")),
@@ -229,11 +240,11 @@ class QNDMDevice(DeviceWrapper):
         return self._backend(self.setup_execution_config(config), tapes)
 
 
-def _claims(config: ExecutionConfig) -> bool:
+def _selects_qndm(config: ExecutionConfig) -> bool:
     return config.gradient_method == "best" or names_qndm(config.gradient_method)
 
 
-def qndm_device(device: Any, **options: Any) -> QNDMDevice:
+def qndm_device(device: Any, **options: Unpack[QNDMOptions]) -> QNDMDevice:
     """Wrap a device so that ``diff_method="qndm"`` needs no patch, and ``"best"`` means QNDM.
 
     Other differentiation methods, and calls that are not differentiated, work as on the device.
@@ -241,6 +252,15 @@ def qndm_device(device: Any, **options: Any) -> QNDMDevice:
     Args:
         device: Any PennyLane qubit device. It is not changed.
         **options: Defaults for the options of QNDM, which ``gradient_kwargs`` can override.
+
+    Returns:
+        A device that runs its circuits on ``device`` and differentiates them by QNDM. If
+        ``device`` is already such a wrapper, the new one wraps the same inner device, and keeps
+        the earlier options that ``options`` does not override.
+
+    Raises:
+        OptionError: If an option is unknown, has an invalid value, or conflicts with another.
+        UnsupportedError: If ``device`` is not a PennyLane device.
 
     Example:
         >>> @qml.qnode(qndm_device(qml.device("default.qubit", wires=1)))
@@ -257,12 +277,12 @@ def qndm_device(device: Any, **options: Any) -> QNDMDevice:
         device = qml.devices.LegacyDeviceFacade(device)
     if not isinstance(device, Device):
         raise UnsupportedError(f"qndm_device takes the result of qml.device(...), not {device!r}.")
-    return QNDMDevice(device, options)
+    return QNDMDevice(device, dict(options))
 
 
 @Transform.generic_register
 def _transform_inside(
     obj: QNDMDevice, transform: Transform, *args: Any, **kwargs: Any
 ) -> QNDMDevice:
-    """A transform of the wrapper, such as ``qml.add_noise``, belongs to the device beneath it."""
+    """Apply a device transform, such as ``qml.add_noise``, to the device inside the wrapper."""
     return QNDMDevice(transform(obj.device, *args, **kwargs), obj.options, obj.selection)

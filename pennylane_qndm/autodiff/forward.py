@@ -1,4 +1,7 @@
-"""The forward pass: PennyLane's own, or with ``forward_budget`` ours for expectation values."""
+"""Runs the forward pass.
+
+The device runs it as usual, except that with ``forward_budget`` we estimate the expectation values.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +28,7 @@ _MAX_PROJECTOR_WIRES = 10
 
 
 def forward_results(tapes: Sequence[QuantumScript], backend: Backend) -> list[Any]:
-    """For tapes on plain numbers, nested as a device nests them."""
+    """Return the results of tapes with NumPy parameters, nested as a device nests them."""
     if backend.options.forward_budget is None:
         return list(backend.run_forward(list(tapes)))
     plans = [value_plan(tape, backend.options, backend.info) for tape in tapes]
@@ -41,13 +44,14 @@ def forward_results(tapes: Sequence[QuantumScript], backend: Backend) -> list[An
 
 @qml.QueuingManager.stop_recording()
 def value_plan(tape: QuantumScript, options: Options, device: DeviceInfo) -> Plan | None:
-    """For the tape's expectation values, if it has any."""
+    """Return a plan that estimates the tape's expectation values, or None if it has none."""
     if not (means := [_as_words(m) for m in tape.measurements if is_mean(m)]):
         return None
     options = replace(
         options, mode="auto", budget=options.forward_budget, estimator="auto", coupling="auto"
     )
-    if device.jobs_in_a_batch:  # the gradient needs the other three of a step's four jobs
+    # A training step may take four jobs, and the gradient needs three of them.
+    if device.jobs_in_a_batch:
         device = replace(device, jobs_in_a_batch=1, adaptive=False)
     try:
         return Plan(tape.copy(measurements=means), [()], options, device, Values)
@@ -58,6 +62,7 @@ def value_plan(tape: QuantumScript, options: Options, device: DeviceInfo) -> Pla
 
 
 def _as_words(mean: MeasurementProcess) -> MeasurementProcess:
+    """Rewrite the expectation value of a small basis projector as that of a Pauli sum."""
     is_small = isinstance(mean.obs, qml.Projector) and len(mean.wires) <= _MAX_PROJECTOR_WIRES
     if is_small and isinstance(parse_observable(mean.obs), BasisProjector):
         return qml.expval(pauli_sum(pauli_sentence(mean.obs)).operator())
@@ -65,14 +70,18 @@ def _as_words(mean: MeasurementProcess) -> MeasurementProcess:
 
 
 def _interleaved(tape: QuantumScript, plan: Plan | None, others: Any) -> Any:
-    """The plan's values and the other measurements' results, in the order of the tape."""
+    """Merge the plan's values with the other measurements' results, in the order of the tape."""
     if plan is None:
         return others
-    count = sum(not is_mean(m) for m in tape.measurements)
+    other_count = sum(not is_mean(m) for m in tape.measurements)
     copies = []
     for copy in range(len(plan.budgets)):
-        own = others[copy] if count and tape.shots.has_partitioned_shots else others
-        theirs = iter(own if count > 1 else [own])
-        ours = (plan.value((), output, copy)[()] for output in range(len(plan.shapes)))
-        copies.append(squeeze([next(ours if is_mean(m) else theirs) for m in tape.measurements]))
+        others_of_copy = (
+            others[copy] if other_count and tape.shots.has_partitioned_shots else others
+        )
+        other_results = iter(others_of_copy if other_count > 1 else [others_of_copy])
+        means = (plan.value((), output, copy)[()] for output in range(len(plan.shapes)))
+        copies.append(
+            squeeze([next(means if is_mean(m) else other_results) for m in tape.measurements])
+        )
     return squeeze(copies)

@@ -15,6 +15,7 @@ from .weighted_sums import WeightedSums
 
 @cache
 def jax_function() -> Any:
+    """Return ``function(request, *parameters)``, which JAX can differentiate to any order."""
     import jax
 
     @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -24,7 +25,7 @@ def jax_function() -> Any:
         if key is None and not any(map(is_traced, parameters)):
             return jax.numpy.asarray(request.evaluate(parameters), dtype)
 
-        # A compiled function keeps its request, and must run afresh at every call.
+        # A compiled function reuses its request, so the callback must not reuse cached answers.
         def callback(key: Any, *values: Any) -> np.ndarray:
             _restore_key(request, key)
             return request.evaluate(values, answers={}).astype(dtype)
@@ -40,7 +41,8 @@ def jax_function() -> Any:
         # XLA miscompiles the transposed gathers if it can fold them into constants.
         columns, sources = jax.lax.optimization_barrier(jacobian.by_row)
         value = function(request, *parameters)
-        # An array among the parameters has been refused, or left out by argnum.
+        # A parameter that is an array has already raised an error or been left out by argnum, so
+        # summing its tangent only gives it the shape of a scalar.
         stacked = jax.numpy.stack([jax.numpy.real(tangents[i]).sum() for i in live])
         products = stacked[columns] * function(jacobian.request, *parameters)[sources]
         return value, products.sum(axis=1).astype(value.dtype)
@@ -50,7 +52,10 @@ def jax_function() -> Any:
 
 
 def _restore_key(request: Request, bits: Any) -> None:
-    """A device that was seeded inside a traced function holds only its key's tracer."""
+    """Give the device the concrete value of its random key, inside a callback.
+
+    A device that was seeded inside a traced function holds only a tracer of the key.
+    """
     import jax
 
     if bits is not None:
@@ -59,7 +64,10 @@ def _restore_key(request: Request, bits: Any) -> None:
 
 @cache
 def jax_summing_function() -> Any:
-    """Only a reverse-mode rule sees the cotangent, and it rules out forward mode."""
+    """Return a variant of ``jax_function()`` that measures the cotangent-weighted sum of outputs.
+
+    Only a reverse-mode rule sees the cotangent, and defining one rules out forward mode.
+    """
     import jax
 
     plain = jax_function()
@@ -71,26 +79,30 @@ def jax_summing_function() -> Any:
     @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
     def pull_back(request: Request, live: tuple[int, ...], cotangent: Any, *parameters: Any) -> Any:
         size, key = request.jacobian(live).request.size, request.opened.key
-        depths = [np.ndim(x) for x in parameters]
+        ndims = [np.ndim(x) for x in parameters]
 
         def callback(bits: Any, cotangents: Any, *values: Any) -> np.ndarray:
             """Under ``vmap`` every argument has leading axes, of size 1 if it is shared."""
             _restore_key(
                 request, None if bits is None else np.reshape(bits, (-1, bits.shape[-1]))[0]
             )
-            shapes = [x.shape[: x.ndim - depth] for x, depth in zip(values, depths, strict=True)]
+            shapes = [x.shape[: x.ndim - ndim] for x, ndim in zip(values, ndims, strict=True)]
             shape = np.broadcast_shapes(cotangents.shape[:-1], *shapes)
             sums: dict[tuple, WeightedSums] = {}
             results = np.zeros((*shape, size), cotangents.dtype)
-            for at in np.ndindex(shape):
-                own = tuple(
-                    tuple(np.minimum(at, np.subtract(s, 1)).astype(int))
+            for batch_index in np.ndindex(shape):
+                # A shared argument has axes of size 1, so its index is clipped to 0 on those.
+                indices = tuple(
+                    tuple(np.minimum(batch_index, np.subtract(s, 1)).astype(int))
                     for s in [cotangents.shape[:-1], *shapes]
                 )
-                if own[1:] not in sums:
-                    sums[own[1:]] = WeightedSums(request, live, remember=False)
-                point = [np.asarray(x)[i] for x, i in zip(values, own[1:], strict=True)]
-                results[at] = sums[own[1:]].derivatives(point, np.asarray(cotangents)[own[0]])
+                cotangent_index, value_indices = indices[0], indices[1:]
+                if value_indices not in sums:
+                    sums[value_indices] = WeightedSums(request, live, remember=False)
+                point = [np.asarray(x)[i] for x, i in zip(values, value_indices, strict=True)]
+                results[batch_index] = sums[value_indices].derivatives(
+                    point, np.asarray(cotangents)[cotangent_index]
+                )
             return results
 
         bits = None if key is None else jax.random.key_data(key)
@@ -103,15 +115,17 @@ def jax_summing_function() -> Any:
     @partial(pull_back.defjvp, symbolic_zeros=True)
     def _(request: Request, live: tuple[int, ...], primals: Any, tangents: Any) -> Any:
         zero = jax.custom_derivatives.SymbolicZero
-        moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, zero)}
+        nonzero_tangents = {i: t for i, t in enumerate(tangents) if not isinstance(t, zero)}
 
-        def whole(moved: dict[int, Any]) -> Any:
-            cotangent, *parameters = (moved.get(i, x) for i, x in enumerate(primals))
+        def unsummed_pull_back(varied: dict[int, Any]) -> Any:
+            cotangent, *parameters = (varied.get(i, x) for i, x in enumerate(primals))
             return product(
                 request, live, cotangent, plain(request.jacobian(live).request, *parameters)
             )
 
-        return jax.jvp(whole, ({i: primals[i] for i in moving},), (moving,))
+        return jax.jvp(
+            unsummed_pull_back, ({i: primals[i] for i in nonzero_tangents},), (nonzero_tangents,)
+        )
 
     @partial(jax.custom_vjp, nondiff_argnums=(0,))
     def function(request: Request, *parameters: Any) -> Any:
@@ -119,7 +133,7 @@ def jax_summing_function() -> Any:
 
     def forward(request: Request, *primals: Any) -> tuple[Any, Any]:
         values = [x.value for x in primals]
-        # The keys of a dict stay static in a residual.
+        # The indices are stored as the keys of a dict, which JAX keeps static in a residual.
         live = dict.fromkeys(i for i, x in enumerate(primals) if x.perturbed)
         return plain(request, *values), (values, live)
 
@@ -127,9 +141,12 @@ def jax_summing_function() -> Any:
         values, live = residuals
         if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
             return (None,) * len(values)
-        slopes = dict(zip(live, pull_back(request, tuple(live), cotangent, *values), strict=True))
+        gradients = dict(
+            zip(live, pull_back(request, tuple(live), cotangent, *values), strict=True)
+        )
         return tuple(
-            jax.numpy.full_like(x, slopes[i]) if i in live else None for i, x in enumerate(values)
+            jax.numpy.full_like(x, gradients[i]) if i in live else None
+            for i, x in enumerate(values)
         )
 
     function.defvjp(forward, backward, symbolic_zeros=True)

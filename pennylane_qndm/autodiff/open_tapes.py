@@ -19,11 +19,16 @@ from ..tapes.parameters import Derivative, plain, selected, squeeze
 from .backend import Backend
 
 Answers = dict[tuple[int, Derivative], np.ndarray]
-"""A row for each tape and derivative."""
+"""The flattened results that are known so far, by the tape's number and the derivative."""
 
 
 class OpenTapes:
-    """Tapes whose active parameters are left open, and the answers at their present values."""
+    """Tapes as a function of their trainable parameters, with a cache of results.
+
+    ``parameters`` lists the trainable values of all the tapes, and ``places`` holds the tape's
+    number and the parameter's index for each. A tape's results are flattened into one row, whose
+    length is in ``widths``. ``answers`` caches the rows at the present values of the parameters.
+    """
 
     def __init__(
         self, tapes: Sequence[QuantumScript], backend: Backend, metric: bool = False
@@ -33,14 +38,14 @@ class OpenTapes:
             check_exposed(tape, is_active)
         # A simulator that was made inside a traced function holds only the tracer of its key.
         self.key = key if is_traced(key := jax_key(backend.device)) else None
-        found = [
+        trainable = [
             (number, index, value)
             for number, tape in enumerate(tapes)
             for index, value in enumerate(tape.get_parameters(trainable_only=False))
             if is_active(value)
         ]
-        self.places = [(number, index) for number, index, _ in found]
-        self.parameters = [value for _, _, value in found]
+        self.places = [(number, index) for number, index, _ in trainable]
+        self.parameters = [value for _, _, value in trainable]
         self.shapes = [
             [
                 batch_shape(tape) + shape
@@ -63,14 +68,18 @@ class OpenTapes:
         self._last_order = -1
 
     def begin(self, order: int) -> None:
-        """A compiled function keeps its tapes, so a new call shows only by starting over."""
+        """Note that derivatives of this order are about to run, and clear the journal if due.
+
+        A compiled function reuses this object for every call. The only sign of a new call is that
+        the order does not increase, and the journal of the previous call is then cleared.
+        """
         if self._is_compiled and order <= self._last_order:
             self.backend.submitter.journal.clear()
         self._last_order = order
 
     @qml.QueuingManager.stop_recording()
     def bind(self, values: Sequence[Any], numbers: Sequence[int]) -> dict[int, QuantumScript]:
-        """Some of the tapes, on plain numbers."""
+        """Return the tapes with these ``numbers``, with ``values`` bound as NumPy parameters."""
         changes: dict[int, dict[int, Any]] = {number: {} for number in numbers}
         for (number, index), value in zip(self.places, values, strict=True):
             if number in changes:
@@ -81,27 +90,32 @@ class OpenTapes:
         }
 
     def allowed(self, live: Sequence[int]) -> set[tuple[int, int]] | None:
-        """The places that the option ``argnum`` selects, counted as parameter shift counts them."""
+        """Return the ``places`` that ``argnum`` selects, or None if it is not set.
+
+        ``argnum`` counts the trainable parameters as parameter shift does. ``live`` holds the
+        positions in ``parameters`` of those that are being differentiated.
+        """
         if (argnum := self.backend.options.argnum) is None:
             return None
         chosen = set()
         for number, tape in enumerate(self.tapes):
             values = tape.get_parameters(trainable_only=False)
             trainable = sorted(qml.math.get_trainable_indices(values))
-            if qml.math.get_interface(*values) == "jax":  # where traced data are not all trainable
+            # In JAX a traced value need not be trainable, so only the differentiated ones count.
+            if qml.math.get_interface(*values) == "jax":
                 trainable = [self.places[k][1] for k in live if self.places[k][0] == number]
             chosen |= {(number, index) for index in selected(trainable, argnum)}
         return chosen
 
     def unpack(self, number: int, row: Any) -> Any:
-        """One row of a tape, nested as its results are: by shot copy, then by measurement."""
+        """Reshape a tape's flat row into its results, nested by shot copy and then measurement."""
         shapes = self.shapes[number] * (self.tapes[number].shots.num_copies or 1)
         sizes = list(map(math.prod, shapes))
-        # One split, since the derivatives of a slice for each part would cost their number squared.
+        # Split once. Differentiating a separate slice for each part would take quadratic time.
         ends = list(accumulate(sizes[:-1]))
         parts = row.split(sizes) if is_torch(row) else qml.math.split(row, ends)
         arrays = [
             x.reshape(shape) if shape else x[0] for x, shape in zip(parts, shapes, strict=True)
         ]
-        width = len(self.shapes[number])
-        return squeeze([squeeze(arrays[k : k + width]) for k in range(0, len(arrays), width)])
+        per_copy = len(self.shapes[number])
+        return squeeze([squeeze(arrays[k : k + per_copy]) for k in range(0, len(arrays), per_copy)])

@@ -1,4 +1,7 @@
-"""The steps that PennyLane runs before the device: expansion, and holding traced tapes back."""
+"""The transforms that PennyLane applies before ``QNDMDevice.execute``.
+
+They expand trainable templates, and postpone the device's own preprocessing of traced tapes.
+"""
 
 from __future__ import annotations
 
@@ -39,20 +42,26 @@ def _expand(tape: QuantumScript, wires: Any, **_: Any) -> tuple[Sequence[Quantum
 
 @partial(qml.transform, expand_transform=_expand)
 def by_request(tape: QuantumScript, **_: Any) -> tuple[Sequence[QuantumScript], Callable]:
-    """The gradient method in a configuration. PennyLane calls it only for a tape without one."""
+    """The ``gradient_method`` that marks an execution config as using QNDM.
+
+    Its expand transform does the useful work. PennyLane calls the transform itself only for a tape
+    that no request differentiates, so it always raises.
+    """
     check_measurements(tape)
     raise UnsupportedError("This circuit can be differentiated only by a device from qndm_device.")
 
 
 class HeldTape(QuantumScript):
-    """A tape that the device preprocesses later, beneath autodiff."""
+    """Marks a tape whose device preprocessing is postponed until its parameters are not traced."""
 
     @cached_property
-    def hash(self) -> int:  # a result that autodiff has traced must never come from a cache
+    # Each held tape has a unique hash, because a traced result must never come from a cache.
+    def hash(self) -> int:
         return hash(("held", next(_serials)))
 
 
 def released(tape: QuantumScript) -> QuantumScript:
+    """Return a held tape as an ordinary one."""
     return QuantumScript(tape.operations, tape.measurements, tape.shots, tape.trainable_params)
 
 
@@ -60,9 +69,12 @@ def released(tape: QuantumScript) -> QuantumScript:
 def preprocess_or_hold(
     tape: QuantumScript, pipeline: CompilePipeline, interface: Interface, options: Options
 ) -> tuple[Sequence[QuantumScript], Callable]:
-    is_plain = interface in (Interface.NUMPY, Interface.AUTOGRAD) and not has_active_data(
-        tape, is_active
-    )
+    """Apply the device's preprocessing now, or postpone it by returning a ``HeldTape``.
+
+    A tape is held if it has trainable data, uses JAX or Torch, or falls under ``forward_budget``.
+    """
+    returns_numpy = interface in (Interface.NUMPY, Interface.AUTOGRAD)
+    is_plain = returns_numpy and not has_active_data(tape, is_active)
     if not is_plain or has_forward_budget(tape, options):
         held = HeldTape(tape.operations, tape.measurements, tape.shots, tape.trainable_params)
         return [held], lambda results: results[0]

@@ -1,8 +1,8 @@
 """Makes PennyLane accept ``diff_method="qndm"`` on a bare device.
 
-PennyLane has no registry of methods, so four of its private functions are wrapped. For QNDM each
-is given the device inside ``qndm_device``; for any other method it gets its arguments untouched. A
-fifth is wrapped so that our traced results keep the structure of nested outputs.
+PennyLane has no registry of methods, so four of its private functions are wrapped. For QNDM, each
+receives the device wrapped in a ``QNDMDevice``. For any other method its arguments are unchanged. A
+fifth function is wrapped so that our traced results keep the structure of nested outputs.
 """
 
 from __future__ import annotations
@@ -54,18 +54,19 @@ def _keep_output_structure() -> None:
 
 
 def _with_qndm_device(function: Callable[..., Any], argument: str) -> Callable[..., Any]:
+    """Patch ``function`` so that it gets a ``QNDMDevice`` whenever ``argument`` asks for QNDM."""
     signature = inspect.signature(function)
 
     @functools.wraps(function)
     def patched(*args: Any, **kwargs: Any) -> Any:
-        call = signature.bind(*args, **kwargs).arguments
-        method = getattr(call[argument], "gradient_method", call[argument])
-        if isinstance(call["device"], QNDMDevice) or not (
+        arguments = signature.bind(*args, **kwargs).arguments
+        method = getattr(arguments[argument], "gradient_method", arguments[argument])
+        if isinstance(arguments["device"], QNDMDevice) or not (
             method is by_request or names_qndm(method)
         ):
             return function(*args, **kwargs)
-        call["device"] = QNDMDevice(call["device"])
-        return function(**call)
+        arguments["device"] = QNDMDevice(arguments["device"])
+        return function(**arguments)
 
     patched.qndm_original = function  # type: ignore[attr-defined]
     return patched

@@ -32,7 +32,11 @@ from .open_tapes import Answers, OpenTapes
 
 @dataclass(frozen=True)
 class Jacobian:
-    """∂ request[rows] / ∂ live[columns] = next request[sources]. Everything else is zero."""
+    """The sparse Jacobian of a request, in terms of the request of the next order.
+
+    The entry at ``(rows[k], columns[k])`` is element ``sources[k]`` of the value of ``request``,
+    and every other entry is zero. There is a column for each differentiated parameter.
+    """
 
     request: Request
     rows: np.ndarray
@@ -42,21 +46,26 @@ class Jacobian:
 
     @cached_property
     def by_row(self) -> tuple[np.ndarray, np.ndarray]:
-        """The forward product is ``(tangent[columns] * next[sources]).sum(1)``."""
+        """``(columns, sources)`` such that the JVP is ``(tangent[columns] * d[sources]).sum(1)``.
+
+        Here ``d`` is the value of ``request``.
+        """
         return self._tables(self.rows, self.columns, self.shape[0])
 
     @cached_property
     def by_column(self) -> tuple[np.ndarray, np.ndarray]:
-        """The reverse product is ``(cotangent[rows] * next[sources]).sum(1)``."""
+        """``(rows, sources)`` such that the VJP is ``(cotangent[rows] * d[sources]).sum(1)``."""
         return self._tables(self.columns, self.rows, self.shape[1])
 
     def _tables(
         self, keys: np.ndarray, others: np.ndarray, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Group ``others`` and ``sources`` by key, as two tables with a row for each key."""
         order = np.argsort(keys, kind="stable")
         sizes = np.bincount(keys, minlength=count)
-        places = keys[order], np.arange(len(keys)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-        # Short lines are padded with the zero that ends every request.
+        group_starts = np.repeat(np.cumsum(sizes) - sizes, sizes)
+        places = keys[order], np.arange(len(keys)) - group_starts
+        # Short rows are padded with the index of the zero that ends every request's value.
         factors = np.zeros((count, sizes.max(initial=0)), dtype=int)
         sources = np.full(factors.shape, self.request.size - 1)
         factors[places], sources[places] = others[order], self.sources[order]
@@ -64,7 +73,11 @@ class Jacobian:
 
 
 class Request:
-    """Its value holds a row for each derivative of each tape in turn, and then one zero."""
+    """Some derivatives of some tapes, as one vector-valued function of their parameters.
+
+    The vector holds the flattened result of each derivative of each tape in turn. It ends with one
+    zero, which padding can point to.
+    """
 
     def __init__(
         self,
@@ -81,18 +94,20 @@ class Request:
         self._jacobians: dict[tuple[int, ...], Jacobian] = {}
 
     def jacobian(self, live: tuple[int, ...]) -> Jacobian:
-        """The derivative with respect to some of the batch's parameters. It runs nothing."""
+        """Return the Jacobian in the parameters at the positions ``live``. No circuit is run."""
         if self.opened.metric:
             raise UnsupportedError(
                 "qndm_metric_tensor cannot be differentiated. Detach its result."
             )
-        if refusal := self.opened.backend.info.refusal:  # under jit, before anything has run
+        # Raising here means that under jax.jit the error comes before any circuit has run.
+        if refusal := self.opened.backend.info.refusal:
             raise UnsupportedError(refusal)
         if live not in self._jacobians:
             self._jacobians[live] = self._differentiate(live)
         return self._jacobians[live]
 
     def _differentiate(self, live: tuple[int, ...]) -> Jacobian:
+        """Build the request of the next order, and map its entries to those of the Jacobian."""
         opened = self.opened
         allowed = opened.allowed(live) if self._allowed is None else self._allowed
         numbering: list[dict[Derivative, int]] = [{} for _ in opened.tapes]
@@ -102,10 +117,11 @@ class Request:
             if allowed is None or (number, index) in allowed:
                 check_scalars(opened.tapes[number], [index])
                 known = numbering[number]
-                longer = (
+                next_order = (
                     tuple(sorted((*derivative, index))) for derivative in self.derivatives[number]
                 )
-                links.append((number, column, [known.setdefault(e, len(known)) for e in longer]))
+                targets = [known.setdefault(higher, len(known)) for higher in next_order]
+                links.append((number, column, targets))
         request = Request(opened, [list(known) for known in numbering], allowed)
         parts = [np.zeros((3, 0), dtype=int)]
         for number, column, targets in links:
@@ -119,7 +135,10 @@ class Request:
         return Jacobian(request, rows, columns, sources, (self.size, len(live)))
 
     def evaluate(self, values: Sequence[Any], answers: Answers | None = None) -> np.ndarray:
-        """Run what is not yet among ``answers``, which by default last as long as the tapes do."""
+        """Return the request's value at ``values``, running only what ``answers`` lacks.
+
+        New results are added to ``answers``, which by default is the cache of the open tapes.
+        """
         opened, skips = self.opened, self.opened.backend.selection.skips
         answers = opened.answers if answers is None else answers
         asked = [
@@ -137,9 +156,8 @@ class Request:
             with opened.backend.submitter.journal.keeping_on_failure():
                 tapes = opened.bind(values, list(missing))
                 self._refuse_impossible_plans(tapes, order)
-                answers.update(
-                    (self._run_derivatives if order else self._run_forward)(tapes, missing)
-                )
+                run = self._run_derivatives if order else self._run_forward
+                answers.update(run(tapes, missing))
         rows = [
             answers[key] if key in answers else np.zeros(opened.widths[key[0]]) for key in asked
         ]
@@ -158,10 +176,13 @@ class Request:
         }
 
     def _refuse_impossible_plans(self, tapes: dict[int, QuantumScript], order: int) -> None:
-        """A derivative that cannot meet the device's limits must not cost those of lower orders."""
+        """Raise now if a higher derivative that is sure to follow cannot meet the limits.
+
+        Otherwise the user would pay for the circuits of the lower orders before seeing the error.
+        """
         opened, backend = self.opened, self.opened.backend
-        options, coming = backend.options, max(opened.orders, default=0)
-        if coming <= order or opened.metric:
+        options, highest_order = backend.options, max(opened.orders, default=0)
+        if highest_order <= order or opened.metric:
             return
         if backend.info.refusal:
             raise UnsupportedError(backend.info.refusal)
@@ -172,12 +193,14 @@ class Request:
             return
         refusals = []
         for number, tape in tapes.items():
-            gates = count_gate_parameters(tape)
+            gate_parameter_count = count_gate_parameters(tape)
             places = zip(opened.places, opened.orders, strict=True)
             indices = [
-                i for (n, i), depth in places if (n, depth) == (number, coming) and i < gates
+                i
+                for (n, i), its_order in places
+                if (n, its_order) == (number, highest_order) and i < gate_parameter_count
             ]
-            wanted = combinations_with_replacement(indices, coming)
+            wanted = combinations_with_replacement(indices, highest_order)
             try:
                 check_scalars(tape, indices)
                 kept = [
@@ -205,13 +228,14 @@ class Request:
         }
 
     def results(self, value: Any) -> list[Any]:
-        """The request's value as each tape's result, if it has one derivative for each."""
+        """Split the request's value into the tapes' results. Each must have just one derivative."""
         rows = [value[a:b] for a, b in pairwise(self.starts)]
         nest = traced_results if isbox(value) else lambda row, unpack: unpack(row)
         return [nest(row, partial(self.opened.unpack, number)) for number, row in enumerate(rows)]
 
 
 def _real_row(leaves: Sequence[Any]) -> np.ndarray:
+    """Flatten a tape's results into one real vector, and raise if they are complex."""
     row = np.concatenate([np.ravel(leaf) for leaf in leaves])
     if np.any(np.abs(row.imag) > 1e-5 * np.maximum(np.abs(row.real), 1)):
         raise UnsupportedError(

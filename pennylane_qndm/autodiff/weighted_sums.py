@@ -1,8 +1,9 @@
-"""The gradient of a loss over many outputs, from one coupling to their weighted sum.
+"""Measures the gradient of a loss over many outputs by coupling to their weighted sum.
 
-The weights are the cotangent, so the circuits do not grow with the outputs. If a second cotangent
-follows, a Jacobian is being built, and the outputs are measured one by one. The heaviest is taken
-from the sum instead, wherever that costs no precision.
+The weights are the cotangent, so the number of circuits does not grow with the number of outputs.
+If a second cotangent follows, a Jacobian is being built, and the outputs are measured one by one.
+The output with the largest weight is then found from the sum by subtraction, wherever that costs no
+precision.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ Weights = dict[int, np.ndarray]
 
 
 class WeightedSums:
-    """Answers the first derivatives of a forward request, at one set of parameter values."""
+    """Computes the first derivatives of a forward request, at one set of parameter values."""
 
     def __init__(self, forward: Request, live: tuple[int, ...], remember: bool = True) -> None:
         self._forward, self._request = forward, forward.jacobian(live).request
@@ -36,9 +37,13 @@ class WeightedSums:
         self._sums: dict[int, np.ndarray] = {}
 
     def derivatives(self, values: Sequence[Any], cotangent: np.ndarray) -> np.ndarray:
-        """The request's value, or a stand-in that has the same product with the cotangent."""
+        """Return the first derivatives, or a stand-in with the same product with the cotangent.
+
+        The first call measures the weighted sum, and assigns all of it to the heaviest output.
+        Later calls return the true derivatives of each output.
+        """
         if self._weights:
-            self._complete(values)
+            self._separate_outputs(values)
             return self._request.evaluate(values, self._answers)
         self._weights = self._normalised(cotangent)
         (self._sums,) = self._measure(values, [self._weights])
@@ -46,7 +51,7 @@ class WeightedSums:
             key: row.ravel()
             for number, weights in self._weights.items()
             for key, row in zip(
-                self._keys(number), self._sums[number] * _pivots(weights), strict=True
+                self._keys(number), self._sums[number] * _heaviest_mask(weights), strict=True
             )
         }
         answers = {**self._answers, **stand_ins}
@@ -58,8 +63,8 @@ class WeightedSums:
         return [(number, derivative) for derivative in self._request.derivatives[number]]
 
     def _normalised(self, cotangent: np.ndarray) -> Weights:
-        """The weights of the tapes that gain from a sum, with the heaviest of each sample at 1."""
-        found, starts = {}, self._forward.starts
+        """Return the weights of the tapes worth summing, with the heaviest of each sample at 1."""
+        weights, starts = {}, self._forward.starts
         for number, tape in enumerate(self._opened.tapes):
             keys, part = self._keys(number), cotangent[starts[number] : starts[number + 1]]
             if not (keys and np.isfinite(part).all() and _can_sum(tape, max(keys)[1][0])):
@@ -67,12 +72,17 @@ class WeightedSums:
             part = np.array(part, float).reshape(
                 tape.shots.num_copies or 1, len(tape.measurements), -1
             )
+            # Where all the weights are zero, set the first to 1 so as not to divide by zero.
             part[:, 0] += ~part.any(axis=1)
             if any(key not in self._answers for key in keys):
-                found[number] = part / (part * _pivots(part)).sum(axis=1, keepdims=True)
-        return found
+                weights[number] = part / (part * _heaviest_mask(part)).sum(axis=1, keepdims=True)
+        return weights
 
-    def _complete(self, values: Sequence[Any]) -> None:
+    def _separate_outputs(self, values: Sequence[Any]) -> None:
+        """Measure all outputs but the heaviest, and find that one from the sum by subtraction.
+
+        Tapes for which this would cost precision are skipped, and the caller measures them in full.
+        """
         unknown = [n for n in self._weights if self._keys(n)[0] not in self._answers]
         tapes, backend = self._opened.bind(values, unknown), self._opened.backend
         pending = {
@@ -80,21 +90,31 @@ class WeightedSums:
             for n in unknown
             if _is_separable(tapes[n], self._weights[n], backend)
         }
-        turns = [
-            {n: np.roll(_pivots(w), turn, axis=1) for n, w in pending.items() if turn < w.shape[1]}
-            for turn in range(1, max((w.shape[1] for w in pending.values()), default=0))
+        # Each mask selects one of the other outputs, by its offset from the heaviest.
+        masks = [
+            {
+                n: np.roll(_heaviest_mask(w), offset, axis=1)
+                for n, w in pending.items()
+                if offset < w.shape[1]
+            }
+            for offset in range(1, max((w.shape[1] for w in pending.values()), default=0))
         ]
-        measured = self._measure(values, turns)
+        measured = self._measure(values, masks)
         for number, weights in pending.items():
             others = sum(
-                m[number] * t[number] for m, t in zip(measured, turns, strict=True) if number in t
+                result[number] * mask[number]
+                for result, mask in zip(measured, masks, strict=True)
+                if number in mask
             )
             heaviest = self._sums[number] - (others * weights).sum(axis=2, keepdims=True)
-            rows = others + heaviest * _pivots(weights)
+            rows = others + heaviest * _heaviest_mask(weights)
             self._answers.update(zip(self._keys(number), map(np.ravel, rows), strict=True))
 
     def _measure(self, values: Sequence[Any], asked: list[Weights]) -> list[dict[int, np.ndarray]]:
-        """Each sum's derivatives, over parameters, shot copies, one output, and samples."""
+        """Return the derivatives of each weighted sum in ``asked``, by the number of the tape.
+
+        Each array has the shape (parameters, shot copies, 1, samples).
+        """
         backend = self._opened.backend
         tapes = self._opened.bind(values, list({number for weights in asked for number in weights}))
         sums: list[dict[int, np.ndarray]] = [{} for _ in asked]
@@ -103,11 +123,13 @@ class WeightedSums:
             for number, table in weights.items():
                 tape, wanted = tapes[number], self._request.derivatives[number]
                 results[number] = np.zeros((len(wanted), len(table), 1, table.shape[2]))
-                distinct, owners = np.unique(table, axis=0, return_inverse=True)
-                for k, mix in enumerate(distinct):
-                    copies, shots = np.flatnonzero(owners == k), list(tape.shots)
+                distinct, group_of_copy = np.unique(table, axis=0, return_inverse=True)
+                for group, shared_weights in enumerate(distinct):
+                    copies, shots = np.flatnonzero(group_of_copy == group), list(tape.shots)
                     part = tape.copy(shots=[shots[c] for c in copies] if shots else None)
-                    plan = Plan(part, wanted, backend.options, backend.info, weights=mix.T)
+                    plan = Plan(
+                        part, wanted, backend.options, backend.info, weights=shared_weights.T
+                    )
                     plans.append((plan, wanted, results[number], copies))
         backend.run(*(plan for plan, *_ in plans))
         for plan, wanted, result, copies in plans:
@@ -116,10 +138,11 @@ class WeightedSums:
 
 
 def worth_summing(request: Request) -> bool:
-    """A transform's own selection means that it wants whole Jacobians.
+    """Whether the gradient of this request should be measured as a weighted sum of its outputs.
 
-    At a fixed strength the reading of a sum is not the sum of its readings, so one row of a
-    Jacobian would depend on the others.
+    It must be a forward pass with several outputs. A transform that sets its own selection wants
+    whole Jacobians, so it is excluded. So is a fixed ``coupling``: the reading of a sum is then not
+    the sum of the readings, and one row of a Jacobian would depend on the others.
     """
     backend = request.opened.backend
     if backend.options.coupling != "auto":
@@ -130,7 +153,11 @@ def worth_summing(request: Request) -> bool:
 
 
 def _can_sum(tape: QuantumScript, last_parameter: int) -> bool:
-    """A projector stays apart, since it has a cheaper coupling than its Pauli words have."""
+    """Whether the tape has several expectation values to sum, and only gates are differentiated.
+
+    A projector on several wires is not summed, since it has a cheaper coupling than its Pauli
+    words.
+    """
     means = all(
         isinstance(m, ExpectationMP)
         and m.obs is not None
@@ -142,15 +169,19 @@ def _can_sum(tape: QuantumScript, last_parameter: int) -> bool:
 
 
 def _is_separable(tape: QuantumScript, weights: np.ndarray, backend: Backend) -> bool:
-    """An output that is taken from a sum by subtraction inherits the errors of all the others."""
+    """Whether the heaviest output can be found from the sum without losing precision.
+
+    Subtraction gives it the errors of all the other outputs. That is harmless if their weights are
+    zero, or if the results are exact and the observables have similar norms.
+    """
     if np.all(np.count_nonzero(weights, axis=1) == 1):
         return True
-    sizes = [parse_observable(m.obs).sizes.sum() for m in tape.measurements]
+    norms = [parse_observable(m.obs).sizes.sum() for m in tape.measurements]
     exact = not (tape.shots or backend.options.budget or backend.info.noisy)
-    return exact and max(sizes) < 100 * min(sizes)
+    return exact and max(norms) < 100 * min(norms)
 
 
-def _pivots(weights: np.ndarray) -> np.ndarray:
-    """One at the heaviest output of each copy and sample, and zero elsewhere."""
+def _heaviest_mask(weights: np.ndarray) -> np.ndarray:
+    """Return 1 at the output of largest weight in each shot copy and sample, and 0 elsewhere."""
     heaviest = np.abs(weights).argmax(axis=1)[:, None]
     return 1.0 * (np.arange(weights.shape[1])[:, None] == heaviest)

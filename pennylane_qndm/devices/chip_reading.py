@@ -1,4 +1,7 @@
-"""Reads a chip's pairs and error rates from Qiskit or Braket, for the wires of some circuits."""
+"""Reads a chip's connectivity and error rates from Qiskit or Braket.
+
+Only the part of the chip on which some given circuits would run is described.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ from pennylane.tape import QuantumScript
 
 from ..chips import Chip, Pairs
 
-# Vendors quote the average error of a two-qubit gate, which is this share of the depolarising one.
+# Vendors quote a two-qubit gate's average error, which is 3/4 of its depolarising probability.
 _AVERAGE_OVER_DEPOLARISING = 3 / 4
 
 
@@ -36,13 +39,14 @@ class Demand:
 
     @classmethod
     def of_graph(cls, pairs: Pairs, device_wires: Sequence[Hashable]) -> Demand:
+        """Return the wires and pairs of the ``connectivity`` option that the device has."""
         graph = nx.Graph(pairs).subgraph(device_wires)
         return cls(tuple(wire for wire in device_wires if wire in graph), tuple(graph.edges))
 
     def embeddable(self, device_wires: Sequence[Hashable], spares: int = 2) -> nx.Graph:
-        """The circuit's own pairs, joined into one graph, with spare wires at the end.
+        """Return the pairs joined into one connected graph, with spare wires attached at the end.
 
-        Where the pairs form chains, that is a line, which every chip holds without swaps.
+        If the pairs form chains, the result is a line, which fits on every chip without swaps.
         """
         spare = [wire for wire in device_wires if wire not in self.wires][:spares]
         graph = nx.empty_graph([*self.wires, *spare])
@@ -58,7 +62,7 @@ def _is_line(graph: nx.Graph) -> bool:
 
 
 def _joined_part(graph: nx.Graph, wires: Sequence[Hashable]) -> nx.Graph | None:
-    """The part of the graph that holds all the wires, if one does."""
+    """Return the connected component that holds all the wires and at least one edge, or None."""
     if not wires or wires[0] not in graph:
         return None
     part = nx.node_connected_component(graph, wires[0])
@@ -66,19 +70,26 @@ def _joined_part(graph: nx.Graph, wires: Sequence[Hashable]) -> nx.Graph | None:
 
 
 def _as_chip(graph: nx.Graph | None, **errors: float | None) -> Chip:
+    """Return a chip with the graph's edges. A graph of None means that routing is unknown."""
     if graph is None or not graph.edges:
         return Chip(None, graph is not None, **errors)
     return Chip(tuple(graph.edges), True, **errors)
 
 
 def _line_for(demand: Demand, device_wires: Sequence[Hashable]) -> nx.Graph:
-    """For a compiler that chooses the layout itself."""
+    """Return a line of wires to plan on, for a compiler that chooses the layout itself.
+
+    It follows the circuit's own pairs if they fit on a line, and the order of the wires if not.
+    """
     graph = demand.embeddable(device_wires)
     return graph if _is_line(graph) else Demand(demand.wires).embeddable(device_wires)
 
 
 def _mean(errors: Iterable[float | None], scale: float = 1.0) -> float | None:
-    """Broken gates, which are listed with an error of 1, are never used."""
+    """Return the mean of the known error rates divided by ``scale``, or None if none is known.
+
+    Broken gates are listed with an error of 1. They are never used, so they are left out.
+    """
     known = [error for error in errors if error is not None and error < 0.5]
     return float(np.mean(known)) / scale if known else None
 
@@ -90,13 +101,13 @@ def qiskit_chip(
     demand: Demand,
     can_fix_layout: bool,
 ) -> tuple[Chip, tuple[int, ...] | None]:
-    """The chip, and the physical qubit that each qubit of a circuit should be given.
+    """Return the chip, and the physical qubit for each circuit qubit if a layout is fixed.
 
     Args:
         backend: What circuits are compiled for.
         settings: The user's settings of the compiler.
         qubits: Each wire's number in a Qiskit circuit.
-        demand: What the circuits need.
+        demand: The wires and pairs that the circuits use.
         can_fix_layout: Whether we compile the circuits ourselves.
     """
     target = backend.target
@@ -108,26 +119,31 @@ def qiskit_chip(
     wires = list(qubits)
     if not (can_fix_layout or settings.get("initial_layout") is not None):
         return _as_chip(_line_for(demand, wires), **_qiskit_errors(target, None)), None
+    # Try a layout for the circuits' own pairs, and then one for a plain line. Take the first that
+    # connects the circuits' wires and, if the device has any, a spare wire.
     for wanted in demand.embeddable(wires), Demand(demand.wires).embeddable(wires):
         layout = _qiskit_layout(backend, settings, qubits, wanted)
         graph = nx.empty_graph(wires)
-        on_qubit = {layout[number]: wire for wire, number in qubits.items()}
+        wire_on_qubit = {layout[number]: wire for wire, number in qubits.items()}
         graph.add_edges_from(
-            (on_qubit[a], on_qubit[b]) for a, b in machine.subgraph(on_qubit).edges
+            (wire_on_qubit[a], wire_on_qubit[b]) for a, b in machine.subgraph(wire_on_qubit).edges
         )
-        part = _joined_part(graph, demand.wires)
-        if part is not None and (len(part) > len(demand.wires) or len(wires) == len(demand.wires)):
+        component = _joined_part(graph, demand.wires)
+        if component is not None and (
+            len(component) > len(demand.wires) or len(wires) == len(demand.wires)
+        ):
             break
     else:
-        part = None if part is None or len(wires) > len(part) else part
-    physical = {layout[qubits[wire]] for wire in (demand.wires if part is None else part)}
-    return _as_chip(part, **_qiskit_errors(target, physical)), layout
+        if component is not None and len(wires) > len(component):
+            component = None
+    physical = {layout[qubits[wire]] for wire in (demand.wires if component is None else component)}
+    return _as_chip(component, **_qiskit_errors(target, physical)), layout
 
 
 def _qiskit_layout(
     backend: Any, settings: Mapping[str, Any], qubits: Mapping[Hashable, int], wanted: nx.Graph
 ) -> tuple[int, ...]:
-    """Where the compiler puts a circuit with these pairs. It prefers the chip's best qubits."""
+    """Return the layout that Qiskit chooses for these pairs. It prefers the best qubits."""
     from qiskit import QuantumCircuit, transpile
 
     sample = QuantumCircuit(len(qubits), len(qubits))
@@ -143,6 +159,8 @@ def _qiskit_layout(
 
 
 def _qiskit_errors(target: Any, physical: set[int] | None) -> dict[str, Any]:
+    """Return the mean gate and readout errors on the ``physical`` qubits, or on all if None."""
+
     def errors(width: int, names: Iterable[str]) -> Iterable[float | None]:
         for name in names:
             for qubits, properties in target[name].items():
@@ -161,7 +179,12 @@ def _qiskit_errors(target: Any, physical: set[int] | None) -> dict[str, Any]:
 
 
 def braket_chip(properties: Any, wires: Sequence[Hashable], demand: Demand) -> Chip:
-    """The plug-in puts each wire on the qubit of its position, unless the service rewires it."""
+    """Return the chip of a Braket device.
+
+    The plug-in puts the n-th wire on qubit n, unless the service rewires the circuit. If those
+    qubits do not connect the circuits' wires, or reach none of the device's spare wires, a line is
+    assumed.
+    """
     errors = _braket_errors(getattr(properties, "standardized", None))
     connectivity = getattr(getattr(properties, "paradigm", None), "connectivity", None)
     if connectivity is None or connectivity.fullyConnected or not demand.wires:
@@ -170,18 +193,21 @@ def braket_chip(properties: Any, wires: Sequence[Hashable], demand: Demand) -> C
     for qubit, neighbours in connectivity.connectivityGraph.items():
         pairs = ((int(qubit), int(other)) for other in neighbours)
         graph.add_edges_from((wires[a], wires[b]) for a, b in pairs if max(a, b) < len(wires))
-    part = _joined_part(graph, demand.wires)
-    lacks_spare = part is not None and len(part) == len(demand.wires) < len(wires)
-    return _as_chip(_line_for(demand, wires) if part is None or lacks_spare else part, **errors)
+    component = _joined_part(graph, demand.wires)
+    lacks_spare = component is not None and len(component) == len(demand.wires) < len(wires)
+    return _as_chip(
+        _line_for(demand, wires) if component is None or lacks_spare else component, **errors
+    )
 
 
 def _braket_errors(standardized: Any) -> dict[str, Any]:
+    """Return the mean gate and readout errors from Braket's standardized device properties."""
+
     def infidelities(entries: Iterable[Any], kind: str = "") -> Iterable[float]:
         return (1 - e.fidelity for e in entries if not kind or e.fidelityType.name == kind)
 
-    pairs, qubits = (
-        getattr(standardized, f"{n}QubitProperties", None) or {} for n in ("two", "one")
-    )
+    pairs = getattr(standardized, "twoQubitProperties", None) or {}
+    qubits = getattr(standardized, "oneQubitProperties", None) or {}
     gates = [entry for pair in pairs.values() for entry in pair.twoQubitGateFidelity]
     singles = [entry for qubit in qubits.values() for entry in qubit.oneQubitFidelity]
     # Newer devices state one figure for the whole chip.

@@ -12,23 +12,25 @@ from ..chips import ALL_PAIRS, Chip
 
 @dataclass(frozen=True)
 class DeviceInfo:
+    """A device's capabilities and limits. ``plug_ins.describe`` fills it in."""
+
     name: str = "the device"
     wires: tuple[Hashable, ...] | None = None
     chip: Chip = ALL_PAIRS
     own_simulator: bool = False
-    """Whether PennyLane ships it, so that it can be given more wires."""
+    """Whether it is one of PennyLane's own simulators, which we can copy with more wires."""
     skips_preprocessing: bool = False
     """Whether the gates that it supports can be sent to it as they are."""
     has_kernel: bool = False
-    """Whether it applies a coupling whole, and a broadcast circuit faster than its samples."""
+    """Whether it applies a coupling undecomposed, and is faster with broadcasting than without."""
     widest_rotation: float = 0
-    """The longest Pauli word that it rotates faster whole than gate by gate."""
+    """The longest Pauli word for which one ``PauliRot`` is faster than its decomposition."""
     adaptive: bool = True
     """Whether a second batch may depend on the first."""
     even_shots: bool = False
     """Whether only circuits with equal shots can share a batch."""
     always_samples: bool = False
-    """Whether it takes shots of its own when given none."""
+    """Whether it samples with a default number of shots when a circuit has none."""
     precision: float = sys.float_info.epsilon
     """Its rounding error without shots."""
     noisy: bool = False
@@ -38,21 +40,26 @@ class DeviceInfo:
     pure_states: bool = False
     """Whether it is built on a state-vector simulator, and so is noiseless without shots."""
     shots_range: tuple[int, int] = (1, sys.maxsize)
-    """The shots that one circuit may have."""
+    """The least and the most shots that one circuit may have."""
     job_for_each_circuit: bool = False
+    """Whether each circuit is a job or a billed task, even if several are sent in one call."""
     job_circuits: int = sys.maxsize
     """The most circuits in one job."""
     job_shots: int = sys.maxsize
     """The most shots in one job, over all its circuits."""
     jobs_in_a_batch: int = 0
-    """If set, a job needs equal shots and is dear, so circuits are repeated to keep to so many."""
+    """If not zero, the number of jobs that a batch should keep to.
+
+    Jobs are then expensive, and all the circuits of one need equal shots. Circuits are repeated to
+    make their shots equal.
+    """
     shot_step: int = 1
     """The shots of every circuit are a multiple of this, so that repeating can make them equal."""
     is_braket: bool = False
     runs_one_by_one: bool = False
     """Whether it is a local simulator that gains nothing from having many circuits at once."""
     only_means: bool = False
-    """Whether it can return expectation values alone, and no outcomes."""
+    """Whether it can return only expectation values, and no samples."""
     qiskit_qubits: Mapping[Hashable, int] | None = None
     """On ``qiskit.remote``, each wire's number in a Qiskit circuit."""
     own_qiskit_jobs: bool = False
@@ -60,10 +67,10 @@ class DeviceInfo:
     qiskit_layout: tuple[int, ...] | None = None
     """The physical qubits that all the circuits of those jobs are given."""
     transpiles: bool = False
-    """Whether ``qml.transforms.transpile`` acts on it, which takes no wide gate or observable."""
+    """Whether ``qml.transforms.transpile`` wraps it, which rejects wide gates and observables."""
     tensor_network: bool = False
     refusal: str = ""
-    """If set, why it cannot run our circuits, and what to do."""
+    """If not empty, an error message that says why it cannot run our circuits, and what to do."""
     rounds_angles: bool = False
     """Whether its compiler drops rotations by tiny angles."""
 
@@ -78,11 +85,12 @@ class DeviceInfo:
         return self.wires is None or (self.own_simulator and not self.transpiles)
 
     def pieces(self, shots: int) -> list[int]:
-        """The equal circuits as which so many shots run. A few shots may be left over."""
+        """Split the shots into equal runs that the device allows. A few shots may be left over."""
         least, most = self.shots_range
         count = 1 if shots <= most else min(math.ceil(shots / most), shots // least)
         each = min(shots // count, most)
-        return [each - each % self.shot_step or each] * count
+        rounded_down = each - each % self.shot_step
+        return [rounded_down or each] * count
 
     def runnable(self, shots: int) -> int:
         """How many of these shots would really run."""

@@ -34,7 +34,9 @@ class GateLists:
         if not isinstance(op, DetectorCoupling):
             return [op]
         key = op.structure, np.asarray(op.data).tobytes()
-        if key not in self._couplings:  # holding the coupling keeps its observable's id unique
+        # The key contains the observable's id. Keeping the coupling alive stops that id being
+        # reused.
+        if key not in self._couplings:
             self._couplings[key] = op, op.gates(self._synthesiser)
         return self._couplings[key][1]
 
@@ -58,7 +60,10 @@ class _NarrowGateLists(GateLists):
 
 
 class _NativeGateLists(GateLists):
-    """Also decomposes what a simulator cannot apply, once for each gate and not for each use."""
+    """Also decomposes gates that a simulator cannot apply, once for each gate object.
+
+    This replaces the simulator's preprocessing, which would repeat the work for each use of a gate.
+    """
 
     def __init__(self, device: Device, info: DeviceInfo, config: ExecutionConfig) -> None:
         super().__init__()
@@ -88,26 +93,32 @@ class _NativeGateLists(GateLists):
 
 
 def forward(submitter: Submitter, tapes: list[QuantumScript]) -> Sequence[Any]:
-    """The results of the user's own tapes, as the device would give them in any case."""
+    """Run tapes through the device's usual preprocessing, as for the user's forward pass."""
     circuits, finish = submitter.device.preprocess_transforms(submitter.config)(tuple(tapes))
     return finish(submitter.submit(circuits, ours=False))
 
 
 def detectors(submitter: Submitter, tapes: list[QuantumScript]) -> Sequence[Any]:
-    """The results of circuits on plain floats, in as few calls to the device as it allows."""
+    """Run the circuits of a derivative, in as few calls to the device as it allows.
+
+    Their parameters must be plain floats. The same tape object may be listed several times.
+    """
     info = submitter.info
     if not info.own_simulator:
         return _execute(submitter, tapes)
-    # A simulator finds the state once for all copies of a circuit, as for a shot vector.
+    # Merge the repeats of a circuit into one tape with a shot vector, so that the simulator
+    # computes its state only once.
     copies = Counter(map(id, tapes))
 
-    def merges(tape: QuantumScript) -> bool:
+    def can_merge(tape: QuantumScript) -> bool:
         count = copies[id(tape)]
         return count > 1 and 0 < count * (tape.shots.total_shots or 0) <= info.shots_range[1]
 
-    keys = [(id(tape), 0 if merges(tape) else place) for place, tape in enumerate(tapes)]
+    keys = [(id(tape), 0 if can_merge(tape) else place) for place, tape in enumerate(tapes)]
     distinct = {
-        key: tape.copy(shots=[(tape.shots.total_shots, copies[key[0]])]) if merges(tape) else tape
+        key: tape.copy(shots=[(tape.shots.total_shots, copies[key[0]])])
+        if can_merge(tape)
+        else tape
         for key, tape in dict(zip(keys, tapes, strict=True)).items()
     }
     answers = _execute(submitter, list(distinct.values()))
@@ -119,31 +130,45 @@ def detectors(submitter: Submitter, tapes: list[QuantumScript]) -> Sequence[Any]
 
 
 def _execute(submitter: Submitter, tapes: list[QuantumScript]) -> Sequence[Any]:
+    """Expand the couplings as the device needs, run the tapes, and return the results in order."""
     device, info, config = submitter.device, submitter.info, submitter.config
-    gates = {id(op): op for tape in tapes for op in tape.operations}.values()  # most are shared
-    outcomes = 0
-    if measured := {id(op) for op in gates if isinstance(op, qml.ops.MidMeasure)}:
-        outcomes = max(sum(id(op) in measured for op in tape.operations) for tape in tapes)
+    # Tapes share most of their gate objects, so look at each only once.
+    gates = {id(op): op for tape in tapes for op in tape.operations}.values()
+    mid_measure_count = 0
+    if mid_measure_ids := {id(op) for op in gates if isinstance(op, qml.ops.MidMeasure)}:
+        mid_measure_count = max(
+            sum(id(op) in mid_measure_ids for op in tape.operations) for tape in tapes
+        )
     expand = (_NarrowGateLists() if info.transpiles else GateLists()).expand
-    if info.tensor_network and info.noiseless and not outcomes:
+    if info.tensor_network and info.noiseless and not mid_measure_count:
         results: Any = []
         for twin, tape in (narrowed(device, expand(tape)) for tape in tapes):
             results += forward(replace(submitter, device=twin, progress=Progress()), [tape])
             submitter.progress.advance(1 / len(tapes))
         return results
-    used = itertools.chain(gates, (m for tape in tapes for m in tape.measurements))
-    target = widened(device, used, outcomes) if info.own_simulator else device
+    ops_and_measurements = itertools.chain(gates, (m for tape in tapes for m in tape.measurements))
+    target = (
+        widened(device, ops_and_measurements, mid_measure_count) if info.own_simulator else device
+    )
     native = _NativeGateLists(target, info, config) if info.skips_preprocessing else None
-    ready = {
+    native_tapes = {
         number: native.expand(tape)
         for number, tape in enumerate(tapes)
-        if native and not outcomes and _has_coupling(tape)
+        if native and not mid_measure_count and _has_coupling(tape)
     }
-    others = tuple(expand(tape) for number, tape in enumerate(tapes) if number not in ready)
-    processed, finish = target.preprocess_transforms(config)(others)
-    results = replace(submitter, device=target).submit([*ready.values(), *processed], ours=True)
-    first, rest = iter(results[: len(ready)]), iter(finish(results[len(ready) :]))
-    return [next(first if number in ready else rest) for number in range(len(tapes))]
+    other_tapes = tuple(
+        expand(tape) for number, tape in enumerate(tapes) if number not in native_tapes
+    )
+    processed, finish = target.preprocess_transforms(config)(other_tapes)
+    results = replace(submitter, device=target).submit(
+        [*native_tapes.values(), *processed], ours=True
+    )
+    native_results = iter(results[: len(native_tapes)])
+    other_results = iter(finish(results[len(native_tapes) :]))
+    return [
+        next(native_results if number in native_tapes else other_results)
+        for number in range(len(tapes))
+    ]
 
 
 def _has_coupling(tape: QuantumScript) -> bool:

@@ -18,28 +18,30 @@ from .qiskit_wires import on_qiskit_qubits, uses_estimator
 
 logger = logging.getLogger("pennylane_qndm")
 
-# A simulator reports nothing until its call returns, so under a bar it gets small calls.
+# A simulator reports nothing until its call returns. While a progress bar is visible, it is
+# therefore sent only this many circuits at a time.
 _CIRCUITS_BETWEEN_UPDATES = 16
 
 
 def calls(
     circuits: Sequence[QuantumScript], info: DeviceInfo, ours: bool = True
 ) -> list[list[int]]:
-    """The circuits that go to the device in one call, by their places in the batch.
+    """Group the circuits into calls to the device, and return each call's positions in the batch.
 
-    They are ``ours`` if the package made them, and are not the user's own forward pass.
+    ``ours`` is True for circuits that this package built, and False for the user's forward pass.
     """
     open_calls: dict[Any, tuple[list[int], int]] = {}
     result: list[list[int]] = []
     for place, circuit in enumerate(circuits):
         kind = info.even_shots and circuit.shots, _goes_to_estimator(circuit, info, ours)
         shots = circuit.shots.total_shots or 0
-        call, spent = open_calls.get(kind, ([], 0))
-        if not call or len(call) == info.job_circuits or spent + shots > info.job_shots:
-            result.append(call := [])
-            spent = 0
+        call, call_shots = open_calls.get(kind, ([], 0))
+        if not call or len(call) == info.job_circuits or call_shots + shots > info.job_shots:
+            call = []
+            result.append(call)
+            call_shots = 0
         call.append(place)
-        open_calls[kind] = call, spent + shots
+        open_calls[kind] = call, call_shots + shots
     return result
 
 
@@ -49,7 +51,10 @@ def count_jobs(circuits: Sequence[QuantumScript], info: DeviceInfo) -> int:
 
 
 def _goes_to_estimator(circuit: QuantumScript, info: DeviceInfo, ours: bool) -> bool:
-    """Only the Estimator mitigates errors, so a derivative's readings all use it, or none."""
+    """Whether we send the circuit to Qiskit's Estimator, and not to its Sampler.
+
+    Only the Estimator mitigates errors, so either all the circuits of a derivative use it or none.
+    """
     allowed = info.own_qiskit_jobs and (info.only_means or not ours)
     return allowed and uses_estimator(circuit.measurements[0])
 
@@ -65,7 +70,7 @@ class Submitter:
     progress: Progress = field(default_factory=Progress)
 
     def submit(self, circuits: Sequence[QuantumScript], ours: bool) -> tuple[Any, ...]:
-        """The results of circuits that the device has already preprocessed."""
+        """Run preprocessed circuits, reusing any results that were kept from a failed call."""
         results = self.journal.reuse(circuits)
         missing = [place for place in range(len(circuits)) if place not in results]
         self.progress.advance(len(results) / max(len(circuits), 1))
@@ -75,13 +80,13 @@ class Submitter:
         with self.journal.keeping_on_failure():
             for call in calls([circuits[place] for place in missing], info, ours):
                 job = [circuits[missing[number]] for number in call]
-                answers = self._logged(job, ours)
+                answers = self._run_and_log(job, ours)
                 self.journal.record(job, answers)
                 results.update(zip((missing[number] for number in call), answers, strict=True))
                 self.progress.advance(len(job) / len(circuits))
         return tuple(results[place] for place in range(len(circuits)))
 
-    def _logged(self, job: list[QuantumScript], ours: bool) -> Sequence[Any]:
+    def _run_and_log(self, job: list[QuantumScript], ours: bool) -> Sequence[Any]:
         shots = sum(circuit.shots.total_shots or 0 for circuit in job)
         logger.info("Sending %d circuits with %d shots to %s", len(job), shots, self.info.name)
         if not (self.info.is_braket and logger.isEnabledFor(logging.INFO)):
@@ -96,10 +101,10 @@ class Submitter:
 
     def _run(self, job: list[QuantumScript], ours: bool) -> Sequence[Any]:
         info = self.info
-        # The device has its own ways with a shot vector, or with no shots.
+        # Circuits with a shot vector, or with no shots, are left to the plug-in.
         if info.own_qiskit_jobs and all(circuit.shots.num_copies == 1 for circuit in job):
             return run_job(self.device, info, job, _goes_to_estimator(job[0], info, ours), ours)
         if info.qiskit_qubits is None:
             return self.device.execute(tuple(job), self.config)
-        moved, restore = on_qiskit_qubits(job, info.qiskit_qubits)
-        return restore(self.device.execute(tuple(moved), self.config))
+        relabelled, restore = on_qiskit_qubits(job, info.qiskit_qubits)
+        return restore(self.device.execute(tuple(relabelled), self.config))

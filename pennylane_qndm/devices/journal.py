@@ -14,7 +14,7 @@ from ..errors import QNDMError
 
 Finished = list[tuple[QuantumScript, Any]]
 
-# For each device, the finished circuits of its last failed call, by a coarse key.
+# For each device, the circuits and results that its last failed call finished, grouped by `_key`.
 _kept: WeakKeyDictionary[Any, dict[Hashable, Finished]] = WeakKeyDictionary()
 
 
@@ -32,7 +32,7 @@ class Journal:
         self._finished += zip(circuits, results, strict=True)
 
     def reuse(self, circuits: Sequence[QuantumScript]) -> dict[int, Any]:
-        """The kept results of some of these circuits, by their places. Each is given out once."""
+        """Return the results kept for any of these circuits, by position. Each is used once."""
         kept, found = _kept.get(self._device), {}
         for place, circuit in enumerate(circuits if kept else ()):
             candidates = (kept or {}).get(_key(circuit), [])
@@ -47,13 +47,17 @@ class Journal:
 
     @contextmanager
     def keeping_on_failure(self) -> Iterator[None]:
-        """The error comes through unchanged, but for a note of what is kept."""
+        """If the block fails, keep the finished results so that the next call can reuse them.
+
+        The exception is raised again, with a note added that says how much was kept.
+        """
         try:
             yield
-        except QNDMError:  # a refusal, which repeating the call would not mend
+        # Our own errors would only recur if the call were repeated, so nothing is kept.
+        except QNDMError:
             raise
         except (Exception, KeyboardInterrupt) as error:
-            if getattr(error, "qndm_noted", False):  # by a block inside this one
+            if getattr(error, "qndm_noted", False):  # a nested block has already handled it
                 raise
             finished, self._finished = self._finished, []
             if not finished and isinstance(error, KeyboardInterrupt):  # nothing was paid for yet
@@ -71,6 +75,7 @@ class Journal:
 
 
 def _key(circuit: QuantumScript) -> Hashable:
+    """Return a cheap key that identical circuits share, to narrow the search for a match."""
     return circuit.shots, len(circuit.operations), tuple(m.wires for m in circuit.measurements)
 
 

@@ -13,12 +13,16 @@ from ..circuits.coupling import DetectorCoupling
 from ..paulis.cliffords import word_bits
 from ..paulis.observables import PauliSum
 
-# Tables for wider states would hold too much memory, and save little beside the arithmetic.
+# Above this width, cached index and sign tables would take too much memory and save little time.
 _MAX_CACHED_WIRES = 14
 
 
 def has_kernel(op: DetectorCoupling) -> bool:
-    """The ancilla's gates do something else when it is not in |0⟩."""
+    """Whether the coupling can be applied to a state vector directly, as Pauli rotations.
+
+    The ``"ancilla"`` synthesis cannot, because its gates act differently if the ancilla is not in
+    |0⟩.
+    """
     settings = op.hyperparameters
     return isinstance(settings["observable"], PauliSum) and settings["synthesis"] != "ancilla"
 
@@ -27,40 +31,47 @@ def has_kernel(op: DetectorCoupling) -> bool:
 def _apply_to_vector(
     op: DetectorCoupling, state: Any, is_state_batched: bool = False, debugger: Any = None, **_: Any
 ) -> Any:
+    """Apply the coupling to a state vector, as cos(a) + i sin(a) P for each Pauli word P."""
     if not has_kernel(op) or qml.math.get_interface(state, op.data[0]) != "numpy":
         return _gate_by_gate(qubit.apply_operation, op, state, is_state_batched)
     observable = op.hyperparameters["observable"]
-    count = state.ndim - is_state_batched
-    flips, signs = (f if count <= _MAX_CACHED_WIRES else f.__wrapped__ for f in (_flips, _signs))
+    num_wires = state.ndim - is_state_batched
+    cached = num_wires <= _MAX_CACHED_WIRES
+    flips = _flips if cached else _flips.__wrapped__
+    signs = _signs if cached else _signs.__wrapped__
 
     def mask(wires: Any) -> int:
-        return sum(1 << count - 1 - wire for wire in wires)
+        return sum(1 << num_wires - 1 - wire for wire in wires)
 
     strength = np.reshape(op.data[0], (-1, 1))
     terms = [((), observable.constant)] * bool(observable.constant)
     terms += zip(observable.words, observable.coefficients, strict=True)
-    vectors = np.reshape(state, (-1, 2**count)) * np.ones(strength.shape, np.result_type(state, 1j))
+    vectors = np.reshape(state, (-1, 2**num_wires)) * np.ones(
+        strength.shape, np.result_type(state, 1j)
+    )
     detector = 0 if op.detector is None else mask([op.detector])
     for word, coefficient in terms[:: -1 if op.hyperparameters["reverse"] else 1]:
         x, z = word_bits(word, mask)
-        half = strength * np.reshape(coefficient, (-1, 1)) / 2
+        half_angle = strength * np.reshape(coefficient, (-1, 1)) / 2
         # The word is (-i)^(number of Ys) Z^z X^x.
-        turned = vectors.take(flips(x, count), axis=1)
-        turned *= signs(z | detector, count)
-        turned *= (1j, 1, -1j, -1)[(x & z).bit_count() % 4] * np.sin(half)
-        vectors *= np.cos(half)
-        vectors += turned
+        sine_part = vectors.take(flips(x, num_wires), axis=1)
+        sine_part *= signs(z | detector, num_wires)
+        sine_part *= (1j, 1, -1j, -1)[(x & z).bit_count() % 4] * np.sin(half_angle)
+        vectors *= np.cos(half_angle)
+        vectors += sine_part
     batched = is_state_batched or op.batch_size is not None
-    return vectors.reshape((-1,) * batched + (2,) * count)
+    return vectors.reshape((-1,) * batched + (2,) * num_wires)
 
 
 @lru_cache(maxsize=512)
 def _flips(mask: int, wires: int) -> np.ndarray:
+    """Return the permutation of basis states that X on the masked wires makes."""
     return np.arange(2**wires) ^ mask
 
 
 @lru_cache(maxsize=2048)
 def _signs(mask: int, wires: int) -> np.ndarray:
+    """Return the sign that Z on the masked wires gives to each basis state."""
     return 1 - 2 * (np.bitwise_count(np.arange(2**wires) & mask) & 1).astype(np.int8)
 
 

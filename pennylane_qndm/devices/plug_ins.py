@@ -22,10 +22,12 @@ from .description import DeviceInfo
 from .qiskit_wires import qubit_numbers
 
 Facts = dict[str, Any]
+"""Some of the fields of a ``DeviceInfo``, by name."""
 
-# A simulator holds all the samples of a circuit in memory, so more than this run in pieces.
+# A simulator holds all of a circuit's samples in memory, so more shots are split into several runs.
 _SIMULATED_SHOTS = 30_000_000
 _IBM_JOB_SHOTS = 10_000_000
+# The plug-ins from which a chip's connectivity and error rates can be read.
 _CHIP_READERS = ("pennylane_qiskit.", "braket.")
 
 # A layout takes a while to find, and all the steps of a training run should have the same one.
@@ -35,7 +37,11 @@ _qiskit_chips: WeakKeyDictionary[Any, dict[Any, tuple[Chip, Any]]] = WeakKeyDict
 def describe(
     device: Device, tapes: Sequence[QuantumScript] = (), connectivity: Pairs | None = None
 ) -> DeviceInfo:
-    """The part of a large chip that is described is the one on which the ``tapes`` would run."""
+    """Return what is known about a device.
+
+    For a large chip, only the part on which the ``tapes`` would run is described. If the user gave
+    ``connectivity``, its pairs choose that part instead.
+    """
     inner, coupling_map = device, None
     while hasattr(type(inner), "original_device"):  # a device transform, such as qml.add_noise
         if inner.transform is qml.transforms.transpile:
@@ -70,6 +76,7 @@ def describe(
 
 
 def _chip_facts(device: Any, transformed: bool, demand: Demand) -> Facts:
+    """Return the chip of a Qiskit or Braket device, and for Qiskit how its jobs are submitted."""
     if (backend := internals.braket_backend(device)) is not None:
         return {"chip": braket_chip(backend.properties, list(device.wires), demand)}
     facts: Facts = {}
@@ -77,7 +84,8 @@ def _chip_facts(device: Any, transformed: bool, demand: Demand) -> Facts:
         settings, qubits = device.transpile_args, dict(device.wire_map)
     else:
         settings, qubits = internals.qiskit_compiler_settings(device), qubit_numbers(device.wires)
-        # Another class, or a transform, may do more than the plug-in does, so it is not bypassed.
+        # We submit jobs ourselves only for the unmodified plug-in. A subclass or a transform may do
+        # more than the plug-in does, so it must not be bypassed.
         is_plain = type(device).__module__.startswith("pennylane_qiskit.") and not transformed
         if is_plain and "execute" not in vars(device):
             facts = {
@@ -86,40 +94,46 @@ def _chip_facts(device: Any, transformed: bool, demand: Demand) -> Facts:
                 "job_circuits": sys.maxsize,
             }
             facts.update(job_shots=_IBM_JOB_SHOTS, shots_range=(1, _IBM_JOB_SHOTS))
+    submits_own_jobs = bool(facts)
     known = _qiskit_chips.setdefault(device, {})
-    if (key := (demand, bool(facts))) not in known:
+    key = demand, submits_own_jobs
+    if key not in known:
         backend = device.compile_backend or device.backend
-        known[key] = qiskit_chip(backend, settings, qubits, demand, can_fix_layout=bool(facts))
+        known[key] = qiskit_chip(backend, settings, qubits, demand, can_fix_layout=submits_own_jobs)
     chip, layout = known[key]
     return {**facts, "chip": chip, "qiskit_layout": layout}
 
 
-def _simulator(device: Device, own: bool) -> Facts:
-    """A subclass of a simulator has its arithmetic, but may stand in for anything."""
+def _simulator(device: Device, is_builtin: bool) -> Facts:
+    """Return what PennyLane's simulators have in common.
+
+    A user's subclass has the same precision, but may model anything. So only a built-in class is
+    taken to be noiseless and safe to copy.
+    """
     precision = float(np.finfo(getattr(device, "c_dtype", complex)).eps)
-    facts = {"precision": precision, "own_simulator": own, "noiseless": own}
-    facts["runs_one_by_one"] = own and not internals.has_workers(device)
+    facts = {"precision": precision, "own_simulator": is_builtin, "noiseless": is_builtin}
+    facts["runs_one_by_one"] = is_builtin and not internals.has_workers(device)
     return {**facts, "shots_range": (1, _SIMULATED_SHOTS)}
 
 
 def _pennylane(device: Device) -> Facts:
-    own = type(device).__module__.startswith("pennylane.devices.")
+    is_builtin = type(device).__module__.startswith("pennylane.devices.")
     pure = isinstance(device, qml.devices.DefaultQubit)
-    if not (own or pure or isinstance(device, qml.devices.DefaultMixed)):
+    if not (is_builtin or pure or isinstance(device, qml.devices.DefaultMixed)):
         return {}
-    facts = {**_simulator(device, own), "pure_states": pure}
-    facts["tensor_network"] = own and device.name == "default.tensor"
-    if own and pure:
+    facts = {**_simulator(device, is_builtin), "pure_states": pure}
+    facts["tensor_network"] = is_builtin and device.name == "default.tensor"
+    if is_builtin and pure:
         facts.update(skips_preprocessing=True, has_kernel=True, widest_rotation=5)
     return facts
 
 
 def _lightning(device: Device) -> Facts:
-    own = type(device).__module__.startswith("pennylane_lightning.")
-    facts = {**_simulator(device, own), "pure_states": True}
+    is_builtin = type(device).__module__.startswith("pennylane_lightning.")
+    facts = {**_simulator(device, is_builtin), "pure_states": True}
     if device.name == "lightning.tensor" or internals.uses_mpi(device):
         facts.update(own_simulator=False)
-    elif own and device.name in ("lightning.qubit", "lightning.kokkos"):
+    elif is_builtin and device.name in ("lightning.qubit", "lightning.kokkos"):
         facts.update(skips_preprocessing=device.name == "lightning.qubit", widest_rotation=math.inf)
     return facts
 
@@ -128,23 +142,29 @@ def _qiskit(device: Any) -> Facts:
     legacy, backend = isinstance(device, qml.devices.LegacyDevice), device.backend
     simulated = type(backend).__module__.startswith(("qiskit_aer.", "qiskit.providers.basic"))
     noise = getattr(backend.options, "noise_model", None)
-    single = getattr(backend.options, "precision", None) == "single"
+    single_precision = getattr(backend.options, "precision", None) == "single"
     facts = {
         "always_samples": not (legacy and device.capabilities()["returns_state"]),
         "rounds_angles": True,
         "noiseless": simulated and (noise is None or noise.is_ideal()),
-        "precision": float(np.finfo(np.float32 if single else float).eps),
+        "precision": float(np.finfo(np.float32 if single_precision else float).eps),
         "job_for_each_circuit": not legacy,
     }
     if not legacy:
         facts["qiskit_qubits"] = qubit_numbers(device.wires)
-        facts["job_circuits"] = 1  # as the plug-in runs them, so that a failed job loses no other
+        # Send one circuit at a time, as the plug-in does, so that a failed job loses no other
+        # result.
+        facts["job_circuits"] = 1
         facts["only_means"] = _has_estimator_options(device)
     return facts
 
 
 def _has_estimator_options(device: Any) -> bool:
-    """The plug-in hands all its options to its Sampler too, which refuses an Estimator's."""
+    """Whether the device has options that only Qiskit's Estimator accepts.
+
+    The plug-in passes all its options to the Sampler too, which then fails. Such a device can
+    return only expectation values.
+    """
     from qiskit_ibm_runtime.options import SamplerOptions
 
     try:
@@ -171,7 +191,7 @@ def _braket(device: Any) -> Facts:
     if isinstance(limits := getattr(service, "shotsRange", None), tuple | list):
         facts["shots_range"] = max(limits[0], 1), limits[1]
     if not batches and "Local" not in type(backend).__name__:
-        facts["job_circuits"] = 1  # so that a failed task loses no other
+        facts["job_circuits"] = 1  # so that a failed task loses no other result
     if program_sets:
         facts["jobs_in_a_batch"] = 1
         action = backend.properties.action["braket.ir.openqasm.program_set"]
@@ -187,7 +207,7 @@ def _braket(device: Any) -> Facts:
 
 
 def _cirq(device: Any) -> Facts:
-    """Its simulators compute in single precision, although they declare double."""
+    """Keep the default of single precision, which Cirq uses although it declares double."""
     return {
         "noiseless": type(device).__name__ == "SimulatorDevice"
         and device.short_name == "cirq.simulator"
@@ -195,7 +215,7 @@ def _cirq(device: Any) -> Facts:
 
 
 def _ionq(device: Any) -> Facts:
-    """It sends one job for each distinct number of shots, and tells nothing of its errors."""
+    """IonQ's plug-in sends one job for each distinct number of shots, and gives no error rates."""
     is_simulator = device.target == "simulator"
     noiseless = is_simulator and device.noise_model in (None, "ideal")
     return {

@@ -1,4 +1,7 @@
-"""Runs many circuits as one job on the back end of ``qiskit.remote``, which takes one for each."""
+"""Runs many circuits as one job on the back end of ``qiskit.remote``.
+
+The plug-in itself would submit one job for each circuit.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +23,7 @@ logger = logging.getLogger("pennylane_qndm")
 def run_job(
     device: Any, info: DeviceInfo, circuits: Sequence[QuantumScript], estimator: bool, ours: bool
 ) -> list[tuple[Any, ...]]:
-    """The results of preprocessed circuits, in the form that the device itself gives.
+    """Run preprocessed circuits as one job, and return results in the device's own format.
 
     Args:
         device: Its back end, session, compiler settings and options are used.
@@ -33,6 +36,7 @@ def run_job(
     from qiskit_ibm_runtime import EstimatorV2, SamplerV2
 
     # On a noisy chip the compiler must not shorten some circuits of a derivative more than others.
+    # keep_pairs puts a barrier after each two-qubit gate, so that none of them is cancelled.
     converter = _Converter(info.qiskit_qubits or {}, keep_pairs=ours and not info.noiseless)
     converted = [converter.convert(circuit, measure=not estimator) for circuit in circuits]
     settings = {"num_processes": 1, **internals.qiskit_compiler_settings(device)}
@@ -52,7 +56,10 @@ def run_job(
 
 
 class _Converter:
-    """Converts each distinct gate once, where the plug-in would build a graph for each use."""
+    """Converts tapes to Qiskit circuits, and each distinct gate only once.
+
+    The plug-in's converter would build a graph for every use of a gate.
+    """
 
     def __init__(self, qubits: Mapping[Hashable, int], keep_pairs: bool) -> None:
         self._qubits, self._keep_pairs = qubits, keep_pairs
@@ -73,6 +80,7 @@ class _Converter:
         return result
 
     def _instructions(self, op: qml.operation.Operator) -> list[tuple[Any, list[int]]]:
+        """Return the Qiskit instructions for one gate, each with the numbers of its qubits."""
         from pennylane_qiskit.converter import circuit_to_qiskit
 
         key = op.name, op.wires, *(np.asarray(x).tobytes() for x in op.data)
@@ -86,18 +94,21 @@ class _Converter:
         return self._gates[key]
 
     def estimator_pub(self, circuit: QuantumScript, compiled: Any) -> tuple[Any, ...]:
+        """Return the Estimator's input: circuit, observables, parameter values and precision."""
         from pennylane_qiskit.converter import mp_to_pauli
 
-        moved = (m.map_wires(self._qubits) for m in circuit.measurements)
+        relabelled = (m.map_wires(self._qubits) for m in circuit.measurements)
         observables = [
-            mp_to_pauli(m, len(self._qubits)).apply_layout(compiled.layout) for m in moved
+            mp_to_pauli(m, len(self._qubits)).apply_layout(compiled.layout) for m in relabelled
         ]
         shots = circuit.shots.total_shots
-        return compiled, observables, None, shots and shots**-0.5
+        precision = shots and shots**-0.5
+        return compiled, observables, None, precision
 
 
-def _measured_wires(circuit: QuantumScript, everything: Any = ()) -> list[Hashable]:
-    return list(dict.fromkeys(w for m in circuit.measurements for w in m.wires or everything))
+def _measured_wires(circuit: QuantumScript, all_wires: Any = ()) -> list[Hashable]:
+    """Return the measured wires in order. A measurement without wires measures ``all_wires``."""
+    return list(dict.fromkeys(w for m in circuit.measurements for w in m.wires or all_wires))
 
 
 def _sampler_pub(circuit: QuantumScript, compiled: Any) -> tuple[Any, ...]:
@@ -121,6 +132,7 @@ def _read_estimator(circuit: QuantumScript, result: Any) -> tuple[Any, ...]:
 
 
 def _track(tracker: qml.Tracker, circuits: Sequence[QuantumScript], results: Sequence[Any]) -> None:
+    """Record the job in the device's tracker, since ``device.execute`` was bypassed."""
     if not tracker.active:
         return
     tracker.update(batches=1)

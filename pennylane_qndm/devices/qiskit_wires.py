@@ -15,14 +15,17 @@ from pennylane.tape import QuantumScript
 
 
 def qubit_numbers(wires: Sequence[Hashable]) -> dict[Hashable, int]:
-    """Each wire's qubit in a Qiskit circuit: its label where the plug-in can use that."""
+    """Return each wire's qubit number in a Qiskit circuit.
+
+    It is the wire's label if the labels are 0 to n - 1 in any order, and otherwise its position.
+    """
     by_label = set(wires) == set(range(len(wires)))
     labels = {label: label for label in range(len(wires))}
     return {wire: labels[wire] if by_label else place for place, wire in enumerate(wires)}  # type: ignore[index]
 
 
 def uses_estimator(measurement: MeasurementProcess) -> bool:
-    """The plug-in sends every other measurement to its Sampler."""
+    """Whether the plug-in sends the measurement to Qiskit's Estimator, and not to its Sampler."""
     is_moment = isinstance(measurement, ExpectationMP | VarianceMP)
     return is_moment and bool(getattr(measurement.obs, "pauli_rep", None))
 
@@ -31,14 +34,14 @@ def uses_estimator(measurement: MeasurementProcess) -> bool:
 def on_qiskit_qubits(
     circuits: Sequence[QuantumScript], qubits: Mapping[Hashable, int]
 ) -> tuple[list[QuantumScript], Callable[[Sequence[Any]], tuple[Any, ...]]]:
-    """Circuits that the plug-in runs as these were meant, and a function of their results."""
+    """Return relabelled circuits that the plug-in runs correctly, and their post-processor."""
     wires = list(qubits)
     if wires == list(range(len(wires))):
         return list(circuits), tuple
     # To be given the samples of a qubit, we ask for the wire that stands at its position.
     asked_as = {wire: wires[qubit] for wire, qubit in qubits.items()}
 
-    def moved(circuit: QuantumScript) -> QuantumScript:
+    def relabelled(circuit: QuantumScript) -> QuantumScript:
         gates, measurements = list(circuit.operations), circuit.measurements
         if uses_estimator(measurements[0]):
             measurements = [m.map_wires(qubits) for m in measurements]
@@ -54,4 +57,4 @@ def on_qiskit_qubits(
         samples, order = np.reshape(result[0], (-1, len(wires))), qml.wires.Wires(wires)
         return tuple(m.process_samples(samples, order) for m in circuit.measurements)
 
-    return list(map(moved, circuits)), lambda results: tuple(map(restored, circuits, results))
+    return list(map(relabelled, circuits)), lambda results: tuple(map(restored, circuits, results))

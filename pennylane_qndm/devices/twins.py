@@ -1,4 +1,7 @@
-"""Runs circuits on a twin of one of PennyLane's simulators, which has the wires that they need."""
+"""Makes twins of PennyLane's simulators, which have the wires that our circuits need.
+
+A twin is a shallow copy on other wires. It shares the original's tracker and random stream.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,10 @@ from ..internals import twin
 
 
 def widened(device: Device, used: Iterable[Any], outcomes: int) -> Device:
-    """A twin with the wires that some gates add, and room to defer so many ``outcomes``."""
+    """Return a twin that also has the wires of the gates and measurements in ``used``.
+
+    It has further wires on which to defer a number ``outcomes`` of mid-circuit measurements.
+    """
     if not device.wires:
         return twin(device, None)
     wires = dict.fromkeys([*device.wires, *(wire for item in used for wire in item.wires)])
@@ -26,9 +32,10 @@ def widened(device: Device, used: Iterable[Any], outcomes: int) -> Device:
 
 @qml.QueuingManager.stop_recording()
 def narrowed(device: Device, circuit: QuantumScript) -> tuple[Device, QuantumScript]:
-    """A twin with only the circuit's wires, in the device's order, and the circuit on those.
+    """Return a twin with only the circuit's wires, and the circuit relabelled to match.
 
-    A tensor network pays for every wire between two that interact, even an idle one.
+    The wires keep the device's order. A tensor network pays for every wire between two that
+    interact, even an idle one.
     """
     order: dict[Hashable, Any] = dict.fromkeys([*(device.wires or ()), *circuit.wires])
     used = [wire for wire in order if wire in circuit.wires]

@@ -1,1 +1,1 @@
-"""Brings a user's tape to a form that can be served."""
+"""Rewrites a user's tape into a form that QNDM can differentiate."""

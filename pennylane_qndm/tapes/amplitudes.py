@@ -1,4 +1,4 @@
-"""Templates whose trainable data are amplitudes, as rotations that autodiff can follow."""
+"""Decomposes templates whose trainable data are amplitudes into differentiable rotations."""
 
 from __future__ import annotations
 
@@ -16,64 +16,76 @@ from ..circuits.gates import SmoothnessCheck
 MAX_AMPLITUDE_WIRES = 10
 PREPARATIONS = qml.StatePrep | qml.MottonenStatePreparation | qml.MultiplexerStatePreparation
 
-# Rotation angles are singular where an amplitude is zero, as is common. So the data are taken to a
-# generic frame first, in which only a set of measure zero is singular.
+# The rotation angles are singular where an amplitude is zero, which is common. So the data are
+# first rotated into a generic basis, called the frame, in which only a set of measure zero is
+# singular.
 FRAME_ANGLE = 0.6180339887
 
 
 def frame(angle: float) -> np.ndarray:
+    """Return the real matrix of ``RY(angle)``, for use as a change of basis."""
     return np.real(qml.RY.compute_matrix(angle))
 
 
 def in_frame(frame: np.ndarray, data: Any) -> tuple[Any, Any]:
-    """The real and imaginary parts of frameᵀ · data. The second is None for real data."""
+    """Return the real and imaginary parts of frameᵀ · data. The second is None for real data."""
     is_complex = "complex" in math.get_dtype_name(data)
     parts = [math.real(data), math.imag(data)] if is_complex else [data]
-    moved = [math.tensordot(like(frame.T, part), part, 1) for part in parts]
-    return moved[0], moved[1] if is_complex else None
+    rotated = [math.tensordot(like(frame.T, part), part, 1) for part in parts]
+    return rotated[0], rotated[1] if is_complex else None
 
 
 def like(constant: np.ndarray, value: Any) -> Any:
+    """Return a NumPy constant in a form that can be combined with ``value``, even in Torch."""
     return value.new_tensor(constant) if math.get_interface(value) == "torch" else constant
 
 
 def from_zero(state: Any, wires: Sequence[Hashable]) -> list[Operator]:
-    """Rotations that take |0…0⟩ to the state, up to a global phase, and are smooth in it."""
-    turns = [FRAME_ANGLE * (2 + np.sqrt(k) % 1) for k in range(2, len(wires) + 2)]
-    real, imag = in_frame(reduce(np.kron, map(frame, turns)), state)
-    gates = _tilts(real if imag is None else math.sqrt(real**2 + imag**2), wires)
-    gates += [] if imag is None else _twists(math.arctan2(imag, real), wires)
-    return [*gates, *(qml.RY(turn, [wire]) for turn, wire in zip(turns, wires, strict=True))]
+    """Return rotations that take |0…0⟩ to the state, up to a global phase.
+
+    They prepare the state in a generic basis and then rotate it back, so that their angles are
+    smooth in the state even where an amplitude is zero.
+    """
+    frame_angles = [FRAME_ANGLE * (2 + np.sqrt(k) % 1) for k in range(2, len(wires) + 2)]
+    real, imag = in_frame(reduce(np.kron, map(frame, frame_angles)), state)
+    gates = _magnitude_rotations(real if imag is None else math.sqrt(real**2 + imag**2), wires)
+    gates += [] if imag is None else _phase_rotations(math.arctan2(imag, real), wires)
+    return [
+        *gates,
+        *(qml.RY(angle, [wire]) for angle, wire in zip(frame_angles, wires, strict=True)),
+    ]
 
 
 def as_unitary(state: Any, wires: Sequence[Hashable]) -> list[Operator]:
-    """Möttönen's unitary, which is what a preparation means on wires that are already in use."""
-    sizes, phases = _polar(state)
+    """Return Möttönen's circuit, which is what a state preparation applies to wires in use."""
+    magnitudes, phases = _polar(state)
     return [
-        SmoothnessCheck(math.min(sizes) ** 2, wires, cause="an amplitude is zero"),
-        *_tilts(sizes, wires),
-        *_twists(phases, wires),
+        SmoothnessCheck(math.min(magnitudes) ** 2, wires, cause="an amplitude is zero"),
+        *_magnitude_rotations(magnitudes, wires),
+        *_phase_rotations(phases, wires),
         qml.GlobalPhase(-math.mean(phases)),
     ]
 
 
 def linear_combination(op: Operator) -> list[Operator]:
-    """The gates of a ``PrepSelPrep``."""
+    """Decompose a ``PrepSelPrep`` into gates that are differentiable in its coefficients."""
     coefficients, terms = op.hyperparameters["lcu"].terms()
     control = list(op.hyperparameters["control"])
-    sizes, phases = _polar(math.stack(coefficients))
-    prepare = _tilts(math.sqrt(sizes), control)
-    turned = [qml.prod(t, qml.GlobalPhase(-phases[k], t.wires)) for k, t in enumerate(terms)]
+    magnitudes, phases = _polar(math.stack(coefficients))
+    prepare = _magnitude_rotations(math.sqrt(magnitudes), control)
+    phased = [qml.prod(t, qml.GlobalPhase(-phases[k], t.wires)) for k, t in enumerate(terms)]
     return [
-        SmoothnessCheck(math.min(sizes / math.max(sizes)), control, cause="a coefficient is zero"),
+        SmoothnessCheck(
+            math.min(magnitudes / math.max(magnitudes)), control, cause="a coefficient is zero"
+        ),
         *prepare,
-        qml.Select(turned, control, partial=True),
+        qml.Select(phased, control, partial=True),
         *(qml.adjoint(gate, lazy=False) for gate in reversed(prepare)),
     ]
 
 
 def block_encoding(op: Operator) -> list[Operator]:
-    """The gates of a ``FABLE``. Its own decomposition drops rotations that happen to be zero."""
+    """Decompose a ``FABLE``. PennyLane's decomposition drops rotations that happen to be zero."""
     entries, (target, *others) = math.reshape(op.data[0], (-1,)), op.wires
     rows, columns = others[: len(others) // 2], others[len(others) // 2 :]
     rotations = _multiplexed(qml.RY, 2 * math.arccos(entries), [*others, target])
@@ -89,21 +101,22 @@ def block_encoding(op: Operator) -> list[Operator]:
 
 
 def _polar(values: Any) -> tuple[Any, Any]:
+    """Return the magnitudes and the phases of real or complex values."""
     if "complex" not in math.get_dtype_name(values):
         signs = math.cast(values < 0, math.get_dtype_name(values))
         return math.abs(values), np.pi * signs
     return math.abs(values), math.arctan2(math.imag(values), math.real(values))
 
 
-def _tilts(sizes: Any, wires: Sequence[Hashable]) -> list[Operator]:
-    """Rotations that take |0…0⟩ to real amplitudes. Missing ones at the end are zero."""
+def _magnitude_rotations(magnitudes: Any, wires: Sequence[Hashable]) -> list[Operator]:
+    """Return rotations that take |0…0⟩ to these real amplitudes, padded with zeros at the end."""
     gates: list[Operator] = []
     for level in reversed(range(len(wires))):
-        sizes = _padded(sizes, len(sizes) + len(sizes) % 2)
-        low, high = sizes[::2], sizes[1::2]
+        magnitudes = _padded(magnitudes, len(magnitudes) + len(magnitudes) % 2)
+        low, high = magnitudes[::2], magnitudes[1::2]
         angles = _padded(2 * math.arctan2(high, low), 2**level)
         gates[:0] = _multiplexed(qml.RY, angles, wires[: level + 1])
-        sizes = math.sqrt(low**2 + high**2)
+        magnitudes = math.sqrt(low**2 + high**2)
     return gates
 
 
@@ -112,8 +125,8 @@ def _padded(values: Any, size: int) -> Any:
     return math.concatenate([values, like(np.zeros(missing), values)]) if missing else values
 
 
-def _twists(phases: Any, wires: Sequence[Hashable]) -> list[Operator]:
-    """Rotations that give each basis state its phase, less their mean."""
+def _phase_rotations(phases: Any, wires: Sequence[Hashable]) -> list[Operator]:
+    """Return rotations that give each basis state its phase, minus the mean of all the phases."""
     gates: list[Operator] = []
     for level in reversed(range(len(wires))):
         gates += _multiplexed(qml.RZ, phases[1::2] - phases[::2], wires[: level + 1])
@@ -124,7 +137,10 @@ def _twists(phases: Any, wires: Sequence[Hashable]) -> list[Operator]:
 def _multiplexed(
     rotation: Callable[..., Operator], angles: Any, wires: Sequence[Hashable]
 ) -> list[Operator]:
-    """Turn the last wire by an angle for each basis state of the others, along a Gray code."""
+    """Return gates that rotate the last wire by one angle for each basis state of the others.
+
+    This is the Gray-code decomposition of a uniformly controlled rotation.
+    """
     *controls, target = wires
     size = 2 ** len(controls)
     codes = [k ^ (k >> 1) for k in range(size)]
@@ -134,5 +150,6 @@ def _multiplexed(
     for k, code in enumerate(codes):
         gates.append(rotation(steps[k], [target]))
         if controls:
-            gates.append(qml.CNOT([controls[-(code ^ codes[(k + 1) % size]).bit_length()], target]))
+            changed_bit = code ^ codes[(k + 1) % size]
+            gates.append(qml.CNOT([controls[-changed_bit.bit_length()], target]))
     return gates

@@ -1,6 +1,7 @@
-"""Decomposes a tape until every trainable parameter is a number with a shift rule.
+"""Decomposes a tape until every trainable parameter is a scalar with a shift rule.
 
-It runs before the forward pass, so it leaves what it cannot mend as it is, to be refused later.
+This runs before the forward pass. An operator that cannot be decomposed is therefore left as it is,
+and a later check raises the error.
 """
 
 from __future__ import annotations
@@ -24,13 +25,18 @@ from .gate_lists import is_dense_evolution
 from .tangents import has_only_a_matrix
 
 IsActive = Callable[[Any], bool]
+"""Tells whether a value is trainable, that is, whether a derivative may be taken through it."""
 
-# Their decompositions branch on the data, so autodiff through them is wrong.
+# The decompositions of these operators branch on their data, so differentiating through them gives
+# wrong results.
 _OPAQUE = qml.QubitUnitary | qml.BasisRotation | PREPARATIONS | StatePrepBase | qml.ops.Exp
 
 
 def expand(tape: QuantumScript, is_active: IsActive) -> tuple[Sequence[QuantumScript], Callable]:
-    """Tapes that give the same results, and the function that joins them."""
+    """Return expanded tapes, and the post-processing function that joins their results.
+
+    A tape that broadcasts over a trainable parameter is split into one tape for each sample.
+    """
     tape = with_arrays(tape, is_active)
     if has_trainable_batch(tape, is_active):
         tapes, join = qml.transforms.broadcast_expand(tape)
@@ -40,12 +46,13 @@ def expand(tape: QuantumScript, is_active: IsActive) -> tuple[Sequence[QuantumSc
 
 @qml.QueuingManager.stop_recording()
 def replace_evolutions(tape: QuantumScript) -> QuantumScript:
-    """The tape with the same parameters, in gates that can take new ones."""
+    """Replace each ``Evolution`` by a gate with the same parameter, which PennyLane can rebind."""
     operations = [part for op in tape.operations for part in (_expand(op, lambda _: False, set()))]
     return QuantumScript(operations, tape.measurements, tape.shots, tape.trainable_params)
 
 
 def has_active_data(tape: QuantumScript, is_active: IsActive) -> bool:
+    """Whether any gate or observable of the tape depends on a trainable value."""
     observed = (x for m in tape.measurements if m.obs is not None for x in m.obs.data)
     applied = (x for op in tape.operations for x in rewrites.all_data(op))
     return any(map(is_active, chain(applied, observed)))
@@ -57,9 +64,9 @@ def has_trainable_batch(tape: QuantumScript, is_active: IsActive) -> bool:
 
 @qml.QueuingManager.stop_recording()
 def expand_unbatched(tape: QuantumScript, is_active: IsActive) -> QuantumScript:
-    """The tape itself if nothing needs doing."""
-    touched: set[Hashable] = set()
-    operations = [part for op in tape.operations for part in _expand(op, is_active, touched)]
+    """Expand a tape that has no trainable batch. If nothing changes, return the same object."""
+    used_wires: set[Hashable] = set()
+    operations = [part for op in tape.operations for part in _expand(op, is_active, used_wires)]
     measurements = [_expand_measurement(m, is_active) for m in tape.measurements]
     new = [*operations, *measurements]
     if len(new) == len(tape) and all(a is b for a, b in zip(new, tape, strict=True)):
@@ -70,16 +77,18 @@ def expand_unbatched(tape: QuantumScript, is_active: IsActive) -> QuantumScript:
     return expanded
 
 
-def _expand(op: Operator, is_active: IsActive, touched: set[Hashable]) -> Iterator[Operator]:
-    changes = _is_evolution(op) or any(map(is_active, rewrites.all_data(op)))
-    parts = _parts(op, is_active, touched) if changes else None
+def _expand(op: Operator, is_active: IsActive, used_wires: set[Hashable]) -> Iterator[Operator]:
+    """Yield the gates that replace ``op``, and add their wires to ``used_wires``."""
+    may_change = _is_evolution(op) or any(map(is_active, rewrites.all_data(op)))
+    parts = _parts(op, is_active, used_wires) if may_change else None
     if parts is None:
-        touched.update(() if isinstance(op, qml.Barrier | qml.Snapshot) else op.wires)
+        used_wires.update(() if isinstance(op, qml.Barrier | qml.Snapshot) else op.wires)
         yield op
     else:
-        gates = [gate for part in parts for gate in _expand(part, is_active, touched)]
-        # Left whole, it is refused by the name that the user wrote.
-        if any(_is_unserved(gate, is_active) for gate in gates):
+        gates = [gate for part in parts for gate in _expand(part, is_active, used_wires)]
+        # If the decomposition does not help, keep the operator whole, so that the later error names
+        # the operator that the user wrote.
+        if any(_is_unsupported(gate, is_active) for gate in gates):
             gates = [op]
         for gate in map(innermost, gates):
             if isinstance(gate, SmoothnessCheck):
@@ -87,10 +96,12 @@ def _expand(op: Operator, is_active: IsActive, touched: set[Hashable]) -> Iterat
         yield from gates
 
 
-def _is_unserved(op: Operator, is_active: IsActive) -> bool:
-    arrays = any(is_active(x) and qml.math.ndim(x) for x in op.data)
-    ruleless = not (isinstance(op, Channel) or has_only_a_matrix(op)) and _lacks_rule(op, is_active)
-    return arrays or ruleless or _hides_data(op, is_active)
+def _is_unsupported(op: Operator, is_active: IsActive) -> bool:
+    """Whether the gate has trainable data that QNDM cannot differentiate as they stand."""
+    has_trainable_array = any(is_active(x) and qml.math.ndim(x) for x in op.data)
+    needs_rule = not (isinstance(op, Channel) or has_only_a_matrix(op))
+    misses_rule = needs_rule and _lacks_rule(op, is_active)
+    return has_trainable_array or misses_rule or _hides_data(op, is_active)
 
 
 @qml.QueuingManager.stop_recording()
@@ -101,21 +112,22 @@ def with_arrays(tape: QuantumScript, is_active: IsActive) -> QuantumScript:
         return qml.math.stack([stacked(x) for x in value]) if is_container(value) else value
 
     values = tape.get_parameters(trainable_only=False)
-    found = {i: stacked(x) for i, x in enumerate(values) if is_container(x) and is_active(x)}
-    return tape.bind_new_parameters(list(found.values()), list(found)) if found else tape
+    arrays = {i: stacked(x) for i, x in enumerate(values) if is_container(x) and is_active(x)}
+    return tape.bind_new_parameters(list(arrays.values()), list(arrays)) if arrays else tape
 
 
 def _is_evolution(op: Operator) -> bool:
-    """Even a constant one is replaced, since PennyLane cannot rebind it."""
+    """Whether it is an ``Evolution``. PennyLane cannot rebind one, so all are replaced."""
     return isinstance(innermost(op), qml.ops.Evolution)
 
 
-def _parts(op: Operator, is_active: IsActive, touched: set[Hashable]) -> list[Operator] | None:
+def _parts(op: Operator, is_active: IsActive, used_wires: set[Hashable]) -> list[Operator] | None:
+    """Return one level of the operator's decomposition, or None to keep the operator whole."""
     if isinstance(op, qml.ops.Conditional):
-        parts = _parts(op.base, is_active, touched)
+        parts = _parts(op.base, is_active, used_wires)
         return parts and [qml.ops.Conditional(op.meas_val, part) for part in parts]
-    fresh = isinstance(op, PREPARATIONS) and touched.isdisjoint(op.wires)
-    if fresh and len(op.wires) <= MAX_AMPLITUDE_WIRES:
+    prepares_from_zero = isinstance(op, PREPARATIONS) and used_wires.isdisjoint(op.wires)
+    if prepares_from_zero and len(op.wires) <= MAX_AMPLITUDE_WIRES:
         return from_zero(op.data[0], list(op.wires))
     if (parts := rewrites.rewrite(op, is_active)) is not None:
         return parts
@@ -125,17 +137,22 @@ def _parts(op: Operator, is_active: IsActive, touched: set[Hashable]) -> list[Op
         return None
     try:
         parts = op.decomposition()
-    except Exception:  # there is none, or it cannot take traced data: either is refused later
+    # It has no decomposition, or one that cannot take traced data. Both are reported later.
+    except Exception:
         return None
     # A decomposition that has lost the trainable data would give a silent zero.
-    kept = any(is_active(x) for part in parts for x in rewrites.all_data(part))
-    return parts if kept or not parts else None
+    keeps_trainable_data = any(is_active(x) for part in parts for x in rewrites.all_data(part))
+    return parts if keeps_trainable_data or not parts else None
 
 
 def check_exposed(tape: QuantumScript, is_active: IsActive) -> None:
-    """Refuse a gate that expansion left with trainable data out of autodiff's reach."""
+    """Raise if a gate still depends on trainable data that are not among its parameters.
+
+    Autodiff would miss that dependence. An evolution that is too wide to differentiate raises too.
+    """
     for op in tape.operations:
-        # Here a derivative is sure to follow, and the forward pass alone would take long.
+        # A value that is traced but not abstract is sure to be differentiated. Check the width now,
+        # because the forward pass alone would take long.
         differentiated = any(is_traced(x) and not qml.math.is_abstract(x) for x in op.data)
         if differentiated and is_dense_evolution(innermost(op)):
             check_width(op, MAX_EVOLUTION_WIRES)
@@ -158,6 +175,7 @@ def _lacks_rule(op: Operator, is_active: IsActive) -> bool:
 
 
 def _expand_measurement(m: MeasurementProcess, is_active: IsActive) -> MeasurementProcess:
+    """Rewrite a small trainable ``qml.Hermitian`` observable as a sum of Pauli words."""
     small = isinstance(m.obs, qml.Hermitian) and len(m.wires) <= rewrites.MAX_HERMITIAN_WIRES
     if small and is_active(m.obs.data[0]) and not isinstance(m, qml.measurements.ProbabilityMP):
         return type(m)(obs=rewrites.hermitian_as_sum(m.obs))

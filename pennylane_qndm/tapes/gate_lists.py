@@ -1,4 +1,4 @@
-"""Brings a tape's gates to the form that the protocol works on."""
+"""Converts a tape's operations to the gate list that the protocols work on."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from ..circuits.evolution import MAX_EVOLUTION_WIRES, MAX_MATRIX_WIRES, PauliEvo
 from ..circuits.paths import Slot
 from ..errors import UnsupportedError
 
+# Operations that have no effect on any measured value.
 _MARKERS = (
     gates.SmoothnessCheck
     | qml.Barrier
@@ -28,16 +29,18 @@ _MARKERS = (
 
 @dataclass(frozen=True)
 class Gates:
+    """A circuit's gates, and where its differentiated parameters are among them."""
+
     operations: list[Operator]
     slots: dict[int, Slot]
-    """Where each differentiated parameter of the tape sits. One that has no effect is absent."""
+    """The slot of each differentiated parameter, by index. Those with no effect are absent."""
     sums: dict[int, dict[int, float]] = field(default_factory=dict)
-    """The parameters whose derivatives are weighted sums of those of others."""
+    """The parameters whose derivative is a weighted sum of others, as {index: {other: weight}}."""
     idle: set[int] = field(default_factory=set)
-    """The parameters of rotations by zero, which run only where they are shifted."""
+    """The parameters of rotations by zero. Such a gate is applied only when it is shifted."""
 
     def by_gate(self) -> dict[int, dict[int, int]]:
-        """For each gate's position, the index of the parameter at each place."""
+        """Return the slots as {gate's position: {place within the gate: parameter's index}}."""
         table: dict[int, dict[int, int]] = {}
         for index, (position, place) in self.slots.items():
             table.setdefault(position, {})[place] = index
@@ -49,18 +52,21 @@ def read_gates(
     wanted: Collection[int],
     copy_of: Callable[[Hashable], tuple[Hashable, list[Operator]]],
 ) -> tuple[Gates, dict[Hashable, int]]:
-    """The tape's gates in double precision, and the bits that postselection demands.
+    """Return the tape's gates in double precision, and the postselected bit of each spare wire.
 
-    A postselected outcome is copied to a spare wire. The output is then a ratio of two plain
-    expectation values, each with the projector on those wires.
+    Postselection is replaced by copying the outcome to a spare wire. The output is then a ratio of
+    two ordinary expectation values, each with the projector on those wires.
+
+    ``wanted`` holds the indices of the differentiated parameters. ``copy_of(wire)`` returns a spare
+    wire and the gates that copy ``wire`` to it.
     """
     result = Gates([], {})
-    demanded: dict[Hashable, int] = {}
+    postselected: dict[Hashable, int] = {}
     outcomes: dict[Operator, int] = {}
-    first = 0
+    first_index = 0
     for op in tape.operations:
-        indices = range(first, first + len(op.data))
-        first = indices.stop
+        indices = range(first_index, first_index + len(op.data))
+        first_index = indices.stop
         if isinstance(op, qml.ops.Conditional):
             op = _resolve(op, outcomes)
         if op is None or isinstance(op, qml.Snapshot):
@@ -70,7 +76,7 @@ def read_gates(
             outcomes[op] = bits[0]
             for wire, bit in zip(op.wires, bits, strict=True):
                 spare, copying = copy_of(wire)
-                demanded[spare] = bit
+                postselected[spare] = bit
                 result.operations.extend(copying)
                 if bit and getattr(op, "reset", False):
                     result.operations.append(qml.X([wire]))
@@ -81,16 +87,18 @@ def read_gates(
         position = len(result.operations)
         result.slots.update({i: (position, i - indices.start) for i in indices if i in wanted})
         result.operations.append(op)
-    return result, demanded
+    return result, postselected
 
 
 def is_dense_evolution(op: Operator) -> bool:
+    """Whether it is an evolution under non-commuting terms, or a wide ``Exp``."""
     if isinstance(op, PauliEvolution):
         return not op.hyperparameters["commuting"]
     return isinstance(op, qml.ops.Exp) and len(op.wires) > MAX_MATRIX_WIRES
 
 
 def _postselected_bits(op: Operator) -> list[int]:
+    """Return the bit that the operation postselects on each wire, or [] if it does not."""
     if isinstance(op, qml.ops.MidMeasure) and op.postselect is not None:
         return [int(op.postselect)]
     if isinstance(op, qml.Projector) and np.shape(op.data[0]) == (len(op.wires),):
@@ -103,7 +111,10 @@ def _postselected_bits(op: Operator) -> list[int]:
 
 
 def _resolve(op: Operator, outcomes: dict[Operator, int]) -> Operator | None:
-    """Decide a condition that depends on postselected outcomes."""
+    """Evaluate a condition on postselected outcomes: return its gate if it holds, else None.
+
+    A condition on other mid-circuit measurements is returned unchanged.
+    """
     known = [m in outcomes for m in op.meas_val.measurements]
     if not any(known):
         return op
@@ -116,36 +127,43 @@ def _resolve(op: Operator, outcomes: dict[Operator, int]) -> Operator | None:
 
 
 def _in_double_precision(op: Operator) -> Operator:
-    """Shifts would round in single precision, and tiny strengths magnify that."""
+    """Convert the gate's scalar parameters to double precision.
+
+    In single precision a shifted angle would be rounded, and a tiny strength magnifies that error.
+    """
     data = [_double(x) for x in op.data]
-    return (
-        op if all(a is b for a, b in zip(data, op.data, strict=True)) else gates.with_data(op, data)
-    )
+    unchanged = all(new is old for new, old in zip(data, op.data, strict=True))
+    return op if unchanged else gates.with_data(op, data)
 
 
 def _double(value: Any) -> Any:
     is_scalar = isinstance(value, np.ndarray | np.floating) and value.ndim == 0
-    return (
-        float(value)
-        if is_scalar and value.dtype.kind == "f" and not isinstance(value, float)
-        else value
-    )
+    if is_scalar and value.dtype.kind == "f" and not isinstance(value, float):
+        return float(value)
+    return value
 
 
 def flattened(whole: Gates, keep_preparation: bool) -> Gates:
-    """Constant templates expanded and markers dropped. Only the first gate may prepare a state."""
+    """Return the gates with constant templates decomposed, and barriers and the like dropped.
+
+    A state preparation is kept whole only if it is the first gate and ``keep_preparation`` is set.
+    """
     differentiated = {position for position, _ in whole.slots.values()}
     operations: list[Operator] = []
-    moved = {}
+    new_positions = {}
     for position, op in enumerate(whole.operations):
         if position in differentiated and not isinstance(op, _MARKERS):
-            moved[position] = len(operations)
+            new_positions[position] = len(operations)
             operations.append(op)
         elif keep_preparation and not operations and _prepares_amplitudes(op):
             operations.append(op)
         else:
             operations += _parts(op)
-    slots = {i: (moved[at], place) for i, (at, place) in whole.slots.items() if at in moved}
+    slots = {
+        i: (new_positions[old], place)
+        for i, (old, place) in whole.slots.items()
+        if old in new_positions
+    }
     return Gates(operations, slots)
 
 

@@ -1,7 +1,8 @@
-"""Gates at angle zero do nothing, and nor do the Clifford gates that a template puts round them.
+"""Finds gates at angle zero, and cancels the Clifford gates that templates put around them.
 
-Such gates are marked idle, so that they run only where they are shifted. All the gates of an
-ADAPT-VQE pool then sit at one point of the circuit.
+A gate at angle zero does nothing. It is marked as idle, and is applied only when it is shifted. The
+Clifford gates on its two sides, such as CNOT ladders, then cancel. All the gates of an ADAPT-VQE
+pool thus end up at one point of the circuit.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ from .gate_lists import Gates
 
 
 def is_at_zero(op: Operator) -> bool:
+    """Whether it is an unconditional one-parameter rotation whose angle is exactly zero."""
     if len(op.data) != 1 or np.ndim(op.data[0]) or op.data[0] != 0:
         return False
     is_rotation = isinstance(op, gates.WITH_OWN_GENERATOR) or op.has_generator
@@ -31,34 +33,40 @@ def is_at_zero(op: Operator) -> bool:
 
 
 def with_idle_gates(flat: Gates) -> Gates:
-    """The differentiated gates at angle zero become idle, and the ladders round them cancel."""
+    """Mark the differentiated gates at angle zero as idle, and cancel the ladders around them."""
     differentiated = {position for position, _ in flat.slots.values()}
     idle = {position for position in differentiated if is_at_zero(flat.operations[position])}
     if not idle:
         return flat
-    kept = _Ladders(flat.operations, idle, differentiated).cancelled()
-    moved = {old: new for new, old in enumerate(kept)}
+    kept = _LadderCanceller(flat.operations, idle, differentiated).cancelled()
+    new_positions = {old: new for new, old in enumerate(kept)}
     return replace(
         flat,
         operations=list(kept.values()),
-        slots={index: (moved[position], place) for index, (position, place) in flat.slots.items()},
+        slots={
+            index: (new_positions[position], place)
+            for index, (position, place) in flat.slots.items()
+        },
         idle={index for index, (position, _) in flat.slots.items() if position in idle},
     )
 
 
 @qml.QueuingManager.stop_recording()
 def without_idle_gates(tape: QuantumScript, parameters: Collection[int]) -> QuantumScript:
-    """For a forward pass. Only the gates of these parameters are dropped, with their ladders."""
+    """Return the tape for a forward pass, without the idle gates of these parameters.
+
+    The ladders around those gates are dropped too. Other gates at angle zero are kept.
+    """
     positions = {tape.par_info[index]["op_idx"] for index in parameters}
     idle = {i for i, op in enumerate(tape.operations) if i in positions and is_at_zero(op)}
     if not idle:
         return tape
-    kept = _Ladders(tape.operations, idle, ()).cancelled()
+    kept = _LadderCanceller(tape.operations, idle, ()).cancelled()
     operations = [op for position, op in kept.items() if position not in idle]
     return QuantumScript(operations, tape.measurements, tape.shots)
 
 
-class _Ladders:
+class _LadderCanceller:
     """Cancels a Clifford gate against its inverse, where only idle gates lie between them."""
 
     def __init__(
@@ -69,37 +77,45 @@ class _Ladders:
         self._generators: dict[int, Sum | None] = {}
 
     def cancelled(self) -> dict[int, Operator]:
-        """The gates that are left, by their old positions."""
+        """Return the gates that remain, by their old positions.
+
+        An idle gate that lay between cancelled gates is replaced by an evolution under its
+        conjugated generator.
+        """
         kept = dict(enumerate(self._operations))
-        running: dict[Hashable, list[int]] = defaultdict(list)  # on each wire, the gates that act
-        waiting: dict[Hashable, list[int]] = defaultdict(list)  # and those that are idle
+        # For each wire, the positions of the gates so far that act on it, and of the idle ones.
+        acting_on: dict[Hashable, list[int]] = defaultdict(list)
+        idle_on: dict[Hashable, list[int]] = defaultdict(list)
         for position, op in enumerate(self._operations):
             wires = all_wires(op)
             if position in self._idle:
                 for wire in wires:
-                    waiting[wire].append(position)
+                    idle_on[wire].append(position)
                 continue
-            last = {running[wire][-1] if running[wire] else None for wire in wires}
+            # This gate can only cancel one that is the latest to act on all of its wires.
+            last = {acting_on[wire][-1] if acting_on[wire] else None for wire in wires}
             opening = last.pop() if len(last) == 1 else None
             if (
                 opening is not None
                 and position not in self._differentiated
-                and self._close(opening, op, waiting)
+                and self._try_cancel(opening, op, idle_on)
             ):
                 del kept[opening], kept[position]
                 for wire in wires:
-                    running[wire].pop()
+                    acting_on[wire].pop()
             else:
                 for wire in wires:
-                    running[wire].append(position)
+                    acting_on[wire].append(position)
         for position, generator in self._generators.items():
             if generator is not None:
                 terms = words_of({word: -c for word, c in generator.items()}, self._cones.wires)
                 kept[position] = PauliEvolution.of([0.0], [terms.sentence()], list(terms.wires))
         return kept
 
-    def _close(self, opening: int, closing: Operator, waiting: dict[Hashable, list[int]]) -> bool:
-        """If the two gates cancel, moves the idle gates between them to outside both."""
+    def _try_cancel(
+        self, opening: int, closing: Operator, idle_on: dict[Hashable, list[int]]
+    ) -> bool:
+        """Return whether the two gates cancel. If so, conjugate the idle gates between them."""
         first = self._operations[opening]
         if opening in self._differentiated:
             return False
@@ -110,19 +126,21 @@ class _Ladders:
             or turns_of(first, self._cones.mask) is None
         ):
             return False
-        between = {i for wire in closing.wires for i in _after(waiting[wire], opening)}
-        if not between or not _are_inverses(_described(first), _described(closing)):
+        between = {i for wire in closing.wires for i in _after(idle_on[wire], opening)}
+        if not between or not _are_inverses(_name_and_angle(first), _name_and_angle(closing)):
             return False
         if any(self._generator(position) is None for position in between):
             return False
         for position in between:
             self._generators[position] = conjugated(self._generators[position] or {}, turns)
-            for wire in closing.wires:  # it may now act on these wires too
-                if position not in _after(waiting[wire], opening):
-                    insort(waiting[wire], position)
+            # After conjugation, the idle gate may act on these wires too.
+            for wire in closing.wires:
+                if position not in _after(idle_on[wire], opening):
+                    insort(idle_on[wire], position)
         return True
 
     def _generator(self, position: int) -> Sum | None:
+        """Return an idle gate's generator as conjugated so far, or None if it has none."""
         if position not in self._generators:
             terms = gates.generator(self._operations[position])
             pairs = zip(terms.words, terms.coefficients, strict=True) if terms else ()
@@ -133,15 +151,17 @@ class _Ladders:
 
 
 def _after(positions: list[int], start: int) -> list[int]:
-    """The end of a sorted list."""
+    """Return the entries of a sorted list that are greater than ``start``."""
     return positions[bisect_right(positions, start) :]
 
 
-def _described(clifford: Operator) -> tuple[str, float]:
+def _name_and_angle(clifford: Operator) -> tuple[str, float]:
     return clifford.name, float(clifford.data[0]) if clifford.data else 0.0
 
 
 def _are_inverses(first: tuple[str, float], second: tuple[str, float]) -> bool:
-    if {first[0], second[0]} == {"S", "Adjoint(S)"}:
+    """Whether two Clifford gates on the same wires, each given by name and angle, cancel."""
+    (name, angle), (other_name, other_angle) = first, second
+    if {name, other_name} == {"S", "Adjoint(S)"}:
         return True
-    return first[0] == second[0] not in ("S", "Adjoint(S)") and first[1] == -second[1]
+    return name == other_name and name not in ("S", "Adjoint(S)") and angle == -other_angle

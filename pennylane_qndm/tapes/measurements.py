@@ -54,23 +54,29 @@ def output_shapes(tape: QuantumScript, device_wires: Sequence[Hashable] | None) 
 
 @qml.QueuingManager.stop_recording()
 def with_named_wires(tape: QuantumScript, device_wires: Sequence[Hashable] | None) -> QuantumScript:
-    """Say which wires ``qml.probs()`` means, since other circuits of a derivative have others."""
+    """Give explicit wires to each ``qml.probs()`` that has none.
+
+    Without them it would measure all wires, and the circuits of a derivative have different wires
+    from the tape.
+    """
     unnamed = [isinstance(m, ProbabilityMP) and not m.wires for m in tape.measurements]
     if not any(unnamed):
         return tape
     gates = [op for op in tape.operations if not isinstance(op, qml.Barrier | qml.Snapshot)]
     wires = list(device_wires or QuantumScript(gates, tape.measurements).wires)
-    if not device_wires and set(wires) == set(range(len(wires))):  # as simulators order them
+    # Follow the order that simulators give to the wires 0, 1, 2, … of a tape.
+    if not device_wires and set(wires) == set(range(len(wires))):
         touched = QuantumScript(gates).wires
         wires = list(range(len(wires))) if set(touched) == set(range(len(touched))) else wires
     named = [
-        qml.probs(wires) if flag else m for m, flag in zip(tape.measurements, unnamed, strict=True)
+        qml.probs(wires) if is_unnamed else m
+        for m, is_unnamed in zip(tape.measurements, unnamed, strict=True)
     ]
     return QuantumScript(tape.operations, named, tape.shots, tape.trainable_params)
 
 
 def can_stay_broadcast(tape: QuantumScript) -> bool:
-    """Whether every derivative of the tape comes from detector circuits that take its batch."""
+    """Whether detector circuits can give all the tape's derivatives without splitting its batch."""
     gates = tape.operations
     if gates and isinstance(gates[0], qml.StatePrep):
         gates = gates[1:]
@@ -86,7 +92,10 @@ def can_stay_broadcast(tape: QuantumScript) -> bool:
 
 @qml.QueuingManager.stop_recording()
 def with_integer_wires(tape: QuantumScript) -> QuantumScript:
-    """Relabel gates on wires such as 1.0, which simulators take for 1 and then cannot index."""
+    """Relabel wires such as 1.0 as integers in the tape's gates.
+
+    Simulators treat the label 1.0 as wire 1, and then fail when they use it as an index.
+    """
 
     def relabelled(op: Operator) -> Operator:
         labels = {wire: plain_label(wire) for wire in op.wires if plain_label(wire) is not wire}

@@ -26,7 +26,10 @@ APPROXIMATIONS = (None, "block-diag", "diag")
 def selected(
     trainable: Sequence[int], places: Sequence[int] | None, name: str = "argnum"
 ) -> list[int]:
-    """Indices into all of a tape's parameters, from places among its trainable ones."""
+    """Convert positions among the trainable parameters to indices into all the parameters.
+
+    None selects every trainable parameter. ``name`` is the option that an error message blames.
+    """
     if places is None:
         return list(trainable)
     if any(place >= len(trainable) for place in places):
@@ -38,7 +41,7 @@ def selected(
 
 
 def count_gate_parameters(tape: QuantumScript) -> int:
-    """Trainable or not. The observables' parameters are numbered after them."""
+    """Count the gates' parameters, trainable or not. Those of observables are numbered after."""
     return sum(len(op.data) for op in tape.operations)
 
 
@@ -49,15 +52,13 @@ def gate_parameters(tape: QuantumScript) -> list[int]:
 
 
 def of_order(tape: QuantumScript, order: int, options: Options) -> list[Derivative]:
-    """Every distinct derivative of one order."""
-    return list(
-        combinations_with_replacement(
-            sorted(set(selected(tape.trainable_params, options.argnum))), order
-        )
-    )
+    """Return every distinct derivative of one order in the parameters that ``argnum`` selects."""
+    indices = sorted(set(selected(tape.trainable_params, options.argnum)))
+    return list(combinations_with_replacement(indices, order))
 
 
 def mixed_partial(tape: QuantumScript, indices: Any, options: Options) -> Derivative:
+    """Return the derivative that ``indices``, positions among the trainable parameters, name."""
     places = parse_indices("indices", indices)
     if not places or options.argnum is not None:
         raise OptionError("Name at least one parameter in indices, and leave argnum out.")
@@ -65,7 +66,11 @@ def mixed_partial(tape: QuantumScript, indices: Any, options: Options) -> Deriva
 
 
 def hessian_pairs(tape: QuantumScript, argnum: Any) -> list[Derivative]:
-    """``argnum`` lists parameters, or is a mask of them or of the Hessian's entries."""
+    """Return the entries of the Hessian's upper triangle that ``argnum`` selects.
+
+    ``argnum`` is None for all of them, a list of trainable parameters, a Boolean mask of those, or
+    a Boolean mask of the Hessian's entries.
+    """
     count, mask = len(tape.trainable_params), np.asarray(argnum)
     if mask.dtype != bool:
         places = None if argnum is None else parse_indices("argnum", argnum)
@@ -82,6 +87,7 @@ def hessian_pairs(tape: QuantumScript, argnum: Any) -> list[Derivative]:
 
 
 def metric_pairs(tape: QuantumScript, approx: str | None, options: Options) -> list[Derivative]:
+    """Return the entries of the metric tensor's upper triangle that ``approx`` keeps."""
     pairs = of_order(tape, 2, options)
     if parse_choice("approx", approx, APPROXIMATIONS) == "block-diag":
         blocks = _blocks(tape)
@@ -90,7 +96,11 @@ def metric_pairs(tape: QuantumScript, approx: str | None, options: Options) -> l
 
 
 def _blocks(tape: QuantumScript) -> dict[int, int]:
-    """PennyLane's layers: a new one starts at a gate that follows from a gate in the last."""
+    """Return each trainable parameter's block in the block-diagonal metric.
+
+    The blocks are PennyLane's layers. A new one starts at a gate that lies in the future light cone
+    of a gate in the current one.
+    """
     cones = LightCones(tape.operations)
     blocks: dict[int, int] = {}
     reached: set[int] = set()
@@ -105,6 +115,7 @@ def _blocks(tape: QuantumScript) -> dict[int, int]:
 
 
 def check_scalars(tape: QuantumScript, indices: Iterable[int]) -> None:
+    """Raise if any of these parameters is an array, which QNDM cannot differentiate."""
     for index in indices:
         op, place = tape.par_info[index]["op"], tape.par_info[index]["p_idx"]
         if isinstance(innermost(op), PREPARATIONS):
@@ -117,20 +128,20 @@ def check_scalars(tape: QuantumScript, indices: Iterable[int]) -> None:
 
 
 def squeeze(items: Sequence[Any]) -> Any:
-    """PennyLane leaves out a level of nesting that has one item."""
+    """Return a single item bare and several as a tuple, as PennyLane nests its results."""
     return items[0] if len(items) == 1 else tuple(items)
 
 
 @qml.QueuingManager.stop_recording()
 def plain(tape: QuantumScript) -> QuantumScript:
-    """The tape on NumPy's numbers."""
+    """Return the tape with its parameters converted to NumPy."""
     new = qml.transforms.convert_to_numpy_parameters(tape)[0][0]
     operations = list(map(_with_controls_of, tape.operations, new.operations))
     return QuantumScript(operations, new.measurements, new.shots, new.trainable_params)
 
 
 def _with_controls_of(old: Operator, new: Operator) -> Operator:
-    """PennyLane forgets the control values of a ``ControlledQubitUnitary`` as it converts it."""
+    """Restore the control values that conversion to NumPy drops from ``ControlledQubitUnitary``."""
     if new is old or not isinstance(new, qml.ControlledQubitUnitary):
         return new
     return qml.ControlledQubitUnitary(new.data[0], old.wires, control_values=old.control_values)

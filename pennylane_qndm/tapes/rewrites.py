@@ -1,6 +1,6 @@
-"""Gates with no shift rule for their trainable data, rewritten so that they have one.
+"""Rewrites gates whose trainable data have no shift rule as gates that have one.
 
-Everything here runs under autodiff, which carries the chain rule back to the user's data.
+Everything here runs under autodiff, which applies the chain rule back to the user's data.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ MAX_HERMITIAN_WIRES = 3
 
 
 def all_data(op: Operator) -> list[Any]:
-    """A gate's data, with what it hides in its settings, as ``evolve`` and ``IQP`` do."""
+    """Return a gate's data, and any in its hyperparameters, as for ``evolve`` and ``IQP``."""
     found = {id(x): x for x in (*op.data, *([op.z] if isinstance(op, qml.ops.Pow) else ()))}
     settings = [*op.hyperparameters.values(), *getattr(op, "operands", ())]
     for setting in settings:
@@ -44,13 +44,14 @@ def all_data(op: Operator) -> list[Any]:
             found.update({id(x): x for x in all_data(setting)})
         elif isinstance(setting, tuple | list | dict):
             settings += setting.values() if isinstance(setting, dict) else setting
-        elif not op.data and frameworks.is_active(setting):  # beside data, it is derived from them
+        elif not op.data and frameworks.is_active(setting):
+            # If the gate has data, a trainable hyperparameter is only derived from them.
             found[id(setting)] = setting
     return list(found.values())
 
 
 def rewrite(op: Operator, is_active: Callable[[Any], bool]) -> list[Operator] | None:
-    """Other gates for an operator with trainable data, or None if it needs no rewriting."""
+    """Return gates that replace an operator with trainable data, or None if no rule applies."""
     if isinstance(op, qml.ops.Evolution):
         return _evolution(op.base, op.data[0], is_active)
     if isinstance(op, qml.ops.Exp):
@@ -82,6 +83,7 @@ def rewrite(op: Operator, is_active: Callable[[Any], bool]) -> list[Operator] | 
 
 
 def _wrapped_as(op: Operator, part: Operator) -> Operator:
+    """Apply the adjoint or the controls of ``op`` to one gate of its rewritten base."""
     if isinstance(part, SmoothnessCheck):
         return part
     if isinstance(op, qml.ops.Adjoint):
@@ -90,13 +92,14 @@ def _wrapped_as(op: Operator, part: Operator) -> Operator:
 
 
 def _exponential(op: Operator, is_active: Callable[[Any], bool]) -> list[Operator] | None:
-    """The factor i may sit in the coefficient, or in the terms of the base."""
+    """Rewrite an ``Exp`` as an evolution, or return None if that is not possible.
+
+    The exponent must be imaginary. The factor i may be in the coefficient or in the base's terms.
+    """
     if op.base.pauli_rep is None:
-        return (
-            _evolution(op.base, -math.imag(op.coeff), is_active)
-            if _is_imaginary(op.coeff)
-            else None
-        )
+        if not _is_imaginary(op.coeff):
+            return None
+        return _evolution(op.base, -math.imag(op.coeff), is_active)
     exponents = {word: op.coeff * c for word, c in op.base.pauli_rep.items()}
     if not all(map(_is_imaginary, exponents.values())):
         return None
@@ -106,6 +109,7 @@ def _exponential(op: Operator, is_active: Callable[[Any], bool]) -> list[Operato
 
 
 def _is_imaginary(value: Any) -> bool:
+    """Whether the real part is zero. An abstract value only has to have a complex dtype."""
     if math.is_abstract(value):
         return "complex" in math.get_dtype_name(value)
     return bool(np.real(math.unwrap([value])[0]) == 0)
@@ -114,7 +118,11 @@ def _is_imaginary(value: Any) -> bool:
 def _evolution(
     generator: Operator, time: Any, is_active: Callable[[Any], bool]
 ) -> list[Operator] | None:
-    """exp(-i time generator). It keeps its one parameter unless the generator is trainable."""
+    """Return gates for exp(-i time generator), or None if it cannot be rewritten.
+
+    The time stays the only parameter, unless the generator is trainable. Then each Pauli word gets
+    a parameter of its own.
+    """
     if "complex" in math.get_dtype_name(math.asarray(time)):
         return None
     if any(map(is_active, generator.data)):
@@ -123,16 +131,16 @@ def _evolution(
             {w: time * math.real(c) for w, c in terms.items()}, generator.wires
         )
     try:
-        sentence = pauli_sum(pauli_sentence(generator)).sentence() or PauliSentence(
-            {PauliWord({}): 0}
-        )
+        sentence = pauli_sum(pauli_sentence(generator)).sentence()
     except QNDMError:
         return None
+    sentence = sentence or PauliSentence({PauliWord({}): 0})
     gate = PauliEvolution.of([time], [sentence], generator.wires)
     return None if gate is None else [gate]
 
 
 def _per_word(angles: dict[PauliWord, Any], wires: Any) -> list[Operator] | None:
+    """Return gates for exp(-i Σ angle · word), with one parameter for each Pauli word."""
     gate = PauliEvolution.of(list(angles.values()), [PauliSentence({w: 1}) for w in angles], wires)
     if gate is None:
         return None
@@ -140,13 +148,14 @@ def _per_word(angles: dict[PauliWord, Any], wires: Any) -> list[Operator] | None
 
 
 def _euler_rotations(matrix: Any, wire: Hashable) -> list[Operator]:
+    """Decompose a one-qubit unitary, in a generic basis so that the angles are smooth in it."""
     real, imag = in_frame(frame(FRAME_ANGLE), matrix)
     imag = 0 * real if imag is None else imag
-    size, phase = math.sqrt(real**2 + imag**2), math.arctan2(imag, real)
+    magnitude, phase = math.sqrt(real**2 + imag**2), math.arctan2(imag, real)
     first, last = phase[0, 1] - phase[0, 0] + np.pi, phase[1, 0] - phase[0, 0]
     return [
         qml.RZ(first, [wire]),
-        qml.RY(2 * math.arctan2(size[1, 0], size[0, 0]), [wire]),
+        qml.RY(2 * math.arctan2(magnitude[1, 0], magnitude[0, 0]), [wire]),
         qml.RZ(last, [wire]),
         qml.RY(FRAME_ANGLE, [wire]),
         qml.GlobalPhase(-phase[0, 0] - (first + last) / 2),
@@ -154,7 +163,7 @@ def _euler_rotations(matrix: Any, wire: Hashable) -> list[Operator]:
 
 
 def hermitian_as_sum(op: Operator) -> Operator:
-    """A small ``qml.Hermitian`` as Pauli words, whose coefficients can be differentiated."""
+    """Return a small ``qml.Hermitian`` as a sum of Pauli words with differentiable coefficients."""
     matrix, count = op.data[0], len(op.wires)
     names = ["I" * count, *pauli_basis_strings(count)]
     words = [PauliWord(dict(zip(op.wires, name, strict=True))) for name in names]

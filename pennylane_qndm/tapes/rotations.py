@@ -16,9 +16,13 @@ _LINEAR = qml.Rot | qml.CRot | qml.U2 | qml.U3
 
 
 def in_rotations(whole: Gates, allow_sums: bool = True) -> Gates:
-    """A parameter that ends up in several gates is entered in ``sums``, with negative indices."""
+    """Return the gates with each differentiated ``Rot``, ``CRot``, ``U2`` and ``U3`` decomposed.
+
+    If the new angles are not simply the old parameters, they get negative indices, and ``sums``
+    holds the chain rule back to the old ones. With ``allow_sums=False`` such a gate is kept whole.
+    """
     wanted, result = whole.by_gate(), Gates([], {}, dict(whole.sums), whole.idle)
-    unused = itertools.count(min([0, *whole.slots]) - 1, -1)
+    free_indices = itertools.count(min([0, *whole.slots]) - 1, -1)
     for position, op in enumerate(whole.operations):
         indices, start = wanted.get(position, {}), len(result.operations)
         slopes = _slopes(op) if indices and isinstance(op, _LINEAR) else None
@@ -28,14 +32,22 @@ def in_rotations(whole: Gates, allow_sums: bool = True) -> Gates:
             result.operations.append(op)
             continue
         result.operations.extend(parts := _parts(op))
-        turning = [start + k for k, part in enumerate(parts) if part.data]
+        angle_positions = [start + k for k, part in enumerate(parts) if part.data]
         if one_to_one:
-            result.slots.update({index: (turning[place], 0) for place, index in indices.items()})
+            result.slots.update(
+                {index: (angle_positions[place], 0) for place, index in indices.items()}
+            )
             continue
-        new = {k: next(unused) for k in range(len(turning)) if slopes[list(indices), k].any()}
-        result.slots.update({index: (turning[k], 0) for k, index in new.items()})
+        new_indices = {
+            k: next(free_indices)
+            for k in range(len(angle_positions))
+            if slopes[list(indices), k].any()
+        }
+        result.slots.update({index: (angle_positions[k], 0) for k, index in new_indices.items()})
         for place, index in indices.items():
-            result.sums[index] = {i: slopes[place, k] for k, i in new.items() if slopes[place, k]}
+            result.sums[index] = {
+                i: slopes[place, k] for k, i in new_indices.items() if slopes[place, k]
+            }
     return result
 
 
@@ -46,7 +58,7 @@ def _parts(op: Operator) -> list[Operator]:
 
 
 def _slopes(op: Operator) -> np.ndarray:
-    """How each angle of the decomposition (a column) changes with each parameter (a row)."""
+    """Return the Jacobian of the decomposition's angles (columns) in the parameters (rows)."""
 
     def angles(point: np.ndarray) -> np.ndarray:
         return np.array([x for part in _parts(gates.with_data(op, list(point))) for x in part.data])

@@ -1,4 +1,4 @@
-"""Reads G(λ) itself, and not only its slope."""
+"""Measures the characteristic function G(λ) itself, and not only its slope at zero."""
 
 from __future__ import annotations
 
@@ -24,14 +24,18 @@ from ..tapes.parameters import Derivative
 
 
 class _CurveTask(Task):
+    """Reads the real and imaginary parts of G at given strengths, with another task's circuits."""
+
     def __init__(self, task: PathTask, strengths: np.ndarray) -> None:
         self.shares, self._task, self._strengths = task.shares, task, strengths
         self.least_shots = 2 * task.least_shots
 
     def run(self, turn: Turn) -> Batches[Estimate]:
-        half = turn.shots and max(turn.shots // 2, 1)
+        half_shots = turn.shots and max(turn.shots // 2, 1)
         probes = [
-            Probe(float(x), half, real) for x in self._strengths.flat for real in (True, False)
+            Probe(float(x), half_shots, real)
+            for x in self._strengths.flat
+            for real in (True, False)
         ]
         results = yield [self._task.tapes(probe)[0] for probe in probes]
         readings = np.array(
@@ -47,7 +51,7 @@ def characteristic_plan(
     options: Options,
     device: DeviceInfo,
 ) -> Plan:
-    """A plan whose value for the derivative is G at each of the strengths."""
+    """Return a plan whose value for the derivative is G at each of the strengths."""
     values = np.asarray(qml.math.to_numpy(strengths))
     if values.dtype.kind not in "fiu" or not values.size or not np.all(np.isfinite(values)):
         raise OptionError(f"strengths must be one or more finite real numbers, not {strengths!r}.")
@@ -59,6 +63,7 @@ def characteristic_plan(
 
     @cache
     def curves(source: Callable) -> Callable:
+        """Wrap a function that makes tasks, so that its tasks read G and not the slope."""
         return lambda *asked: [_CurveTask(task, values) for task in source(*asked)]
 
     class Curves(Outputs):

@@ -22,20 +22,21 @@ class Framework:
     name: str
 
     def vjp(self, function: Callable, values: tuple[Any, ...], graph: bool) -> tuple[Any, Callable]:
-        """The value and the pullback, which can be differentiated if ``graph`` is set."""
+        """Return the value and the pullback, which can be differentiated if ``graph`` is set."""
         if self.name == "jax":
             return sys.modules["jax"].vjp(lambda *xs: function(xs), *values)
         if self.name == "torch":
             return _torch_vjp(function, values, graph)
 
-        def tied(xs: Any) -> Any:  # autograd warns of an output that does not depend on its input
+        # Autograd warns if an output does not depend on the input, so add a zero that does.
+        def tied(xs: Any) -> Any:
             return function(tuple(xs)) + 0 * qml.math.real(qml.math.sum(xs[0]))
 
         pullback, value = autograd.make_vjp(tied)(autograd.builtins.tuple(values))
         return value, pullback
 
     def rows(self, value: Any, pullback: Callable) -> list[Any]:
-        """For each argument, its Jacobian, of shape (outputs, *argument's shape)."""
+        """Return each argument's Jacobian, of shape (outputs, *argument's shape)."""
         basis = self.constant(np.eye(qml.math.shape(value)[0]), value)
         if self.name == "jax":
             return list(sys.modules["jax"].vmap(pullback)(basis))
@@ -49,11 +50,9 @@ class Framework:
     def trainable(self, array: np.ndarray) -> Any:
         if self.name == "torch":
             return sys.modules["torch"].tensor(array, requires_grad=True)
-        return (
-            sys.modules["jax"].numpy.asarray(array)
-            if self.name == "jax"
-            else qml.numpy.array(array)
-        )
+        if self.name == "jax":
+            return sys.modules["jax"].numpy.asarray(array)
+        return qml.numpy.array(array)
 
     def constant(self, array: np.ndarray, like: Any) -> Any:
         if self.name == "torch":
@@ -64,7 +63,8 @@ class Framework:
 def _torch_vjp(function: Callable, values: tuple[Any, ...], graph: bool) -> tuple[Any, Callable]:
     torch = sys.modules["torch"]
     with torch.enable_grad():
-        inputs = tuple(x.clone() for x in values)  # distinct, even if one tensor is passed twice
+        # Clone, so that the inputs are distinct even if one tensor is passed twice.
+        inputs = tuple(x.clone() for x in values)
         value = function(inputs) + 0 * inputs[0].sum().real
 
     def pullback(cotangent: Any) -> tuple[Any, ...]:
@@ -85,6 +85,7 @@ def leaves_of(tree: Any) -> list[Any]:
 
 
 def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
+    """Apply a function to each leaf of nested dicts, lists and tuples, traced or not."""
     if isinstance(tree, dict):
         return {key: map_leaves(function, branch) for key, branch in tree.items()}
     if isinstance(tree, tuple | list | autograd.builtins.SequenceBox):
@@ -94,12 +95,13 @@ def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
 
 
 def side_by_side(blocks: Sequence[Any]) -> Any:
-    """The Jacobians of several arguments as one matrix."""
+    """Join the Jacobians of several arguments into one matrix, with a row for each output."""
     rows = qml.math.shape(blocks[0])[0]
     return qml.math.concatenate([qml.math.reshape(block, (rows, -1)) for block in blocks], axis=1)
 
 
 def _trainable(value: Any, framework: str) -> Any:
+    """Return an argument in a form that the framework can differentiate."""
     if framework == "torch":
         return value if value.requires_grad else value.detach().requires_grad_()
     if framework == "jax" or is_traced(value):
@@ -127,9 +129,10 @@ class Call:
     def of(
         cls, args: Sequence[Any], kwargs: dict[str, Any], argnums: Sequence[int] | None = None
     ) -> Call:
-        """Trainable arguments are those that require a gradient, as in PennyLane.
+        """Find the arguments to differentiate, and their framework.
 
-        JAX and NumPy do not mark any, so there it is ``argnums``, or else the first.
+        They are ``argnums`` if that is given, and otherwise those that require a gradient, as in
+        PennyLane. JAX and NumPy do not mark any, so there the default is the first argument.
         """
         args = list(args)
         interfaces = [qml.math.get_interface(x) for x in args]
@@ -138,8 +141,8 @@ class Call:
             for i, x in enumerate(args)
             if interfaces[i] in ("autograd", "torch") and qml.math.requires_grad(x)
         ]
-        unmarked = [0] if args and interfaces[0] in ("jax", "numpy") else []
-        positions = (marked or unmarked) if argnums is None else list(argnums)
+        default = [0] if args and interfaces[0] in ("jax", "numpy") else []
+        positions = (marked or default) if argnums is None else list(argnums)
         if any(i >= len(args) for i in positions):
             raise OptionError(
                 f"argnums={positions}, but the QNode was given {len(args)} arguments."
@@ -160,5 +163,6 @@ class Call:
         return [tuple(qml.math.shape(x)) for x in self.values]
 
     def args_at(self, values: Sequence[Any]) -> list[Any]:
+        """Return all the positional arguments, with ``values`` for the differentiated ones."""
         replaced = dict(zip(self.positions, values, strict=True))
         return [replaced.get(i, x) for i, x in enumerate(self.args)]

@@ -1,4 +1,7 @@
-"""The transforms as they act on a QNode: by requests, with the classical processing included."""
+"""Implements the public transforms for a QNode.
+
+They evaluate requests under autodiff, so gradients and Hessians include classical processing.
+"""
 
 from __future__ import annotations
 
@@ -32,43 +35,53 @@ def gradient(qnode: qml.QNode, call: Call, **options: Any) -> Any:
 
 
 def hessian(qnode: qml.QNode, call: Call, argnum: Any = None, **options: Any) -> Any:
-    # Torch cannot say whether a further derivative will follow, so its user does, by max_diff.
-    last = call.framework.name != "torch" or qnode.execute_kwargs["max_diff"] <= 2
-    selection = replace(_hessian_selection(qnode, call, argnum, last), highest_order=2)
+    # Torch cannot tell whether a further derivative will follow, so the user says so with max_diff.
+    is_last_order = call.framework.name != "torch" or qnode.execute_kwargs["max_diff"] <= 2
+    selection = replace(_hessian_selection(qnode, call, argnum, is_last_order), highest_order=2)
     result = _derivative(with_qndm(qnode, options, selection), call, order=2)
-    if last and call.framework.name == "torch":
-        map_leaves(lambda block: block.requires_grad and block.register_hook(_refuse), result)
+    if is_last_order and call.framework.name == "torch":
+        map_leaves(
+            lambda block: block.requires_grad and block.register_hook(_refuse_third_derivative),
+            result,
+        )
     return result
 
 
-def _refuse(_: Any) -> None:
+def _refuse_third_derivative(_: Any) -> None:
     raise UnsupportedError("To differentiate qndm_hessian in Torch, set max_diff=3 on the QNode.")
 
 
-def _hessian_selection(qnode: qml.QNode, call: Call, argnum: Any, last: bool) -> Selection:
-    """Only the circuits that the result needs. Its own derivative would need more."""
-    lowest = 0 if qnode.compile_pipeline else 1
+def _hessian_selection(qnode: qml.QNode, call: Call, argnum: Any, is_last_order: bool) -> Selection:
+    """Return the derivatives that the Hessian needs, so that no other circuits run.
+
+    Fewer can be skipped if the Hessian may itself be differentiated.
+    """
+    lowest_order = 0 if qnode.compile_pipeline else 1
     if not call.positions:
-        return Selection(lowest)
+        return Selection(lowest_order)
     try:
         traced = Traced(qnode, call)
     except SeveralCircuitsError:
         if argnum is None:
-            return Selection(lowest)
+            return Selection(lowest_order)
         raise
     left_out = frozenset(hessian_pairs(traced.tape, None))
     left_out -= frozenset(hessian_pairs(traced.tape, argnum))
-    if last and not traced.is_differentiated:
+    if is_last_order and not traced.is_differentiated:
         if len(call.positions) > 1:
             left_out |= traced.pairs_apart(whole_arguments=True)
-        # The gradient enters the Hessian only through curved classical processing.
-        if lowest and traced.is_linear():
-            lowest = 2
-    return Selection(lowest, left_out)
+        # The gradient enters the Hessian only through nonlinear classical processing.
+        if lowest_order and traced.is_linear():
+            lowest_order = 2
+    return Selection(lowest_order, left_out)
 
 
 def _derivative(qnode: qml.QNode, call: Call, order: int) -> Any:
-    """Nested as the outputs are, then by argument, with shape (*output, *argument, ...)."""
+    """Return the Jacobian (order 1) or the Hessian (order 2) of the QNode.
+
+    It is nested as the outputs are, and then by argument. Each block has the output's axes,
+    followed by the argument's axes once for each order.
+    """
     if not call.positions:
         warn_nothing_trainable()
         return ()
@@ -97,12 +110,13 @@ def _derivative(qnode: qml.QNode, call: Call, order: int) -> Any:
         """As in PennyLane, a Hessian has one block for each argument, and none between two."""
         nonlocal start
         shape = tuple(qml.math.shape(output))
-        rows = slice(start, start := start + math.prod(shape))
+        rows = slice(start, start + math.prod(shape))
+        start = rows.stop
         arguments = zip(spans, call.shapes, strict=True)
         return squeeze(
             [
-                qml.math.reshape(table[rows, *[span] * order], shape + own * order)
-                for span, own in arguments
+                qml.math.reshape(table[rows, *[span] * order], shape + argument_shape * order)
+                for span, argument_shape in arguments
             ]
         )
 
@@ -111,7 +125,10 @@ def _derivative(qnode: qml.QNode, call: Call, order: int) -> Any:
 
 
 def _as_returned(blocks: Any, qnode: qml.QNode, call: Call) -> Any:
-    """Autograd traces a list of outputs as a tuple, so only the function knows which it was."""
+    """Turn the blocks back into a list if the quantum function returns one.
+
+    Autograd traces a list of outputs as a tuple, so the function is called again to find out.
+    """
     if call.framework.name != "autograd" or not isinstance(blocks, tuple):
         return blocks
     with qml.queuing.AnnotatedQueue():
@@ -122,6 +139,7 @@ def _as_returned(blocks: Any, qnode: qml.QNode, call: Call) -> Any:
 
 
 def one_derivative(qnode: qml.QNode, call: Call, indices: Any, **options: Any) -> Any:
+    """Return one mixed partial derivative in the circuit's parameters, for ``qndm_derivative``."""
     traced = Traced(with_qndm(qnode, options), call)
     check_measurements(traced.tape)
     traced.check_post_processing()
@@ -131,12 +149,14 @@ def one_derivative(qnode: qml.QNode, call: Call, indices: Any, **options: Any) -
 
 
 def metric_tensor(qnode: qml.QNode, call: Call, approx: str | None = None, **options: Any) -> Any:
+    """Measure the metric in the gates' parameters, and pull it back to the QNode's arguments."""
     traced = Traced(with_qndm(qnode, options), call, state_only=True)
     pairs = metric_pairs(traced.tape, approx, traced.options)
     opened = OpenTapes([traced.tape], traced.backend, metric=True)
     request = Request(opened, [pairs])
     value = traced.in_framework(value_of(request))
     count, width = len(traced.indices), opened.widths[0]
+    # Each entry's index in the request's value. Entries that are not measured get its final zero.
     sources = np.full((width, count, count), request.size - 1)
     places = {index: place for place, index in enumerate(traced.indices)}
     for number, (i, j) in enumerate(pairs):
@@ -167,9 +187,10 @@ def characteristic(
 
 
 class TransformedQNode(qml.QNode):
-    """Its pipeline makes the real circuits, for ``qml.draw`` and ``qml.specs``.
+    """A QNode to which one of the public transforms has been applied.
 
-    A call goes by requests instead, which gives it a spare wire, pilots and autodiff.
+    Its compile pipeline makes the real circuits, for ``qml.draw`` and ``qml.specs``. A call
+    bypasses that transform and evaluates requests, which allows a spare wire, pilots and autodiff.
     """
 
     @classmethod
@@ -184,11 +205,13 @@ class TransformedQNode(qml.QNode):
         return self.of(super().update(**kwargs))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        qnode, later = copy.copy(self), []
+        qnode, later_transforms = copy.copy(self), []
         qnode.__class__ = qml.QNode
         while not (bound := qnode.compile_pipeline.pop()).is_final_transform:
-            later.append(bound)
-        for transform in reversed(later):  # these act on the detector circuits
+            later_transforms.append(bound)
+        # Transforms that were applied after ours act on the detector circuits, so move them to the
+        # device.
+        for transform in reversed(later_transforms):
             qnode.device = transform(qnode.device)
         options = dict(bound.kwargs)
         call = Call.of(args, kwargs, options.pop("argnums", None))

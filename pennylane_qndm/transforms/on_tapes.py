@@ -1,4 +1,4 @@
-"""The transforms as they act on a tape: real detector circuits, in one batch."""
+"""Implements the public transforms for a tape, which return detector circuits in one batch."""
 
 from __future__ import annotations
 
@@ -31,14 +31,15 @@ Transformed = tuple[list[QuantumScript], Callable[[Sequence[Any]], Any]]
 
 @qml.QueuingManager.stop_recording()
 def prepare(tape: QuantumScript) -> QuantumScript:
-    """The tape on plain numbers, with its trainable templates decomposed."""
+    """Return the tape with NumPy parameters, and with its trainable templates decomposed."""
     if has_active_data(tape, is_traced):
         raise UnsupportedError(
             "The circuits that QNDM makes of a tape cannot be traced or differentiated. "
             "Apply the transform to a QNode, or use diff_method='qndm'."
         )
     tape = plain(replace_evolutions(tape))
-    # The mark survives the arithmetic of a decomposition, as it does for PennyLane's transforms.
+    # requires_grad survives the arithmetic of a decomposition, so it shows which of the new
+    # parameters are trainable. PennyLane's own transforms rely on this too.
     marked = [qml.numpy.array(x, requires_grad=True) for x in tape.get_parameters()]
     count = len(marked) if any(x.ndim for x in marked) else len(gate_parameters(tape))
     original = tape.bind_new_parameters(marked[:count], tape.trainable_params[:count])
@@ -62,9 +63,10 @@ def _is_marked(value: Any) -> bool:
 
 
 def transformed(plan: Plan, nest: Callable[[Callable], Any]) -> Transformed:
-    """The plan's circuits, and their post-processor.
+    """Return the plan's circuits, and their post-processing function.
 
-    ``nest`` arranges the derivatives of one output, given a way to look each up.
+    ``nest`` arranges the derivatives of one output. It is passed a function that returns the value
+    of a given derivative.
     """
     warn_of_fallback(plan.tasks)
     plan.warn_before_running()
@@ -83,7 +85,11 @@ def transformed(plan: Plan, nest: Callable[[Callable], Any]) -> Transformed:
 
 
 def _warn_of_single_precision(results: Sequence[Any]) -> None:
-    """The tiny strength assumed double precision. Readings that all fit a float32 betray less."""
+    """Warn if the results seem to come from a device that computes in single precision.
+
+    Without shots, the tiny strength is chosen for double precision. Small readings that all fit
+    exactly in a float32 show that the device had less.
+    """
     readings = [float(r) for r in results if np.ndim(r) == 0 and 0 < abs(r) < 1e-2]
     # A reading in double precision is good to 2⁻⁵³, and a float32 holds 24 bits.
     unused_bits = sum(max(math.log2(abs(r)) + 53 - 24, 0) for r in readings)
@@ -98,6 +104,7 @@ def _warn_of_single_precision(results: Sequence[Any]) -> None:
 
 
 def nothing_trainable(tape: QuantumScript) -> Transformed:
+    """Warn, and return no circuits and empty results, for a tape with nothing to differentiate."""
     warn_nothing_trainable()
     empty = squeeze([np.zeros(0) for _ in tape.measurements])
     return [], lambda _: squeeze([empty] * (tape.shots.num_copies or 1))

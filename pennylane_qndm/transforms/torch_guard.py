@@ -1,4 +1,4 @@
-"""Keeps Torch from leaving out, in silence, the derivative of a result that has none."""
+"""Makes Torch raise an error, and not silently omit a term, if a result has no derivative."""
 
 from __future__ import annotations
 
@@ -15,19 +15,21 @@ from ..frameworks import is_active, is_torch
 
 
 def undifferentiable(result: Any, tape: QuantumScript) -> Any:
-    """The result, tied to the tape's tensors by a step that refuses to be differentiated.
+    """Return the result, attached to the tape's Torch tensors by a step whose derivative raises.
 
-    Unlike autograd and JAX, Torch does not say in advance whether a derivative will be taken.
+    Unlike autograd and JAX, Torch does not say in advance whether a derivative will be taken. If
+    the tape has no trainable Torch tensors, the result is returned unchanged.
     """
     values = tape.get_parameters(trainable_only=False)
     if not (tensors := [x for x in values if is_torch(x) and is_active(x)]):
         return result
     leaves, structure = qml.pytrees.flatten(result)
-    return qml.pytrees.unflatten([_tie()(leaf, tensors) for leaf in leaves], structure)
+    return qml.pytrees.unflatten([_guard_function()(leaf, tensors) for leaf in leaves], structure)
 
 
 @cache
-def _tie() -> Any:
+def _guard_function() -> Any:
+    """Return a function that makes a value into a tensor that raises when differentiated."""
     torch = sys.modules["torch"]
 
     class Refusal(torch.autograd.Function):  # type: ignore[name-defined]
@@ -45,7 +47,7 @@ def _tie() -> Any:
         jvp = backward
 
     class Readable(torch.Tensor):  # type: ignore[name-defined]
-        """NumPy can still read it."""
+        """A tensor that NumPy can convert even though it requires a gradient."""
 
         def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
             return np.array(self.detach().numpy(), dtype)

@@ -39,7 +39,10 @@ def with_qndm(
     options: dict[str, Any],
     selection: Selection = EVERYTHING,
 ) -> qml.QNode:
-    """A copy that differentiates by QNDM. Its device holds the QNode's options and these."""
+    """Return a copy of the QNode that differentiates by QNDM.
+
+    Its device holds the QNode's own QNDM options, overridden by ``options``.
+    """
     if not isinstance(qnode, qml.QNode):
         raise UnsupportedError(f"Expected a QNode, not {qnode!r}. Decorate it with qml.qnode.")
     inherited = qnode.gradient_kwargs if uses_qndm(qnode) else {}
@@ -63,13 +66,19 @@ class Traced:
         self._value, self._pullback = call.framework.vjp(self._parameters, call.values, graph=False)
 
     def _parameters(self, values: tuple[Any, ...]) -> Any:
-        """The trainable parameters and a spare zero. It leaves the circuit in ``_traced``."""
+        """Build the circuit, and return its trainable parameters followed by a zero.
+
+        The zero keeps the vector from being empty or independent of the arguments. The circuit is
+        stored in ``_traced``, and the indices of its trainable parameters in ``indices``.
+        """
         tapes, self._finish = qml.workflow.construct_batch(self.qnode, level="user")(
             *self.call.args_at(values), **self.call.kwargs
         )
         tapes = [with_arrays(tape, is_active) for tape in tapes]
-        alike = self._state_only and all(t.operations == tapes[0].operations for t in tapes[1:])
-        if not (len(tapes) == 1 or alike) or has_trainable_batch(tapes[0], is_active):
+        same_state = self._state_only and all(
+            t.operations == tapes[0].operations for t in tapes[1:]
+        )
+        if not (len(tapes) == 1 or same_state) or has_trainable_batch(tapes[0], is_active):
             raise SeveralCircuitsError(
                 "This call needs a single circuit, but a transform or a trainable batch makes "
                 "several of this QNode. Remove the transform, or pass one sample at a time."
@@ -86,7 +95,7 @@ class Traced:
     @cached_property
     @qml.QueuingManager.stop_recording()
     def tape(self) -> QuantumScript:
-        """The circuit, at values that this tracing has not touched."""
+        """The circuit, with parameters that only an outer differentiation, if any, still traces."""
         tape = self._traced.bind_new_parameters(
             [self._value[k] for k in range(len(self.indices))], self.indices
         )
@@ -94,6 +103,7 @@ class Traced:
         return tape
 
     def in_framework(self, value: Any) -> Any:
+        """Return the value as an array of the framework that the call's arguments use."""
         return value if is_active(value) else qml.math.convert_like(value, self._value)
 
     @property
@@ -124,7 +134,10 @@ class Traced:
         return [rows[:-1] for rows in self.call.framework.rows(self._value, self._pullback)]
 
     def pairs_apart(self, whole_arguments: bool) -> frozenset[Derivative]:
-        """The pairs of parameters that depend on no same number, or on no same argument."""
+        """Return the pairs of parameters that depend on no common element of the arguments.
+
+        With ``whole_arguments``, return those that depend on no common argument.
+        """
         shapes = [(len(self.indices), math.prod(shape)) for shape in self.call.shapes]
         blocks = [
             np.reshape(qml.math.to_numpy(j), s) != 0
@@ -143,7 +156,10 @@ class Traced:
         _check_post_processing(self._traced, self._finish, self.qnode)
 
     def is_linear(self) -> bool:
-        """Whether all second derivatives of the parameters vanish, along one generic line."""
+        """Whether the gates' parameters are linear in the arguments at this point.
+
+        It tests whether their second derivatives vanish along one random direction.
+        """
         framework, rng = self.call.framework, np.random.default_rng(0)
 
         def pulled_back(function: Callable, values: tuple[Any, ...]) -> Any:
@@ -151,14 +167,16 @@ class Traced:
             cotangent = framework.constant(rng.uniform(1, 2, qml.math.shape(value)), value)
             return flat(pullback(cotangent))
 
-        probe = copy.copy(self)
+        # Tracing again overwrites the stored circuit, so it is done on a copy.
+        scratch = copy.copy(self)
         curvature = pulled_back(
-            lambda values: pulled_back(probe._parameters, values), self.call.values
+            lambda values: pulled_back(scratch._parameters, values), self.call.values
         )
         return not qml.math.is_abstract(curvature) and not np.any(qml.math.to_numpy(curvature))
 
 
 def _check_post_processing(tape: QuantumScript, finish: Callable, qnode: qml.QNode) -> None:
+    """Raise unless the post-processing function ``finish`` leaves dummy results unchanged."""
     shapes, batch = output_shapes(tape, qnode.device.wires), batch_shape(tape)
     outputs = squeeze([np.full(batch + shape, 0.3 + k) for k, shape in enumerate(shapes)])
     result = squeeze([outputs] * (tape.shots.num_copies or 1))
@@ -171,7 +189,7 @@ def _check_post_processing(tape: QuantumScript, finish: Callable, qnode: qml.QNo
 
 
 def plain_circuit(qnode: qml.QNode, args: Sequence[Any], kwargs: dict[str, Any]) -> QuantumScript:
-    """The one circuit that a call runs, on plain numbers. No argument need be trainable."""
+    """Return the one circuit that a call runs, with NumPy parameters. None need be trainable."""
     tapes, finish = qml.workflow.construct_batch(qnode, level="user")(*args, **kwargs)
     if len(tapes) != 1 or has_active_data(tapes[0], is_traced):
         raise UnsupportedError(
@@ -185,7 +203,7 @@ def plain_circuit(qnode: qml.QNode, args: Sequence[Any], kwargs: dict[str, Any])
 def tracer(
     qnode: qml.QNode, argnums: Any, options: dict[str, Any]
 ) -> Callable[[Sequence[Any], dict[str, Any]], Traced]:
-    """Check the options now, and trace a call later."""
+    """Check the options now, and return a function that traces a call from its arguments."""
     copied = with_qndm(qnode, options)
     positions = None if argnums is None else parse_indices("argnums", argnums)
     return lambda args, kwargs: Traced(copied, Call.of(args, kwargs, positions))
