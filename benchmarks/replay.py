@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,15 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 from scipy.special import ndtr
 
-from pennylane_qndm import DetectorCoupling, qndm_device
+from pennylane_qndm import qndm_device
+from pennylane_qndm.analysis.replay import ExactResults, replay
 from pennylane_qndm.devices.description import DeviceInfo
 from pennylane_qndm.estimation.probes import Estimate
 from pennylane_qndm.options import Options
 from pennylane_qndm.planning.metric import Metric
 from pennylane_qndm.planning.outputs import Outputs
 from pennylane_qndm.planning.plans import Plan
-from pennylane_qndm.protocols.tasks import Task, drive
+from pennylane_qndm.protocols.tasks import Task
 
 
 @dataclass(frozen=True)
@@ -76,11 +76,11 @@ class Replay:
         ``device`` describes another device than Lightning, and gives its exact results.
         """
         backend = qndm_device(qml.device("lightning.qubit", len(tape.wires))).backend_for({})
-        self._device, self._simulate = device or (backend.info, backend.run_detectors)
+        self._device, simulate = device or (backend.info, backend.run_detectors)
+        self._exact_results = ExactResults(simulate)
         self._tape, self._truth, self._kind = tape, np.array(truth), kind
         rows = np.eye(len(derivatives)) if weights is None else weights
         self._weights = dict(zip(derivatives, rows, strict=True))
-        self._exact: dict[Hashable, Any] = {}
 
     def accuracy(
         self, shots: int, repeats: int = 8, adaptive: bool = True, **options: Any
@@ -118,63 +118,4 @@ class Replay:
         return [value, np.linalg.norm(noise, axis=0) / len(noise), bias.mean(axis=0)]
 
     def _twice(self, plan: Plan, task: Task, seed: int) -> tuple[Estimate, Estimate]:
-        batches = []
-
-        def sample(circuits: list[QuantumScript]) -> list[Any]:
-            exact = self._exact_results(circuits)
-            batches.append(
-                [list(map(f, circuits, exact)) for f in (partial(_draw, rng), _expected)]
-            )
-            return batches[-1][0]
-
-        rng, turn = np.random.default_rng(seed), plan.turn(task, 0)
-        sampled = drive(task.run(turn), sample)
-        again = iter([*(drawn for drawn, _ in batches[:-1]), batches[-1][1]])
-        exact = drive(task.run(turn), lambda _: next(again))
-        return sampled, exact if getattr(task, "calibrates", False) else replace(
-            exact, further_noise=0
-        )
-
-    def _exact_results(self, circuits: list[QuantumScript]) -> list[Any]:
-        keys = list(map(_identity, circuits))
-        pairs = zip(keys, circuits, strict=True)
-        if new := {key: c.copy(shots=None) for key, c in pairs if key not in self._exact}:
-            self._exact.update(zip(new, self._simulate(list(new.values())), strict=True))
-        return [self._exact[key] for key in keys]
-
-
-def _identity(circuit: QuantumScript) -> Hashable:
-    """Far quicker than PennyLane's hash, which prints every number."""
-    gates = tuple(
-        (op.name, op.wires.labels, *map(_frozen, op.data), op.hyperparameters.get("observable"))
-        for op in circuit.operations
-    )
-    return repr(circuit.measurements), gates
-
-
-def _frozen(value: Any) -> Hashable:
-    return value if isinstance(value, float) else np.asarray(value).tobytes()
-
-
-def _has_detector(circuit: QuantumScript) -> bool:
-    return any(
-        type(op) is DetectorCoupling and op.detector is not None for op in circuit.operations
-    )
-
-
-def _draw(rng: np.random.Generator, circuit: QuantumScript, exact: Any) -> Any:
-    shots = circuit.shots.total_shots
-    if np.ndim(exact):
-        return rng.multinomial(shots, exact / exact.sum()) / shots
-    return 2 * rng.binomial(shots, np.clip((1 + exact) / 2, 0, 1)) / shots - 1
-
-
-def _expected(circuit: QuantumScript, exact: Any) -> Any:
-    """The result that is read as the mean of all readings.
-
-    A sample's covariance with the detector is short by one part in the shots, and is corrected.
-    """
-    if not (np.ndim(exact) and _has_detector(circuit)) or (shots := circuit.shots.total_shots) == 1:
-        return exact
-    apart = np.tile(exact.reshape(2, -1).mean(axis=0), 2)
-    return exact + (apart - exact) / shots
+        return replay(task, plan.turn(task, 0), self._exact_results, np.random.default_rng(seed))

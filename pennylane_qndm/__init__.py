@@ -20,6 +20,7 @@ from .errors import (
     VisibilityWarning,
 )
 from .optimizers.newton import NewtonOptimizer
+from .options import QNDMOptions
 from .transforms.public import (
     characteristic_function,
     qndm_derivative,
@@ -28,7 +29,7 @@ from .transforms.public import (
     qndm_metric_tensor,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BiasWarning",
@@ -37,6 +38,7 @@ __all__ = [
     "NewtonOptimizer",
     "OptionError",
     "QNDMError",
+    "QNDMOptions",
     "QNDMWarning",
     "SizeLimitError",
     "UnsupportedError",

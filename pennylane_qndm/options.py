@@ -5,10 +5,10 @@ from __future__ import annotations
 import difflib
 import math
 import sys
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal, TypedDict
 
 import networkx as nx
 
@@ -27,9 +27,38 @@ _MEANT = {"shots": "budget", "strength": "coupling", "lambda": "coupling", "lam"
 MIN_SIN_SHIFT = 1e-3
 
 
+class QNDMOptions(TypedDict, total=False):
+    """The keywords that every entry point accepts, for editors and type checkers.
+
+    The manual's page "Options and functions" describes each.
+
+    Example:
+        >>> options: QNDMOptions = {"mode": "auto", "budget": 1000}
+        >>> device = qndm_device(qml.device("default.qubit", wires=2), **options)
+    """
+
+    mode: Literal["standard", "reversed", "hybrid", "auto"]
+    budget: int | None
+    forward_budget: int | None
+    max_gates: int | None
+    connectivity: Iterable[Sequence[Hashable]] | nx.Graph | None
+    gate_error: float | None
+    shots_range: tuple[int, int | None] | None
+    calibrate: bool | Literal["auto"]
+    estimator: Literal["auto", "single", "bounded"]
+    coupling: float | Literal["auto"]
+    shift: float
+    synthesis: Literal["auto", "compact", "rotations", "ancilla", "network"]
+    aux_wire: Hashable | None
+    argnum: int | Sequence[int] | None
+    fallback: Literal["parameter-shift"] | None
+    progress: bool
+    broadcast: bool
+
+
 @dataclass(frozen=True)
 class Options:
-    """Validated options. ``docs/api.md`` describes each."""
+    """The options after validation, with their defaults filled in."""
 
     mode: str = "standard"
     budget: int | None = None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,16 @@ from pennylane.tape import QuantumScript
 from ..circuits import gates
 from ..circuits.detector_circuits import Circuit
 from ..circuits.paths import Slot
-from ..paulis.observables import PauliSum, Word, parse_observable, word_operator
+from ..paulis.grouping import Grouping
+from ..paulis.observables import (
+    PauliSum,
+    Word,
+    parse_observable,
+    pauli_sentence,
+    pauli_sum,
+    word_operator,
+)
+from ..paulis.tables import letter_table
 from ..protocols.parameter_shift import shift_path
 from ..tapes.parameters import Derivative
 
@@ -124,6 +133,38 @@ def commuting_groups(words: Sequence[Word]) -> Sequence[Sequence[int]]:
     with qml.QueuingManager.stop_recording():
         operators = [word_operator(word) for word in words]
     return qml.pauli.compute_partition_indices(operators) if operators else []
+
+
+@dataclass(frozen=True)
+class Group:
+    """Words that one circuit measures together."""
+
+    words: tuple[Word, ...]
+    coefficients: np.ndarray
+    """A row for each word, and a column for each output."""
+
+
+def sorted_groups(words: Sequence[Word], sizes: np.ndarray) -> Sequence[Collection[int]]:
+    """The indices of words that commute, grouped by sorted insertion."""
+    return Grouping(letter_table(words)[0], sizes).groups(range(len(words)), qubit_wise=False)
+
+
+@qml.QueuingManager.stop_recording()
+def groups_of(
+    observables: Sequence[Operator],
+    partition: Callable[..., Sequence[Collection[int]]] = lambda words, _: commuting_groups(words),
+) -> list[Group]:
+    """The words of all the observables, in groups. A constant has no derivative, so it is cut."""
+    rows: dict[frozenset, np.ndarray] = {}
+    for output, observable in enumerate(observables):
+        terms = pauli_sum(pauli_sentence(observable))
+        for word, coefficient in zip(terms.words, terms.coefficients, strict=True):
+            rows.setdefault(frozenset(word), np.zeros(len(observables)))[output] = coefficient
+    if not rows:
+        return []
+    words, table = [tuple(sorted(word, key=repr)) for word in rows], np.array(list(rows.values()))
+    groups = map(sorted, partition(words, np.abs(table).max(axis=1)))
+    return [Group(tuple(words[index] for index in group), table[group]) for group in groups]
 
 
 def settings(tape: QuantumScript) -> tuple[int, int, int]:

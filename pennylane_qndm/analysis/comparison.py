@@ -1,22 +1,23 @@
-"""Runs QNDM against parameter shift and the Hadamard test, at equal total shots."""
+"""Sets QNDM against parameter shift, expert shift and the Hadamard test, at equal total shots."""
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
-import numpy as np
 import pennylane as qml
 from pennylane.devices import Device
 from pennylane.measurements import ExpectationMP
 from pennylane.tape import QuantumScript
 
 from ..circuits.gates import can_undo
+from ..devices.plug_ins import describe
 from ..errors import OptionError, UnsupportedError
-from ..options import MODES, Options, parse_choice, parse_count, parse_indices
+from ..options import MODES, Options, QNDMOptions, parse_choice, parse_count, parse_indices
 from ..paulis.observables import plain_label
 from ..progress import Progress
 from ..tapes.measurements import with_integer_wires
@@ -26,65 +27,78 @@ from ..transforms.tracing import with_qndm
 from . import baselines
 from .contenders import Contender, Problem
 from .costs import WeightedTape, tapes_of, weighted_tapes
-from .report import HADAMARD, QNDM, SHIFT, Comparison
+from .report import EXPERT, HADAMARD, QNDM, SHIFT, Comparison, Record
+
+_DEFAULT_BUDGETS = (1_000, 10_000, 100_000)
 
 
 def compare(
     qnode: qml.QNode | Callable,
     *,
     order: int = 1,
-    shots: int | Sequence[int] = (1_000, 10_000, 100_000),
+    shots: int | Sequence[int] | None = None,
     seeds: int = 5,
     device: Device | None = None,
-    progress: bool = True,
+    expert: bool = False,
     argnums: int | Sequence[int] | None = None,
-    **options: Any,
+    **options: Unpack[QNDMOptions],
 ) -> Callable[..., Comparison]:
     """Find out whether QNDM pays for a problem, and in which mode.
 
-    It runs each mode, parameter shift and the Hadamard test on a local simulator, at equal total
-    shots. The derivatives are those with respect to the gates' parameters. The QNode's own device
-    and shots are never used. Two-qubit gates are counted as they would run on hardware.
+    It finds the error of each mode, parameter shift, expert shift and the Hadamard test on a local
+    simulator, at equal total shots. The derivatives are those with respect to the gates'
+    parameters. The QNode's own device and shots are never used. Two-qubit gates are counted as they
+    would run on hardware.
 
     Args:
         qnode: A QNode of unitary gates that returns expectation values, perhaps for a batch. Or a
             cost: a function that calls such QNodes and returns one number.
         order: 1 for the gradient, 2 for the Hessian.
         shots: Budgets for each derivative. Every method gets the same total, and sits out a budget
-            that is less than one shot for each of its circuits.
-        seeds: How often each method runs at each budget.
-        device: Where to spend the shots, with ``order`` spare wires numbered from the lowest free
-            integer. By default, a seeded ``lightning.qubit``.
-        progress: Whether a long run reports on ``stderr``.
+            that is less than one shot for each of its circuits. By default it is the option
+            ``budget``, or else 1,000, 10,000 and 100,000. A ``budget`` that is passed beside
+            ``shots`` is tried as well.
+        seeds: How often QNDM's pilots are drawn, or a sampled method is run, at each budget.
+        device: A simulator on which to spend real shots, such as a noisy one. It needs ``order``
+            spare wires, numbered from the lowest free integer. By default there is no noise, and
+            errors come from exact variances where the circuit is narrow enough.
+        expert: Whether the records, and so the table and the plot, list expert shift. The verdict
+            names it in any case.
         argnums: The arguments to differentiate. By default, those that require a gradient, or else
             the first.
         **options: The options of QNDM, over any that the QNode has. With ``mode``, only that
             mode runs.
+
+    Returns:
+        A function of the QNode's or the cost's arguments, which gives a ``Comparison``.
+
+    Raises:
+        OptionError: If an option cannot work, or no budget is enough for parameter shift.
+        UnsupportedError: If a circuit has noise or another kind of output, or nothing is trainable.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit"))
         ... def circuit(x):
         ...     qml.RY(x, 0)
         ...     return qml.expval(qml.X(0) + qml.Z(0))
-        >>> result = compare(circuit, shots=1000, seeds=3)(0.5)
+        >>> result = compare(circuit, budget=1000)(0.5)
         >>> [record["method"] for record in result.records][:4]
         ['QNDM', 'parameter shift', 'Hadamard', 'QNDM, reversed']
     """
     order = int(parse_choice("order", order, (1, 2)))
-    budgets = sorted(set(parse_indices("shots", shots)))
     seeds = parse_count("seeds", seeds, 1)
-    if not budgets or budgets[0] == 0:
-        raise OptionError("shots must hold at least one budget, and all must be positive.")
+    expert = bool(parse_choice("expert", expert, (False, True)))
     is_qnode = isinstance(qnode, qml.QNode)
     if not is_qnode and (order != 1 or not callable(qnode)):
         raise UnsupportedError("compare takes a QNode, or, for order=1, a cost that calls one.")
     positions = None if argnums is None else parse_indices("argnums", argnums)
-    given = dict(with_qndm(qnode, options).device.options) if is_qnode else options
+    shows_progress = bool(options.pop("progress", True))
+    given = dict(with_qndm(qnode, dict(options)).device.options if is_qnode else options)
     parsed = Options.parse(given)
+    budgets = _budgets(shots, parsed.budget if shots is None or "budget" in options else None)
     others = [] if "mode" in options else [mode for mode in MODES if mode != parsed.mode]
-
-    def device_for(seed: int) -> Device:
-        return qml.device("lightning.qubit", seed=seed) if device is None else device
+    modes = {QNDM: parsed.mode, **{f"{QNDM}, {mode}": mode for mode in others}}
+    has_noise = device is not None and not describe(device).noiseless
 
     def run(*args: Any, **kwargs: Any) -> Comparison:
         if not (call := Call.of(args, kwargs, positions)).positions:
@@ -94,28 +108,56 @@ def compare(
         parts = (
             [*map(WeightedTape, tapes_of(qnode, call))] if is_qnode else weighted_tapes(qnode, call)
         )
-        problem = Problem([replace(p, tape=_comparable(p.tape)) for p in parts], order, parsed)
-        contenders = [problem.by_qndm(QNDM, parsed.mode, m, device_for(0)) for m in budgets]
-        if not contenders[0].circuits:
-            raise UnsupportedError(
-                "Every derivative is zero by structure: there is nothing to compare."
-            )
-        contenders += problem.in_groups(SHIFT, baselines.parameter_shift, budgets)
-        if len(contenders) == len(budgets):
-            raise OptionError(
-                "Every budget is below one shot a circuit of parameter shift. Raise shots."
-            )
-        contenders += problem.in_groups(HADAMARD, baselines.hadamard, budgets)
-        modes = {QNDM: parsed.mode, **{f"{QNDM}, {mode}": mode for mode in others}}
-        for method, mode in list(modes.items())[1:]:
-            with suppress(OptionError):  # max_gates or shots_range can rule a mode out
-                contenders += [problem.by_qndm(method, mode, m, device_for(0)) for m in budgets]
-        with Progress("compare", "runs", progress) as bar:
-            bar.start(len(contenders) * seeds)
-            records = _race(contenders, problem.exact(), seeds, device_for, bar)
-        return Comparison(records, {name: {**given, "mode": mode} for name, mode in modes.items()})
+        parts = [replace(part, tape=_comparable(part.tape)) for part in parts]
+        with Progress("compare", "runs", shows_progress) as bar:
+            contenders = _contenders(Problem(parts, order, parsed, seeds, device), modes, budgets)
+            records, uncertainties = _measure(contenders, seeds, bar)
+        return Comparison(
+            records=[record for record in records if expert or record["method"] != EXPERT],
+            settings={name: {**given, "mode": mode} for name, mode in modes.items()},
+            expert_records=[record for record in records if record["method"] == EXPERT],
+            uncertainties=uncertainties,
+            remarks={name: _remarks(name, contenders, parsed, has_noise) for name in modes},
+        )
 
     return run
+
+
+def _budgets(shots: int | Sequence[int] | None, budget: int | None) -> list[int]:
+    listed = () if shots is None else parse_indices("shots", shots)
+    if shots is not None and (not listed or 0 in listed):
+        raise OptionError("shots must hold at least one budget, and all must be positive.")
+    return sorted({*listed, *([budget] if budget else [])} or _DEFAULT_BUDGETS)
+
+
+def _contenders(problem: Problem, modes: dict[str, str], budgets: list[int]) -> list[Contender]:
+    contenders = [problem.by_qndm(QNDM, modes[QNDM], budget) for budget in budgets]
+    if not contenders[0].circuits:
+        raise UnsupportedError(
+            "Every derivative is zero by structure: there is nothing to compare."
+        )
+    if not (shifts := problem.in_groups(SHIFT, baselines.parameter_shift, budgets)):
+        raise OptionError(
+            "Every budget is below one shot a circuit of parameter shift. Raise shots."
+        )
+    contenders += shifts + problem.in_groups(HADAMARD, baselines.hadamard, budgets)
+    for method, mode in list(modes.items())[1:]:
+        with suppress(OptionError):  # max_gates or shots_range can rule a mode out
+            contenders += [problem.by_qndm(method, mode, budget) for budget in budgets]
+    return contenders + problem.by_expert(EXPERT, budgets)
+
+
+def _remarks(method: str, contenders: list[Contender], options: Options, has_noise: bool) -> str:
+    """What a reader of the verdict should know about its winner."""
+    ways = {way for contender in contenders if contender.method == method for way in contender.ways}
+    remarks = []
+    if ways == {"direct"}:
+        remarks.append("The best mode used no detector: it measured every term directly.")
+    elif "standard" not in ways and options.synthesis in ("auto", "network"):
+        remarks.append("On hardware the best mode uses no detector, except in its pilots.")
+    if not has_noise:
+        remarks.append("Device noise was left out.")
+    return " ".join(remarks)
 
 
 def _comparable(tape: QuantumScript) -> QuantumScript:
@@ -134,28 +176,26 @@ def _comparable(tape: QuantumScript) -> QuantumScript:
     return QuantumScript(gates, outputs, trainable_params=gate_parameters(tape))
 
 
-def _race(
-    contenders: list[Contender],
-    exact: np.ndarray,
-    seeds: int,
-    device_for: Callable[[int], Device],
-    progress: Progress,
-) -> list[dict[str, Any]]:
-    records = []
-    for number, contender in enumerate(contenders):
-        started, squares = time.perf_counter(), []
-        for run in range(number * seeds, (number + 1) * seeds):
-            squares.append(np.mean((contender.run(device_for(run)) - exact) ** 2))
-            progress.advance(1 / (len(contenders) * seeds))
+def _measure(
+    contenders: list[Contender], seeds: int, progress: Progress
+) -> tuple[list[Record], dict[tuple[str, int], float]]:
+    """Each contender's record, and the uncertainty of its squared error."""
+    records, uncertainties = [], {}
+    progress.start(len(contenders))
+    for contender in contenders:
+        started = time.perf_counter()
+        square = contender.measure()
+        uncertainties[contender.method, contender.budget] = square.uncertainty
         records.append(
             {
                 "method": contender.method,
                 "budget": contender.budget,
-                "error": float(np.sqrt(np.mean(squares))),
+                "error": math.sqrt(square.mean),
                 "circuits": contender.circuits,
                 "shots": contender.shots,
                 "two_qubit_gates": contender.two_qubit_gates,
                 "seconds": (time.perf_counter() - started) / seeds,
             }
         )
-    return records
+        progress.advance(1 / len(contenders))
+    return records, uncertainties

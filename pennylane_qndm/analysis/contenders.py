@@ -4,22 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 
 import numpy as np
 import pennylane as qml
 from pennylane.devices import Device
 
 from ..autodiff.device import qndm_device
+from ..chips import ALL_PAIRS
+from ..circuits.counting import GateCounter
 from ..devices.description import DeviceInfo
 from ..devices.plug_ins import describe
 from ..options import Options
 from ..planning.plans import Plan
+from ..protocols.readout import MAX_TALLIED_WIRES
+from ..synthesis.diagonalising import diagonalised
 from ..tapes.parameters import Derivative, of_order
-from .baselines import Baseline, parameter_shift
+from . import intervals, variances
+from .baselines import Baseline, Group, groups_of, parameter_shift, sorted_groups
 from .costs import WeightedTape
+from .intervals import SquaredError
+from .replay import ExactResults, expected_squares
 from .resources import planned_batches
 from .sampling import GroupedSampler
-from .totals import count_resources
+from .totals import Resources, count_each, count_resources
+
+# The gates times amplitudes that one method may simulate, which take a few seconds. Past it, the
+# error is measured on a random choice of the derivatives, but on no fewer than the second number.
+_MOST_WORK = 8e9
+_FEWEST_DERIVATIVES = 12
 
 
 @dataclass(frozen=True)
@@ -29,106 +42,210 @@ class Contender:
     circuits: int
     shots: int
     two_qubit_gates: int
-    run: Callable[[Device], np.ndarray]
+    measure: Callable[[], SquaredError]
+    ways: frozenset[str] = frozenset()
+    """For QNDM, the kinds of its tasks: ``"standard"``, ``"reversed"`` or ``"direct"``."""
 
 
 class Problem:
     """Some derivatives of some tapes, as one vector. A cost sums them over outputs and samples."""
 
-    def __init__(self, parts: Sequence[WeightedTape], order: int, options: Options) -> None:
-        self._options = options
+    def __init__(
+        self,
+        parts: Sequence[WeightedTape],
+        order: int,
+        options: Options,
+        seeds: int,
+        device: Device | None,
+    ) -> None:
+        self._options, self._seeds, self._device, self._runs = options, seeds, device, 0
         asked = ((part, of_order(part.tape, order, options)) for part in parts)
         self._parts: list[tuple[WeightedTape, list[Derivative]]] = [
-            pair for pair in asked if pair[1]
+            (part, wanted) for part, wanted in asked if wanted
         ]
         self._samples = [
             qml.transforms.broadcast_expand(part.tape)[0] if part.tape.batch_size else [part.tape]
             for part, _ in self._parts
         ]
-        self._budgets = sum(
-            len(wanted)
-            * len(samples)
-            * (len(part.tape.measurements) if part.weights is None else 1)
-            for (part, wanted), samples in zip(self._parts, self._samples, strict=True)
-        )
+        self._budgets = self._entries = 0  # how many budgets a method gets; the vector's length
+        for (part, wanted), samples in zip(self._parts, self._samples, strict=True):
+            budgets = len(wanted) * len(samples) * part.outputs
+            self._budgets += budgets
+            self._entries += budgets if part.weights is None else len(wanted)
+        self._width = max((len(part.tape.wires) for part in parts), default=0)
+        self._counter, self._baselines = GateCounter(), cache(self._make_baselines)
+        self._simulator = qndm_device(qml.device("lightning.qubit"), progress=False).backend_for({})
+        self._exact_results = ExactResults(self._simulator.run_detectors)
 
-    def _baselines(self, make: Callable[..., Baseline | None]) -> list[list[Baseline | None]]:
+    def _make_baselines(self, make: Callable[..., Baseline | None]) -> list[list[Baseline]]:
+        """One for each part and sample, or none at all if the method cannot serve them all."""
         pairs = zip(self._parts, self._samples, strict=True)
-        return [[make(sample, wanted) for sample in samples] for (_, wanted), samples in pairs]
+        rows = [[make(sample, wanted) for sample in samples] for (_, wanted), samples in pairs]
+        return [list(filter(None, row)) for row in rows] if all(map(all, rows)) else []
 
-    def _vector(self, tables: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
-        """From a table of derivatives by outputs, for each part and sample."""
-        parts = (
-            np.moveaxis(table, 0, -1)
+    def _vector(self, tables: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
+        """From a table of derivatives by outputs for each part and sample, to one for each part.
+
+        Each has a row for each derivative.
+        """
+        return [
+            np.moveaxis(table, 0, -1).reshape(len(wanted), -1)
             if part.weights is None
-            else np.einsum("sdo,so->d", table, part.weights)
-            for (part, _), table in zip(self._parts, map(np.array, tables), strict=True)
-        )
-        return np.concatenate([np.ravel(part) for part in parts])
+            else np.einsum("sdo,so->d", table, part.weights)[:, None]
+            for (part, wanted), table in zip(self._parts, map(np.array, tables), strict=True)
+        ]
 
-    def exact(self) -> np.ndarray:
+    @cached_property
+    def _truth(self) -> list[np.ndarray]:
         def table(baseline: Baseline) -> np.ndarray:
             results = qml.execute(baseline.tapes, qml.device("lightning.qubit"), interface=None)
             return baseline.combine(np.reshape(results, (-1, len(baseline.observables))))
 
-        return self._vector(
-            [[table(b) for b in row if b] for row in self._baselines(parameter_shift)]
-        )
+        return self._vector([list(map(table, row)) for row in self._baselines(parameter_shift)])
 
-    def by_qndm(self, method: str, mode: str, budget: int, example: Device) -> Contender:
+    def _sampled(self, run: Callable[[Device], list[np.ndarray]]) -> SquaredError:
+        """Spends real shots, once for each seed."""
+        errors = []
+        for _ in range(self._seeds):
+            self._runs += 1
+            own = self._device is None
+            values = run(qml.device("lightning.qubit", seed=self._runs) if own else self._device)
+            pairs = zip(values, self._truth, strict=True)
+            errors.append(np.concatenate([np.ravel(value - true) for value, true in pairs]))
+        return intervals.of_samples(np.array(errors))
+
+    def _plans(self, options: Options, device: DeviceInfo) -> list[Plan]:
+        return [
+            Plan(part.tape, wanted, options, device, weights=part.weights)
+            for part, wanted in self._parts
+        ]
+
+    def by_qndm(self, method: str, mode: str, budget: int) -> Contender:
         options = replace(self._options, mode=mode, budget=budget)
+        synthesis = "network" if options.synthesis == "auto" else options.synthesis
+        device = qml.device("lightning.qubit") if self._device is None else self._device
+        on_hardware = self._plans(
+            replace(options, synthesis=synthesis), replace(describe(device), has_kernel=False)
+        )
+        circuits = [c for plan in on_hardware for batch in planned_batches(plan) for c in batch]
+        bill = count_resources(circuits, self._counter)
+        ways = frozenset(task.kind for plan in on_hardware for task in plan.tasks if task.kind)
+        # Wide or calibrated circuits return samples, which have no exact form.
+        calibrates = options.gate_error is not None or options.calibrate is True
+        is_narrow = self._width < MAX_TALLIED_WIRES
+        if self._device is None and is_narrow and not calibrates and "fallback" not in ways:
+            measure = partial(self._replayed, options, bill)
+        else:
+            measure = partial(self._sampled, partial(self._run_qndm, options))
+        return Contender(
+            method, budget, bill.circuits, bill.shots, bill.two_qubit_gates_run, measure, ways
+        )
 
-        def plans(options: Options, info: DeviceInfo) -> list[Plan]:
-            return [
-                Plan(p.tape, wanted, options, info, weights=p.weights) for p, wanted in self._parts
-            ]
+    def _run_qndm(self, options: Options, device: Device) -> list[np.ndarray]:
+        backend = qndm_device(device, progress=False).backend_for({})
+        backend.run(*(plans := self._plans(options, backend.info)))
+        tables = [
+            np.array(list(map(p.row, w))) for p, (_, w) in zip(plans, self._parts, strict=True)
+        ]
+        return [
+            table if part.weights is None else table.sum(axis=1, keepdims=True)
+            for table, (part, _) in zip(tables, self._parts, strict=True)
+        ]
 
-        def run(device: Device) -> np.ndarray:
-            backend = qndm_device(device, progress=False).backend_for({})
-            backend.run(*(made := plans(options, backend.info)))
-            rows = (
-                np.ravel(
-                    [plan.row(d) if part.weights is None else plan.row(d).sum() for d in wanted]
-                )
-                for plan, (part, wanted) in zip(made, self._parts, strict=True)
+    def _replayed(self, options: Options, bill: Resources) -> SquaredError:
+        share = _MOST_WORK / max(bill.gates * 2**bill.qubits, 1)
+        # The modes see the same derivatives at one budget, so that they are ranked fairly.
+        rng, tables = np.random.default_rng(options.budget), []
+        plans = self._plans(options, self._simulator.info)
+        for plan, (part, wanted), truth in zip(plans, self._parts, self._truth, strict=True):
+            count = max(int(share * len(wanted)), _FEWEST_DERIVATIVES)
+            chosen = {wanted[k]: truth[k] for k in rng.permutation(len(wanted))[:count]}
+            sums_samples = part.weights is not None
+            tables.append(
+                expected_squares(plan, chosen, sums_samples, self._exact_results, self._seeds, rng)
             )
-            return np.concatenate(list(rows))
+        total = intervals.of_expected_squares(tables, [len(wanted) for _, wanted in self._parts])
+        return SquaredError(total.mean / self._entries, total.uncertainty)
 
-        on_hardware = (
-            replace(options, synthesis="network") if options.synthesis == "auto" else options
-        )
-        counted = plans(on_hardware, replace(describe(example), has_kernel=False))
-        bill = count_resources(
-            [c for plan in counted for batch in planned_batches(plan) for c in batch]
-        )
-        return Contender(method, budget, bill.circuits, bill.shots, bill.two_qubit_gates_run, run)
+    def _variances(
+        self, baselines: list[list[Baseline]], groups: list[list[Group]]
+    ) -> list[list[variances.Variances]]:
+        return [
+            [
+                variances.Variances(b, own, None if part.weights is None else part.weights[sample])
+                for sample, b in enumerate(row)
+            ]
+            for (part, _), row, own in zip(self._parts, baselines, groups, strict=True)
+        ]
 
     def in_groups(
         self, method: str, make: Callable[..., Baseline | None], budgets: Sequence[int]
     ) -> list[Contender]:
-        """It sits out a budget that leaves it less than one shot for each circuit."""
-        baselines = self._baselines(make)
-        if not all(all(row) for row in baselines):
+        """A baseline in PennyLane's groups, with equal shots for each circuit.
+
+        It sits out a budget that leaves it less than one shot for each.
+        """
+        if not (baselines := self._baselines(make)):
             return []
-        samplers = [[GroupedSampler(baseline) for baseline in row if baseline] for row in baselines]
-        bill = count_resources(
-            [c for row in samplers for sampler in row for c in sampler.circuits()]
-        )
+        groups = [groups_of(row[0].observables) for row in baselines]
+        bill = Resources()
+        for row, own in zip(baselines, groups, strict=True):
+            bill += count_resources([t for b in row for t in b.tapes], self._counter) * len(own)
+        exact = cache(partial(self._variances, baselines, groups))
 
-        def contender(budget: int, shots: int) -> Contender:
-            def run(device: Device) -> np.ndarray:
-                return self._vector(
-                    [[sampler.run(device, shots) for sampler in row] for row in samplers]
-                )
+        def run(shots: int, device: Device) -> list[np.ndarray]:
+            pairs = zip(baselines, groups, strict=True)
+            samplers = [[GroupedSampler(b, own) for b in row] for row, own in pairs]
+            return self._vector([[s.run(device, shots) for s in row] for row in samplers])
 
-            return Contender(
+        def measure(shots: int) -> SquaredError:
+            if self._device is not None or self._width > variances.MAX_WIRES:
+                return self._sampled(partial(run, shots))
+            total = sum(sample.at_equal_shots(shots) for row in exact() for sample in row)
+            return SquaredError(total / self._entries)
+
+        each = {m: m * self._budgets // bill.circuits for m in budgets if bill.circuits}
+        return [
+            Contender(
                 method,
                 budget,
                 bill.circuits,
                 shots * bill.circuits,
                 shots * bill.two_qubit_gates,
-                run,
+                partial(measure, shots),
             )
+            for budget, shots in each.items()
+            if shots
+        ]
 
-        shares = {m: m * self._budgets // bill.circuits for m in budgets if bill.circuits}
-        return [contender(budget, shots) for budget, shots in shares.items() if shots]
+    def by_expert(self, method: str, budgets: Sequence[int]) -> list[Contender]:
+        """Parameter shift in sorted commuting groups, with shots divided by their true variances.
+
+        It needs the state, so there is none for a wide circuit or on a device that adds noise.
+        """
+        is_noisy = self._device is not None and not describe(self._device).noiseless
+        if is_noisy or self._width > variances.MAX_WIRES:
+            return []
+        baselines = self._baselines(parameter_shift)
+        groups = [groups_of(row[0].observables, sorted_groups) for row in baselines]
+        rows = zip(self._parts, baselines, groups, self._variances(baselines, groups), strict=True)
+        squares, gates, circuits = 0.0, 0.0, 0  # at a budget of one shot
+        for (part, _), row, own, exact in rows:
+            readouts = [diagonalised(group.words, ALL_PAIRS).schedule.cnots for group in own]
+            for baseline, sample in zip(row, exact, strict=True):
+                square, shots = sample.at_ideal_shots(part.outputs)
+                ansatz = [c.two_qubit_gates for c in count_each(baseline.tapes, self._counter)]
+                squares += square
+                gates += float(np.sum(shots * np.add.outer(ansatz, readouts)))
+                circuits += shots.size
+        return [
+            Contender(
+                method,
+                budget,
+                circuits,
+                budget * self._budgets,
+                round(budget * gates),
+                partial(SquaredError, squares / budget / self._entries),
+            )
+            for budget in budgets
+        ]

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +15,7 @@ from ..errors import UnsupportedError
 from ..frameworks import is_active
 from ..tapes.expansion import check_exposed, expand
 from ..tapes.parameters import check_scalars, plain
+from ..transforms.interception import intercepted_qnodes
 from ..transforms.jacobians import Call, flat, leaves_of, map_leaves
 
 
@@ -25,9 +25,18 @@ class WeightedTape:
     weights: np.ndarray | None = None
     """The cost's slope by each output, with a row for each sample. None for a whole Jacobian."""
 
+    @property
+    def outputs(self) -> int:
+        """How many numbers are differentiated for each sample. A cost sums them into one."""
+        return len(self.tape.measurements) if self.weights is None else 1
+
 
 def weighted_tapes(cost: Callable, call: Call) -> list[WeightedTape]:
-    """Runs the cost on an exact local simulator, with a nudge added to every output."""
+    """The circuits that a cost runs, each with the cost's derivative by its outputs.
+
+    The cost runs on an exact local simulator. A zero is added to every output of every QNode, and
+    the cost is differentiated by those zeros, here called nudges.
+    """
     found: list[tuple[list[QuantumScript], int]] = []
     sizes: list[int] = []
 
@@ -53,7 +62,7 @@ def weighted_tapes(cost: Callable, call: Call) -> list[WeightedTape]:
             found.append((_tapes(local, args, kwargs), sum(sizes)))
             return map_leaves(nudged, original(local, *args, **kwargs))
 
-        with _intercepted(run):
+        with intercepted_qnodes(run):
             value = cost(*call.args_at(values), **call.kwargs)
         if not found or len(leaves_of(value)) != 1 or qml.math.shape(value) != ():
             raise UnsupportedError(
@@ -85,17 +94,6 @@ def tapes_of(qnode: qml.QNode, call: Call) -> list[QuantumScript]:
 
     call.framework.vjp(construct, call.values, graph=False)
     return found
-
-
-@contextmanager
-def _intercepted(run: Callable) -> Iterator[None]:
-    """Every QNode's call goes to ``run``, which gets the real call as its first argument."""
-    original = qml.QNode.__call__
-    qml.QNode.__call__ = lambda qnode, *args, **kwargs: run(original, qnode, *args, **kwargs)
-    try:
-        yield
-    finally:
-        qml.QNode.__call__ = original
 
 
 @qml.QueuingManager.stop_recording()

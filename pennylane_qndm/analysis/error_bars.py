@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pennylane as qml
@@ -14,13 +14,14 @@ import pennylane as qml
 from ..autodiff.backend import Backend
 from ..autodiff.forward import value_plan
 from ..errors import OptionError, UnsupportedError
+from ..options import QNDMOptions
 from ..planning.plans import Plan
 from ..tapes.measurements import is_mean
 from ..tapes.parameters import of_order, squeeze
 from ..transforms.tracing import plain_circuit, tracer, with_qndm
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class GradientEstimate:
     value: Any
     """The Jacobian, nested and shaped as ``qndm_grad`` has it, in NumPy arrays."""
@@ -33,8 +34,11 @@ class GradientEstimate:
     bias: Any = 0.0
     """The part of ``standard_error`` that is bias. In a sum of results, add it linearly."""
 
+    def __repr__(self) -> str:
+        return _briefly(self)
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class ExpvalEstimate:
     value: Any
     """The expectation values, nested as the QNode returns them."""
@@ -45,9 +49,26 @@ class ExpvalEstimate:
     bias: Any
     """The part of ``standard_error`` that is bias. In a sum of results, add it linearly."""
 
+    def __repr__(self) -> str:
+        return _briefly(self)
+
+
+def _briefly(result: GradientEstimate | ExpvalEstimate) -> str:
+    def text(nested: Any, digits: int) -> str:
+        if isinstance(nested, tuple | list):
+            return f"({', '.join(text(part, digits) for part in nested)})"
+        numbers: Any = {"all": f"{{:.{digits}g}}".format}
+        return np.array2string(np.asarray(nested), formatter=numbers, threshold=30, separator=", ")
+
+    return (
+        f"{type(result).__name__}(value={text(result.value, 5)}, "
+        f"standard_error={text(result.standard_error, 2)}, "
+        f"circuits={result.circuits}, shots={result.shots})"
+    )
+
 
 def estimate_gradient(
-    qnode: qml.QNode, *, argnums: int | Sequence[int] | None = None, **options: Any
+    qnode: qml.QNode, *, argnums: int | Sequence[int] | None = None, **options: Unpack[QNDMOptions]
 ) -> Callable[..., GradientEstimate]:
     """Measure the gradient of a QNode with error bars.
 
@@ -56,6 +77,15 @@ def estimate_gradient(
         argnums: The arguments to differentiate. By default, those that require a gradient, or else
             the first.
         **options: The options of QNDM, over any that the QNode has.
+
+    Returns:
+        A function of the QNode's arguments, which gives a ``GradientEstimate``.
+
+    Raises:
+        OptionError: If an option is unknown or cannot be met.
+        UnsupportedError: If the QNode cannot be differentiated, or runs several circuits for a
+            call.
+        SizeLimitError: If the circuit or the observable is past a size limit.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit", seed=1), shots=10_000)
@@ -66,7 +96,7 @@ def estimate_gradient(
         >>> print(f"{result.value:.1f} ± {result.standard_error:.2f} from {result.shots} shots")
         -0.5 ± 0.01 from 10000 shots
     """
-    trace = tracer(qnode, argnums, options)
+    trace = tracer(qnode, argnums, dict(options))
 
     def estimate(*args: Any, **kwargs: Any) -> GradientEstimate:
         traced = trace(args, kwargs)
@@ -107,7 +137,9 @@ def estimate_gradient(
     return estimate
 
 
-def estimate_expval(qnode: qml.QNode, **options: Any) -> Callable[..., ExpvalEstimate]:
+def estimate_expval(
+    qnode: qml.QNode, **options: Unpack[QNDMOptions]
+) -> Callable[..., ExpvalEstimate]:
     """Measure the expectation values of a QNode with error bars.
 
     They are measured as the option ``forward_budget`` has the forward pass measured.
@@ -134,7 +166,7 @@ def estimate_expval(qnode: qml.QNode, **options: Any) -> Callable[..., ExpvalEst
         >>> print(f"{result.value:.1f} ± {result.standard_error:.2f} from {result.shots} shots")
         1.4 ± 0.01 from 10000 shots
     """
-    copied = with_qndm(qnode, options)
+    copied = with_qndm(qnode, dict(options))
 
     def estimate(*args: Any, **kwargs: Any) -> ExpvalEstimate:
         tape = plain_circuit(copied, args, kwargs)

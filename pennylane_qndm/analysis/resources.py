@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from math import comb
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pennylane as qml
@@ -17,8 +17,9 @@ from ..circuits.counting import GateCounter
 from ..devices.description import DeviceInfo
 from ..devices.jobs import count_jobs
 from ..errors import SizeLimitError
-from ..options import Options, parse_count
-from ..planning.plans import Plan, batches
+from ..options import Options, QNDMOptions, parse_count
+from ..planning.plans import Plan
+from ..planning.running import batches
 from ..protocols.tasks import drive
 from ..tapes.parameters import of_order, selected, squeeze
 from ..transforms.tracing import tracer
@@ -48,7 +49,7 @@ class ResourceEstimate:
     """Parameter shift, with one circuit for each group of terms that commute qubit by qubit."""
     term_by_term: Resources
     paper: tuple[PaperCount, ...]
-    """Empty past second order, where the paper's table ends."""
+    """What the paper's Table I predicts. It is empty past second order, where that ends."""
     forward: Resources
     """The forward pass, which a step pays once: in groups, or as ``forward_budget`` has it."""
     modes: dict[str, int]
@@ -86,9 +87,14 @@ class ResourceEstimate:
             parts.append(
                 "Routing is unknown: the compiler will add swaps, so gate counts are a guess."
             )
-        if self.paper:
-            parts += ["The paper's Table I, for one derivative:", table([*map(asdict, self.paper)])]
         return parts
+
+    def paper_table(self) -> str:
+        """``paper`` as a table for printing."""
+        if not self.paper:
+            return "The paper's Table I ends at second order."
+        table = tables.as_text([asdict(row) for row in self.paper])
+        return f"The paper's Table I, for one derivative:\n{table}"
 
     def __repr__(self) -> str:
         return "\n".join(self._render(tables.as_text))
@@ -98,7 +104,11 @@ class ResourceEstimate:
 
 
 def estimate_resources(
-    qnode: qml.QNode, *, order: int = 1, argnums: int | Sequence[int] | None = None, **options: Any
+    qnode: qml.QNode,
+    *,
+    order: int = 1,
+    argnums: int | Sequence[int] | None = None,
+    **options: Unpack[QNDMOptions],
 ) -> Callable[..., ResourceEstimate]:
     """Count what the derivatives of a QNode would take, by QNDM and by parameter shift.
 
@@ -113,6 +123,15 @@ def estimate_resources(
             the first.
         **options: The options of QNDM, over any that the QNode has.
 
+    Returns:
+        A function of the QNode's arguments, which gives a ``ResourceEstimate``.
+
+    Raises:
+        OptionError: If an option is unknown or cannot be met.
+        UnsupportedError: If the QNode cannot be differentiated, or runs several circuits for a
+            call.
+        SizeLimitError: If there are more than 100,000 derivatives, or the circuit is past a limit.
+
     Example:
         >>> @qml.qnode(qml.device("default.qubit"))
         ... def circuit(x):
@@ -123,7 +142,7 @@ def estimate_resources(
         (1, 6)
     """
     order = parse_count("order", order, 1)
-    trace = tracer(qnode, argnums, options)
+    trace = tracer(qnode, argnums, dict(options))
 
     def estimate(*args: Any, **kwargs: Any) -> ResourceEstimate:
         traced = trace(args, kwargs)
@@ -138,9 +157,8 @@ def estimate_resources(
                 f"{MAX_ENTRIES:,}. Select fewer parameters with argnum."
             )
         wanted = of_order(tape, order, traced.options)
-        plan = Plan(
-            tape, wanted, traced.options, replace(device, has_kernel=False)
-        )  # sample by sample
+        # Without the kernel a broadcast batch is split, so that each sample's circuits count.
+        plan = Plan(tape, wanted, traced.options, replace(device, has_kernel=False))
         sent = planned_batches(plan)
         circuits = [circuit for batch in sent for circuit in batch]
         shots = [circuit.shots.total_shots for circuit in circuits if circuit.shots]
@@ -148,18 +166,18 @@ def estimate_resources(
 
         samples = qml.transforms.broadcast_expand(tape)[0] if tape.batch_size else [tape]
         counter = GateCounter(plan.device.chip)
-        one = count_resources(samples[:1], counter)
+        ansatz = count_resources(samples[:1], counter)
         points = len(samples) * len(set().union(*baselines.shift_points(samples[0], wanted)))
         terms, groups, singles = baselines.settings(tape)
         each = count_each(circuits, counter)
         return ResourceEstimate(
             derivatives=count,
             qndm=sum(each, Resources()),
-            grouped=one * (points * groups),
-            term_by_term=one * (points * singles),
-            paper=_paper(order, one, terms, tape),
+            grouped=ansatz * (points * groups),
+            term_by_term=ansatz * (points * singles),
+            paper=_paper(order, ansatz, terms, tape),
             forward=_forward(tape, traced.options, device, counter)
-            or one * (len(samples) * groups),
+            or ansatz * (len(samples) * groups),
             modes=dict(sorted(Counter(kind for kind, _ in served if kind).items())),
             shots_range=(min(shots), max(shots)) if shots else None,
             max_gates=max((circuit.two_qubit_gates for circuit in each), default=0),
@@ -181,7 +199,10 @@ def _forward(
 
 
 def planned_batches(plan: Plan) -> list[list[QuantumScript]]:
-    """Readings move strengths and shots between circuits, but do not change their number."""
+    """The circuits that a plan would send, found by answering it with made-up results.
+
+    Real results would move strengths and shots between the circuits, but not change their number.
+    """
     sent: list[list[QuantumScript]] = []
 
     def collect(batch: list[QuantumScript]) -> list[Any]:

@@ -10,19 +10,21 @@ import pennylane as qml
 from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 
-from ..paulis.observables import Word, pauli_sentence, pauli_sum
-from .baselines import Baseline, commuting_groups
+from ..paulis.observables import Word
+from .baselines import Baseline, Group
 
 
 @dataclass(frozen=True)
-class _Group:
+class _Reader:
+    """Turns the bits that a group's circuit measured into the group's mean for each output."""
+
     letters: dict[Hashable, str]
     supports: np.ndarray
     coefficients: np.ndarray
     """A row for each word, and a column for each output."""
 
     @classmethod
-    def of(cls, words: Sequence[Word], coefficients: np.ndarray) -> _Group:
+    def of(cls, words: Sequence[Word], coefficients: np.ndarray) -> _Reader:
         letters = {wire: letter for word in words for wire, letter in word}
         supports = np.array(
             [[wire in dict(word) for word in words] for wire in letters], np.float32
@@ -42,31 +44,17 @@ class _Group:
 class GroupedSampler:
     """One circuit for each circuit of a baseline and each group, all with the same shots."""
 
-    @qml.QueuingManager.stop_recording()
-    def __init__(self, baseline: Baseline) -> None:
-        self._baseline = baseline
-        table: dict[frozenset, np.ndarray] = {}
-        self._outputs = len(baseline.observables)
-        for output, observable in enumerate(baseline.observables):
-            terms = pauli_sum(pauli_sentence(observable))  # a constant has no derivative
-            for word, coefficient in zip(terms.words, terms.coefficients, strict=True):
-                table.setdefault(frozenset(word), np.zeros(self._outputs))[output] = coefficient
-        words, rows = (
-            [tuple(sorted(word, key=repr)) for word in table],
-            np.array(list(table.values())),
-        )
-        groups = [_Group.of([words[i] for i in g], rows[list(g)]) for g in commuting_groups(words)]
-        self._work = [(index, group) for index in range(len(baseline.tapes)) for group in groups]
-
-    def __len__(self) -> int:
-        return len(self._work)
+    def __init__(self, baseline: Baseline, groups: Sequence[Group]) -> None:
+        self._baseline, self._outputs = baseline, len(baseline.observables)
+        readers = [_Reader.of(group.words, group.coefficients) for group in groups]
+        self._work = [(index, reader) for index in range(len(baseline.tapes)) for reader in readers]
 
     @qml.QueuingManager.stop_recording()
     def run(self, device: Device, shots: int) -> np.ndarray:
         """A table of derivatives by outputs, from ``shots`` for each circuit."""
         means = np.zeros((len(self._baseline.tapes), self._outputs))
         size = max(1, min(1000, 2_000_000 // shots))  # in chunks, since samples are large
-        for start in range(0, len(self), size):
+        for start in range(0, len(self._work), size):
             chunk = self._work[start : start + size]
             tapes = [self._tape(index, group, shots) for index, group in chunk]
             for (index, group), bits in zip(
@@ -75,12 +63,8 @@ class GroupedSampler:
                 means[index] += group.mean(np.reshape(bits, (shots, -1)))
         return self._baseline.combine(means)
 
-    def _tape(self, index: int, group: _Group, shots: int) -> QuantumScript:
+    def _tape(self, index: int, group: _Reader, shots: int) -> QuantumScript:
         letters = {**group.letters, **dict(self._baseline.factors[index])}
         turns = [g for w, p in letters.items() for g in getattr(qml, p)([w]).diagonalizing_gates()]
         gates = [*self._baseline.tapes[index].operations, *turns]
         return QuantumScript(gates, [qml.sample(wires=list(letters))], shots)
-
-    def circuits(self) -> list[QuantumScript]:
-        """Each circuit without its change of basis, for counting."""
-        return [self._baseline.tapes[index] for index, _ in self._work]

@@ -5,8 +5,10 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from numbers import Number
 from typing import Any
 
+import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.tape import QuantumScript
 
@@ -59,6 +61,16 @@ def _goes_to_estimator(circuit: QuantumScript, info: DeviceInfo, ours: bool) -> 
     return allowed and uses_estimator(circuit.measurements[0])
 
 
+@qml.QueuingManager.stop_recording()
+def _with_a_trainable_angle(circuit: QuantumScript) -> QuantumScript:
+    """Add a rotation by zero if need be: Braket's program sets fail on a circuit with no input."""
+    if any(isinstance(value, Number) for value in circuit.get_parameters()) or not circuit.shots:
+        return circuit
+    index = sum(len(op.data) for op in circuit.operations)
+    operations = [*circuit.operations, qml.RZ(0.0, circuit.wires[:1])]
+    return circuit.copy(operations=operations, trainable_params=[index])
+
+
 @dataclass(frozen=True)
 class Submitter:
     """Sends circuits to one device, on behalf of one call to a QNode."""
@@ -104,6 +116,8 @@ class Submitter:
         # Circuits with a shot vector, or with no shots, are left to the plug-in.
         if info.own_qiskit_jobs and all(circuit.shots.num_copies == 1 for circuit in job):
             return run_job(self.device, info, job, _goes_to_estimator(job[0], info, ours), ours)
+        if info.is_braket and info.jobs_in_a_batch:
+            job = list(map(_with_a_trainable_angle, job))
         if info.qiskit_qubits is None:
             return self.device.execute(tuple(job), self.config)
         relabelled, restore = on_qiskit_qubits(job, info.qiskit_qubits)

@@ -1,28 +1,23 @@
-"""Finds the QNodes behind a cost whose second derivative PennyLane would leave out in silence."""
+"""Refuses QNodes whose second derivative PennyLane would silently take for zero."""
 
 from __future__ import annotations
 
-import functools
-import inspect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import pennylane as qml
 
 from ..errors import UnsupportedError
+from ..frameworks import is_traced
+from ..transforms.interception import intercepted_qnodes
+from ..transforms.jacobians import leaves_of
 from ..transforms.tracing import uses_qndm
 
 REMEDY = "Set diff_method='qndm' on every QNode, or 'parameter-shift' with max_diff=2."
 
 
-def check_cost(cost: Callable) -> None:
-    for qnode in _enclosed_qnodes(cost, set()):
-        if not gives_hessian(qnode, qnode.execute_kwargs["max_diff"]):
-            raise UnsupportedError(f"The cost calls a QNode that gives no Hessian. {REMEDY}")
-
-
 def gives_hessian(qnode: qml.QNode, max_diff: int) -> bool:
-    """PennyLane returns zeros, silently, for the second derivative of the others."""
+    """Whether the QNode's differentiation method reaches second order with this ``max_diff``."""
     if uses_qndm(qnode):
         return True
     method = qnode.diff_method
@@ -34,27 +29,18 @@ def gives_hessian(qnode: qml.QNode, max_diff: int) -> bool:
     return method == "backprop" or (max_diff > 1 and method not in ("adjoint", "device", None))
 
 
-def _enclosed_qnodes(item: Any, seen: set[int], depth: int = 5) -> Iterator[qml.QNode]:
-    """The QNodes that a cost can reach by name, through its helpers, containers and object."""
-    if isinstance(item, qml.QNode):
-        yield item
-    elif depth and id(item) not in seen:
-        seen.add(id(item))
-        for part in _references(item):
-            yield from _enclosed_qnodes(part, seen, depth - 1)
+def guarded(cost: Callable) -> Callable:
+    """The same cost, but it raises when it differentiates a QNode that gives no Hessian."""
 
+    def checked_call(original: Callable, qnode: qml.QNode, /, *args: Any, **kwargs: Any) -> Any:
+        result = original(qnode, *args, **kwargs)
+        is_differentiated = any(map(is_traced, leaves_of(result)))
+        if is_differentiated and not gives_hessian(qnode, qnode.execute_kwargs["max_diff"]):
+            raise UnsupportedError(f"The cost calls a QNode that gives no Hessian. {REMEDY}")
+        return result
 
-def _references(item: Any) -> Sequence[Any]:
-    if isinstance(item, functools.partial):
-        return [item.func, *item.args, *item.keywords.values()]
-    if inspect.ismethod(item):
-        return [item.__func__, *getattr(item.__self__, "__dict__", {}).values()]
-    if inspect.isfunction(item):
-        codes = [item.__code__]
-        for code in codes:  # comprehensions and inner functions have code of their own
-            codes += filter(inspect.iscode, code.co_consts)
-        named = [item.__globals__.get(name) for code in codes for name in code.co_names]
-        return [*named, *inspect.getclosurevars(item).nonlocals.values()]
-    if isinstance(item, dict):
-        return list(item.values())
-    return item if isinstance(item, list | tuple) else ()
+    def guarded_cost(*args: Any, **kwargs: Any) -> Any:
+        with intercepted_qnodes(checked_call):
+            return cost(*args, **kwargs)
+
+    return guarded_cost

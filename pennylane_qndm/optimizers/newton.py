@@ -15,7 +15,7 @@ from ..autodiff.backend import Selection
 from ..errors import OptionError, UnsupportedError
 from ..transforms.jacobians import Call, flat, side_by_side
 from ..transforms.tracing import SeveralCircuitsError, Traced, uses_qndm, with_qndm
-from .hessian_guard import REMEDY, check_cost, gives_hessian
+from .hessian_guard import REMEDY, gives_hessian, guarded
 
 # Curvatures below this share of the largest are taken for zero.
 _FLAT = 1e-6
@@ -24,9 +24,9 @@ _FLAT = 1e-6
 class NewtonOptimizer:
     """Newton's method for a cost of ``pennylane.numpy`` arrays, made to descend on any Hessian.
 
-    It takes each curvature by its size, so that saddles repel it, and damps a step that would be
-    longer than ``max_step``. If the cost does not fall, it tries again with a quarter of the
-    length.
+    It replaces each eigenvalue of the Hessian by its absolute value, so that it moves away from
+    saddle points, and damps a step that would be longer than ``max_step``. If the cost does not
+    fall, it tries again with a quarter of the length.
 
     Args:
         stepsize: The share of the Newton step to take.
@@ -35,6 +35,9 @@ class NewtonOptimizer:
         max_step: The longest step, as a Euclidean length over all parameters.
         retries: How often a step may be shortened. Each try evaluates the cost once. If none lowers
             it, the parameters stay as they are. With zero, the step is taken unchecked.
+
+    Raises:
+        OptionError: If ``stepsize``, ``max_step`` or ``retries`` is out of range.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit", wires=1), diff_method="qndm")
@@ -64,11 +67,29 @@ class NewtonOptimizer:
         self.retries = retries
 
     def step(self, objective_fn: Callable, *args: Any, **kwargs: Any) -> Any:
-        """The arguments after one step: a list of them, or the only one."""
+        """Take one step. It is ``step_and_cost`` without the cost.
+
+        Returns:
+            The new arguments: a list of them, or the only one.
+        """
         return self.step_and_cost(objective_fn, *args, **kwargs)[0]
 
     def step_and_cost(self, objective_fn: Callable, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
-        """The arguments after one step, and the cost before it."""
+        """Take one step.
+
+        Args:
+            objective_fn: A QNode, or a function that calls QNodes and returns one number.
+            *args: Its arguments. Those with ``requires_grad=True`` are trained.
+            **kwargs: Its keyword arguments.
+
+        Returns:
+            The new arguments, and the cost before the step.
+
+        Raises:
+            OptionError: If ``grad_fn`` is given.
+            UnsupportedError: If nothing is trainable, the cost is not one finite number, or a
+                QNode's ``diff_method`` gives no Hessian.
+        """
         if kwargs.pop("grad_fn", None) is not None:
             raise OptionError("NewtonOptimizer differentiates the cost itself. Leave grad_fn out.")
         trainable = [
@@ -100,8 +121,7 @@ class NewtonOptimizer:
 
     def _twice_differentiable(self, objective: Callable, call: Call) -> Callable:
         if not isinstance(objective, qml.QNode):
-            check_cost(objective)
-            return objective
+            return guarded(objective)
         if uses_qndm(objective):
             pairs = _off_diagonal(objective, call) if self.diagonal else frozenset()
             return with_qndm(objective, {}, Selection(left_out=pairs))

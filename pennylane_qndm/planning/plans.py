@@ -305,12 +305,3 @@ def _sensitivity(formula: Callable, values: Mapping[Need, Any], moved: Need) -> 
     size = 1e-10 * (np.max(np.abs(values[moved])) or 1.0)
     step = formula(lambda need: values[need] + 1j * size * (need == moved))
     return float(np.mean(np.imag(step)) / size)
-
-
-def __getattr__(name: str) -> Any:
-    """Forward ``batches``, which ``analysis/resources.py`` still imports from here."""
-    if name == "batches":
-        from .running import batches
-
-        return batches
-    raise AttributeError(name)

@@ -63,8 +63,8 @@ def warn_of_damping(damping: float, options: Options) -> None:
     """Warn if noise has shrunk a derivative too far. ``damping`` is the largest fraction lost."""
     if damping > TOLERATED_DAMPING:
         warnings.warn(
-            f"The device's noise has probably left a derivative {damping:.0%} too small. "
-            f"{_remedies(options)}",
+            "The device's noise has lowered the visibility, and probably left a derivative "
+            f"{damping:.0%} too small. {_remedies(options)}",
             VisibilityWarning,
             stacklevel=2,
         )

@@ -33,7 +33,7 @@ class ReadoutErrors(Task):
         return 0
 
     def run(self, turn: Turn) -> Batches[Estimate]:
-        shots = self._shots = self._setting.device.runnable(max((turn.shots or 0) // 2, 1))
+        shots = self._setting.device.runnable(max((turn.shots or 0) // 2, 1))
         with qml.QueuingManager.stop_recording():
             flips = [qml.X([wire]) for wire in self._wires]
             tapes = [
@@ -42,6 +42,8 @@ class ReadoutErrors(Task):
             ]
         results = yield tapes
         bits = (np.reshape(qml.math.to_numpy(result), (-1, len(flips))) for result in results)
+        # The copies of a shot vector share this task, so both are set when the results arrive.
+        self._shots = shots
         self._means = np.array([1 - 2 * samples.mean(axis=0) for samples in bits])
         value = np.zeros((len(self.shares), *self._setting.batch))
         return Estimate(value, probes=(Probe(0.0, shots),) * 2)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pennylane as qml
@@ -13,7 +13,7 @@ from pennylane.transforms.core import Transform
 
 from ..autodiff.device import NAME
 from ..devices.description import NO_DEVICE
-from ..options import Options, parse_indices
+from ..options import Options, QNDMOptions, parse_indices
 from ..planning.metric import Metric
 from ..planning.plans import Plan
 from ..tapes.parameters import (
@@ -70,13 +70,21 @@ def _append(transform: Transform, qnode: qml.QNode, args: Any, kwargs: Any) -> q
 
 
 @_transform(on_qnodes.gradient)
-def qndm_grad(tape: QuantumScript, **options: Any) -> Transformed:
+def qndm_grad(tape: QuantumScript, **options: Unpack[QNDMOptions]) -> Transformed:
     """The Jacobian by QNDM, with the conventions of ``qml.gradients.param_shift``.
 
     Args:
-        tape: A tape, for which it returns detector circuits and their post-processor, or a QNode,
-            for which it returns the Jacobian as a function of the QNode's arguments.
+        tape: A tape or a QNode.
         **options: The options of QNDM. With JAX, ``argnums`` names the arguments to differentiate.
+
+    Returns:
+        For a QNode, a function of its arguments that gives the Jacobian. For a tape, the detector
+        circuits and the function that turns their results into it.
+
+    Raises:
+        OptionError: If an option is unknown or cannot be met.
+        UnsupportedError: If a gate or an output cannot be differentiated.
+        SizeLimitError: If the circuit or the observable is past a size limit.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit", wires=1))
@@ -99,7 +107,9 @@ qndm_grad.diff_method = NAME
 
 
 @_transform(on_qnodes.hessian, "argnum")
-def qndm_hessian(tape: QuantumScript, argnum: Any = None, **options: Any) -> Transformed:
+def qndm_hessian(  # type: ignore[misc]  # its argnum may be a mask, unlike the option's
+    tape: QuantumScript, argnum: Any = None, **options: Unpack[QNDMOptions]
+) -> Transformed:
     """The Hessian by QNDM. Without shots each distinct entry takes one circuit.
 
     For one output it is laid out as by ``qml.gradients.param_shift_hessian``. For several outputs
@@ -112,6 +122,15 @@ def qndm_hessian(tape: QuantumScript, argnum: Any = None, **options: Any) -> Tra
             a symmetric Boolean mask of entries. ``np.eye(count, dtype=bool)`` asks for the
             diagonal. Entries that are left out are zero.
         **options: The options of QNDM.
+
+    Returns:
+        For a QNode, a function of its arguments that gives the Hessian. For a tape, the detector
+        circuits and the function that turns their results into it.
+
+    Raises:
+        OptionError: If an option is unknown or cannot be met, or ``argnum`` is malformed.
+        UnsupportedError: If a gate or an output cannot be differentiated twice.
+        SizeLimitError: If the circuit or the observable is past a size limit.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit", wires=1))
@@ -135,7 +154,9 @@ def qndm_hessian(tape: QuantumScript, argnum: Any = None, **options: Any) -> Tra
 
 
 @_transform(on_qnodes.one_derivative, "indices")
-def qndm_derivative(tape: QuantumScript, indices: Any, **options: Any) -> Transformed:
+def qndm_derivative(
+    tape: QuantumScript, indices: Any, **options: Unpack[QNDMOptions]
+) -> Transformed:
     """One mixed partial derivative of any order, from one circuit if there are no shots.
 
     Args:
@@ -144,6 +165,15 @@ def qndm_derivative(tape: QuantumScript, indices: Any, **options: Any) -> Transf
             ``(0, 0, 2)`` is ∂³/∂θ₀²∂θ₂. These are the gates' parameters, in the order in which they
             occur, and not the QNode's arguments.
         **options: The options of QNDM.
+
+    Returns:
+        For a QNode, a function of its arguments that gives the derivative of each output. For a
+        tape, the detector circuits and the function that turns their results into it.
+
+    Raises:
+        OptionError: If an option is unknown or cannot be met, or an index is out of range.
+        UnsupportedError: If a gate or an output cannot be differentiated.
+        SizeLimitError: If the circuit or the observable is past a size limit.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit", wires=1))
@@ -162,7 +192,7 @@ def qndm_derivative(tape: QuantumScript, indices: Any, **options: Any) -> Transf
 
 @_transform(on_qnodes.metric_tensor, "approx")
 def qndm_metric_tensor(
-    tape: QuantumScript, approx: str | None = None, **options: Any
+    tape: QuantumScript, approx: str | None = None, **options: Unpack[QNDMOptions]
 ) -> Transformed:
     """The Fubini-Study metric by QNDM, with the conventions of ``qml.metric_tensor``.
 
@@ -170,6 +200,15 @@ def qndm_metric_tensor(
         tape: A tape or a QNode. Its measurements play no part.
         approx: None for the whole tensor, ``"block-diag"`` or ``"diag"``.
         **options: The options of QNDM.
+
+    Returns:
+        For a QNode, a function of its arguments that gives the metric tensor. For a tape, the
+        detector circuits and the function that turns their results into it.
+
+    Raises:
+        OptionError: If an option is unknown or cannot be met, or ``approx`` is unknown.
+        UnsupportedError: If a gate cannot be differentiated or undone.
+        SizeLimitError: If the circuit or the observable is past a size limit.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit", wires=2))
@@ -193,7 +232,7 @@ def qndm_metric_tensor(
 
 @_transform(on_qnodes.characteristic, "indices", "strengths")
 def characteristic_function(
-    tape: QuantumScript, indices: Any, strengths: Any, **options: Any
+    tape: QuantumScript, indices: Any, strengths: Any, **options: Unpack[QNDMOptions]
 ) -> Transformed:
     """The complex G(λ) of one derivative, which is the slope of Im G at zero.
 
@@ -204,6 +243,16 @@ def characteristic_function(
         indices: The derivative, as for ``qndm_derivative``.
         strengths: One λ, or an array of them.
         **options: The options of QNDM. Those that choose an estimator play no part.
+
+    Returns:
+        For a QNode, a function of its arguments that gives a complex array in the shape of
+        ``strengths``. For a tape, the detector circuits and the function that turns their results
+        into it.
+
+    Raises:
+        OptionError: If an option cannot work, an index is out of range, or a strength is not real.
+        UnsupportedError: If an output is not an expectation value that the detector can read.
+        SizeLimitError: If the circuit or the observable is past a size limit.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit", wires=1))

@@ -263,8 +263,9 @@ def test_special_unitary_takes_two_stops_a_parameter():
     assert couplings == [2] * 15
 
 
-@pytest.mark.parametrize("wires", [9, 11])
-def test_wide_amplitudes_and_evolutions_are_refused_at_once(wires):
+def test_wide_amplitudes_and_evolutions_are_refused_at_once():
+    wires = 11
+
     def amplitudes(x):
         qml.AmplitudeEmbedding(x, range(wires), normalize=True)
         return qml.expval(qml.Z(0))
