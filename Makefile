@@ -1,16 +1,22 @@
 PYTHON ?= python3
 
-.PHONY: demo docs test lint test-newest-jax test-catalyst benchmarks
+.PHONY: demo docs outputs test lint test-newest-jax test-catalyst benchmarks
 
 demo: .venv-demo/ready
-	.venv-demo/bin/python demos/vqe.py
+	@echo "Building the Hamiltonian of H₄, and training it with shots: about a minute."
+	@.venv-demo/bin/python demos/vqe.py
 
-docs: .venv/ready
-	.venv/bin/sphinx-build -q -W --keep-going docs build/docs
+docs: .venv-docs/ready
+	@echo "Running the manual's examples, and building it into build/docs."
+	@.venv-docs/bin/sphinx-build -q -W --keep-going docs build/docs
+
+outputs: .venv/ready
+	OMP_NUM_THREADS=1 .venv/bin/python docs/examples.py
 
 # Each worker keeps to one thread, or they fight over the cores.
 test: .venv/ready
-	OMP_NUM_THREADS=1 .venv/bin/python -m pytest -n 2 -q
+	@echo "Running the tests, the demos and the manual's examples: about 12 minutes on two cores."
+	OMP_NUM_THREADS=1 .venv/bin/python -m pytest -n 2 --dist worksteal -q
 
 lint: .venv/ready
 	.venv/bin/ruff check .
@@ -32,11 +38,19 @@ benchmarks: .venv/ready
 	OMP_NUM_THREADS=1 .venv/bin/python -m benchmarks
 
 .venv-demo/ready: pyproject.toml
+	@echo "Installing PennyLane and Matplotlib into .venv-demo: about a minute, the first time only."
 	$(PYTHON) -m venv .venv-demo
 	.venv-demo/bin/pip install -q -e ".[plot]"
 	touch $@
 
+.venv-docs/ready: pyproject.toml
+	@echo "Installing PennyLane and Sphinx into .venv-docs: about a minute, the first time only."
+	$(PYTHON) -m venv .venv-docs
+	.venv-docs/bin/pip install -q -e ".[docs]"
+	touch $@
+
 .venv/ready: pyproject.toml
+	@echo "Installing Torch, JAX and every plug-in into .venv: a few minutes, the first time only."
 	$(PYTHON) -m venv .venv
 	.venv/bin/pip install -q torch==2.13.0 -e ".[test]"
 	touch $@

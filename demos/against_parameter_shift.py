@@ -9,6 +9,9 @@
 # Parameter shift divides its shots between $K$ groups of commuting terms, so its $C$ grows with
 # $K$. That of QNDM [1] does not, but it pays a constant factor for reading a slope where parameter
 # shift reads a value. We try one problem with many groups, and one with three.
+#
+# *Expert shift* is a stronger rival than PennyLane has. It measures fully commuting groups, and
+# divides its shots by their true variances.
 
 # %%
 from pathlib import Path
@@ -19,7 +22,7 @@ import pennylane as qml
 
 from pennylane_qndm import compare
 
-SETTINGS = {"shots": (1_000, 10_000, 100_000), "seeds": 2}
+SETTINGS = {"shots": (1_000, 10_000, 100_000), "seeds": 3, "expert": True}
 rng = np.random.default_rng(1)
 
 
@@ -57,7 +60,7 @@ energy, angles = layered(qml.spin.heisenberg("chain", [8], coupling=[1.0, 1.0, 1
 few = compare(energy, **SETTINGS)(angles)
 print(f"Heisenberg chain\n{few}")
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.4), layout="constrained")
+figure, (left, right) = plt.subplots(1, 2, figsize=(11, 5.2), layout="constrained")
 many.plot(left).set(title="H₄: 184 terms in 68 groups")
 few.plot(right).set(title="Heisenberg chain: 21 terms in 3 groups")
 (plots := Path(__file__).parent / "plots").mkdir(exist_ok=True)

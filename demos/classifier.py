@@ -4,7 +4,7 @@
 # # A classifier in the reversed mode
 #
 # A classifier measures few Pauli words, so the paper's protocol [1] has no groups to save on. What
-# makes its gradient dear is the number of weights. The reversed mode couples the detector once,
+# makes its gradient dear is the number of weights. The reversed mode couples to the output once,
 # undoes the circuit back to a layer of gates $e^{i \theta_j G_j}$, and reads all their derivatives
 # from the same shots:
 #

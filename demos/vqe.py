@@ -13,13 +13,14 @@
 # hydrogen atoms with it, and count what was spent.
 
 # %%
+from collections.abc import Callable
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pennylane as qml
 
-from pennylane_qndm import estimate_resources
+from pennylane_qndm import compare, estimate_resources
 
 STEPS, CHEMICAL_ACCURACY = 24, 1.6e-3
 
@@ -55,57 +56,70 @@ exact_energy = qml.QNode(circuit, device)  # only to judge the result
 # Any of PennyLane's optimisers will do. We shrink the step as we go, so that the noise of the last
 # gradients moves the angles less.
 
+
 # %%
-angles = qml.numpy.zeros(len(singles) + len(doubles))
-errors = [exact_energy(angles) - ground_energy]
-for step in range(STEPS):
-    angles = qml.GradientDescentOptimizer(stepsize=1 / (1 + step / 6)).step(energy, angles)
-    errors.append(exact_energy(angles) - ground_energy)
-    if step % 4 == 3:
-        print(f"step {step + 1:2d}: {1e3 * errors[-1]:5.1f} mHa above the ground state", flush=True)
+def train(gradient: Callable) -> tuple[np.ndarray, list[float]]:
+    """The last angles, and the energy above the ground state after each step."""
+    angles = qml.numpy.zeros(len(singles) + len(doubles))
+    errors = [exact_energy(angles) - ground_energy]
+    for step in range(STEPS):
+        optimiser = qml.GradientDescentOptimizer(stepsize=1 / (1 + step / 6))
+        angles = optimiser.step(energy, angles, grad_fn=gradient)
+        errors.append(exact_energy(angles) - ground_energy)
+        if step % 6 == 5:
+            print(f"step {step + 1:2d}: {1e3 * errors[-1]:4.1f} mHa too high", flush=True)
+    return angles, errors
+
+
+print("Training by QNDM, with real shots:", flush=True)
+angles, errors = train(qml.grad(energy))
+assert errors[-1] < CHEMICAL_ACCURACY
+
+# %% [markdown]
+# ## Parameter shift, at the same error
+#
+# `compare` finds how many more shots parameter shift needs for an equally precise gradient. Its
+# 7,072 circuits a step would take a quarter of an hour to sample, so we model its training: each
+# gradient is the exact one plus normal noise of that size.
+
+# %%
+print("Comparing the methods at the last angles:", flush=True)
+comparison = compare(energy, mode="auto")(angles)
+advantage, noise = comparison.advantage(), comparison.records[0]["error"]
+print(f"Parameter shift needs {advantage} times the shots.")
+
+print("Training by a model of parameter shift:", flush=True)
+rng = np.random.default_rng(1)
+_, their_errors = train(lambda angles: rng.normal(qml.grad(exact_energy)(angles), noise))
 
 # %% [markdown]
 # ## The bill
 #
-# `estimate_resources` counts one step without running it. To be fair, parameter shift must reach
-# the same error. Its variance falls as one over its shots, so we measure the error of both methods
-# on one gradient, and scale parameter shift's shots to match.
+# `estimate_resources` counts one step without running it. We leave out the energies, which are the
+# same for both methods.
 
 # %%
-truth = qml.grad(exact_energy)(angles)
-trial_shots = 100
-grouped = qml.device("default.qubit", seed=1)  # it measures commuting terms together
-shifted = qml.QNode(circuit, grouped, diff_method="parameter-shift", shots=trial_shots)
-their_variance = np.mean((qml.grad(shifted)(angles) - truth) ** 2)
-our_variance = np.mean([(qml.grad(energy)(angles) - truth) ** 2 for _ in range(3)])
-their_shots = round(trial_shots * their_variance / our_variance)
-
-ours = estimate_resources(energy)(angles)
-theirs = estimate_resources(qml.set_shots(energy, their_shots))(angles)
-bills = {
-    "QNDM": (ours.forward + ours.qndm) * STEPS,
-    "parameter shift": (theirs.forward + theirs.grouped) * STEPS,
+bill = estimate_resources(energy)(angles)
+runs = {
+    "QNDM": (errors, bill.qndm.circuits, bill.qndm.shots),
+    "parameter shift": (their_errors, bill.grouped.circuits, advantage.value * bill.qndm.shots),
 }
-print(f"\n{STEPS} whole steps at equal gradient error:")
-for name, bill in bills.items():
-    print(f"{name:>16}: {bill.circuits:>8,} circuits, {bill.shots:>11,} shots")
-
 figure, axes = plt.subplots(layout="constrained")
-spent = np.arange(STEPS + 1) * bills["QNDM"].shots / STEPS / 1e6
-axes.semilogy(spent, 1e3 * np.array(errors), marker=".", label="H₄ by QNDM")
+print(f"The gradients of {STEPS} steps, at equal error:")
+for name, (heights, circuits, shots) in runs.items():
+    print(f"{name:>16}: {STEPS * circuits:>8,} circuits, {STEPS * shots / 1e6:5.1f} million shots")
+    axes.loglog(shots * np.arange(1, STEPS + 1), 1e3 * np.array(heights[1:]), ".-", label=name)
 axes.axhline(1e3 * CHEMICAL_ACCURACY, color="grey", linestyle="--", label="chemical accuracy")
-axes.set(xlabel="all shots so far (millions)", ylabel="energy above the ground state (mHa)")
-axes.legend()
+axes.set(xlabel="shots spent on gradients", ylabel="energy above the ground state (mHa)")
+axes.legend(title="H₄; parameter shift is modelled")
 (plots := Path(__file__).parent / "plots").mkdir(exist_ok=True)
 figure.savefig(plots / "vqe.png")
-assert errors[-1] < CHEMICAL_ACCURACY
 
 # %% [markdown]
 # ## Conclusion
 #
 # QNDM reached chemical accuracy with a small part of parameter shift's shots and circuits. The
-# ratio of shots is rough, since it rests on one sampled gradient. The price is depth:
-# `noisy_backend.py` shows how to limit it.
+# price is depth, and `noisy_backend.py` shows what that means on a noisy chip.
 #
 # ## References
 #

@@ -7,31 +7,39 @@ import subprocess
 import sys
 from pathlib import Path
 
-import matplotlib
 import pennylane as qml
 import pytest
 
 import pennylane_qndm
+from docs import examples
 
 ROOT = Path(__file__).parent.parent
-# The examples of qjit.md need Catalyst, and run in an environment of their own.
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("docs/benchmarks/*.md")),
+]
+NUMBER = re.compile(r"[-+]?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
 
-matplotlib.use("Agg")
+
+def words(text):
+    return NUMBER.sub(" ", text).split()
 
 
-def examples(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+def numbers(text):
+    return [float(number.replace(",", "")) for number in NUMBER.findall(text)]
 
 
 @pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if examples(page) and page.name != "qjit.md"],
-    ids=lambda page: page.name,
+    "page", [p for p in examples.PAGES if "```python" in p.read_text()], ids=lambda page: page.name
 )
-def test_examples_in_a_page(page, capsys):
-    exec("\n".join(examples(page)), {})
-    assert capsys.readouterr().out
+def test_examples_print_what_the_page_shows(page):
+    """After a deliberate change, ``make outputs`` brings the page up to date."""
+    shown = page.read_text()
+    printed = examples.with_outputs(shown)
+    assert "```output" in shown
+    assert words(printed) == words(shown)
+    assert numbers(printed) == pytest.approx(numbers(shown), rel=1e-3)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -65,3 +73,18 @@ def test_demo_runs_without_our_warnings_and_saves_its_plot(demo, tmp_path):
     assert run.returncode == 0, run.stderr
     assert not re.search("(Bias|Fallback|Visibility|QNDM)Warning", run.stderr)
     assert (tmp_path / "plots" / f"{demo.stem}.png").stat().st_size
+    assert f"demos/{demo.stem}\n" in (ROOT / "docs/index.md").read_text()
+    assert "## Output" in examples.demo_page(demo)
+
+
+def test_citation_has_the_version():
+    assert f"version: {pennylane_qndm.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+@pytest.mark.parametrize("name", pennylane_qndm.__all__)
+def test_public_function_says_what_it_returns_and_raises(name):
+    public = getattr(pennylane_qndm, name)
+    assert f"pennylane_qndm.{name}" in (ROOT / "docs/reference.md").read_text()
+    assert isinstance(public, type) or (
+        "Returns:" in public.__doc__ and "Raises:" in public.__doc__
+    )

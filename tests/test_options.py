@@ -3,7 +3,15 @@ import numpy as np
 import pennylane as qml
 import pytest
 
-from pennylane_qndm import OptionError, qndm_derivative, qndm_device, qndm_grad, qndm_hessian
+from pennylane_qndm import (
+    OptionError,
+    QNDMOptions,
+    qndm_derivative,
+    qndm_device,
+    qndm_grad,
+    qndm_hessian,
+)
+from pennylane_qndm.options import Options
 from tests.examples import X, qndm, small
 from tests.truth import close, derivative, exact
 
@@ -75,3 +83,7 @@ def test_traced_data_take_no_place_in_the_count():
     close(jax.jit(jax.grad(qndm(qfunc, argnum=0)))(w, 0.3), gradient * [1, 0, 0])
     close(jax.jit(qndm_derivative(circuit, [0]))(w, 0.3), gradient[0])
     close(jax.jit(qndm_hessian(circuit, np.eye(3, dtype=bool)))(w, 0.3), hessian * np.eye(3))
+
+
+def test_typed_options_are_the_options():
+    assert set(QNDMOptions.__annotations__) == set(vars(Options()))

@@ -144,16 +144,22 @@ class Group:
     """A row for each word, and a column for each output."""
 
 
+Partition = Callable[[Sequence[Word], np.ndarray], Sequence[Collection[int]]]
+"""From words and the sizes of their coefficients, to the indices in each group."""
+
+
+def default_groups(words: Sequence[Word], sizes: np.ndarray) -> Sequence[Collection[int]]:
+    """PennyLane's groups, which take no account of the sizes."""
+    return commuting_groups(words)
+
+
 def sorted_groups(words: Sequence[Word], sizes: np.ndarray) -> Sequence[Collection[int]]:
     """The indices of words that commute, grouped by sorted insertion."""
     return Grouping(letter_table(words)[0], sizes).groups(range(len(words)), qubit_wise=False)
 
 
 @qml.QueuingManager.stop_recording()
-def groups_of(
-    observables: Sequence[Operator],
-    partition: Callable[..., Sequence[Collection[int]]] = lambda words, _: commuting_groups(words),
-) -> list[Group]:
+def groups_of(observables: Sequence[Operator], partition: Partition) -> list[Group]:
     """The words of all the observables, in groups. A constant has no derivative, so it is cut."""
     rows: dict[frozenset, np.ndarray] = {}
     for output, observable in enumerate(observables):

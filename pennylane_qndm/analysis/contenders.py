@@ -20,19 +20,30 @@ from ..planning.plans import Plan
 from ..protocols.readout import MAX_TALLIED_WIRES
 from ..synthesis.diagonalising import diagonalised
 from ..tapes.parameters import Derivative, of_order
-from . import intervals, variances
-from .baselines import Baseline, Group, groups_of, parameter_shift, sorted_groups
+from . import intervals
+from .baselines import (
+    Baseline,
+    Group,
+    Partition,
+    default_groups,
+    groups_of,
+    parameter_shift,
+    sorted_groups,
+)
 from .costs import WeightedTape
 from .intervals import SquaredError
 from .replay import ExactResults, expected_squares
 from .resources import planned_batches
 from .sampling import GroupedSampler
 from .totals import Resources, count_each, count_resources
+from .variances import MAX_WIRES, Variances
 
 # The gates times amplitudes that one method may simulate, which take a few seconds. Past it, the
 # error is measured on a random choice of the derivatives, but on no fewer than the second number.
 _MOST_WORK = 8e9
 _FEWEST_DERIVATIVES = 12
+
+MakeBaseline = Callable[..., Baseline | None]
 
 
 @dataclass(frozen=True)
@@ -74,16 +85,17 @@ class Problem:
             self._entries += budgets if part.weights is None else len(wanted)
         self._width = max((len(part.tape.wires) for part in parts), default=0)
         self._counter, self._baselines = GateCounter(), cache(self._make_baselines)
+        self._groups, self._variances = cache(self._make_groups), cache(self._make_variances)
         self._simulator = qndm_device(qml.device("lightning.qubit"), progress=False).backend_for({})
         self._exact_results = ExactResults(self._simulator.run_detectors)
 
-    def _make_baselines(self, make: Callable[..., Baseline | None]) -> list[list[Baseline]]:
+    def _make_baselines(self, make: MakeBaseline) -> list[list[Baseline]]:
         """One for each part and sample, or none at all if the method cannot serve them all."""
         pairs = zip(self._parts, self._samples, strict=True)
         rows = [[make(sample, wanted) for sample in samples] for (_, wanted), samples in pairs]
         return [list(filter(None, row)) for row in rows] if all(map(all, rows)) else []
 
-    def _vector(self, tables: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
+    def _by_derivative(self, tables: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
         """From a table of derivatives by outputs for each part and sample, to one for each part.
 
         Each has a row for each derivative.
@@ -97,11 +109,20 @@ class Problem:
 
     @cached_property
     def _truth(self) -> list[np.ndarray]:
-        def table(baseline: Baseline) -> np.ndarray:
-            results = qml.execute(baseline.tapes, qml.device("lightning.qubit"), interface=None)
-            return baseline.combine(np.reshape(results, (-1, len(baseline.observables))))
-
-        return self._vector([list(map(table, row)) for row in self._baselines(parameter_shift)])
+        """The exact derivatives, as ``_by_derivative`` lays them out."""
+        shifts = self._baselines(parameter_shift)
+        if self._width > MAX_WIRES:
+            return self._by_derivative([list(map(_exact_derivatives, row)) for row in shifts])
+        # The means come with the variances, and already hold a cost's weights.
+        truths = []
+        exact = self._variances(parameter_shift, default_groups)
+        for (part, wanted), baselines, samples in zip(self._parts, shifts, exact, strict=True):
+            table = np.stack(
+                [b.combine(s.means) for b, s in zip(baselines, samples, strict=True)], -1
+            )
+            table = table if part.weights is None else table.sum(axis=-1)
+            truths.append(table.reshape(len(wanted), -1))
+        return truths
 
     def _sampled(self, run: Callable[[Device], list[np.ndarray]]) -> SquaredError:
         """Spends real shots, once for each seed."""
@@ -157,51 +178,55 @@ class Problem:
         # The modes see the same derivatives at one budget, so that they are ranked fairly.
         rng, tables = np.random.default_rng(options.budget), []
         plans = self._plans(options, self._simulator.info)
+        # Among some of the derivatives, the scatter between them includes that of their pilots.
+        draws = self._seeds if share >= 1 else 1
         for plan, (part, wanted), truth in zip(plans, self._parts, self._truth, strict=True):
             count = max(int(share * len(wanted)), _FEWEST_DERIVATIVES)
             chosen = {wanted[k]: truth[k] for k in rng.permutation(len(wanted))[:count]}
             sums_samples = part.weights is not None
             tables.append(
-                expected_squares(plan, chosen, sums_samples, self._exact_results, self._seeds, rng)
+                expected_squares(plan, chosen, sums_samples, self._exact_results, draws, rng)
             )
         total = intervals.of_expected_squares(tables, [len(wanted) for _, wanted in self._parts])
         return SquaredError(total.mean / self._entries, total.uncertainty)
 
-    def _variances(
-        self, baselines: list[list[Baseline]], groups: list[list[Group]]
-    ) -> list[list[variances.Variances]]:
+    def _make_groups(self, partition: Partition) -> list[list[Group]]:
+        """The groups of each part's terms."""
+        return [groups_of([m.obs for m in p.tape.measurements], partition) for p, _ in self._parts]
+
+    def _make_variances(self, make: MakeBaseline, partition: Partition) -> list[list[Variances]]:
+        """One for each part and sample."""
+        rows = zip(self._parts, self._baselines(make), self._groups(partition), strict=True)
         return [
             [
-                variances.Variances(b, own, None if part.weights is None else part.weights[sample])
-                for sample, b in enumerate(row)
+                Variances(baseline, groups, None if part.weights is None else part.weights[sample])
+                for sample, baseline in enumerate(baselines)
             ]
-            for (part, _), row, own in zip(self._parts, baselines, groups, strict=True)
+            for (part, _), baselines, groups in rows
         ]
 
-    def in_groups(
-        self, method: str, make: Callable[..., Baseline | None], budgets: Sequence[int]
-    ) -> list[Contender]:
+    def in_groups(self, method: str, make: MakeBaseline, budgets: Sequence[int]) -> list[Contender]:
         """A baseline in PennyLane's groups, with equal shots for each circuit.
 
         It sits out a budget that leaves it less than one shot for each.
         """
         if not (baselines := self._baselines(make)):
             return []
-        groups = [groups_of(row[0].observables) for row in baselines]
+        groups = self._groups(default_groups)
         bill = Resources()
         for row, own in zip(baselines, groups, strict=True):
             bill += count_resources([t for b in row for t in b.tapes], self._counter) * len(own)
-        exact = cache(partial(self._variances, baselines, groups))
 
         def run(shots: int, device: Device) -> list[np.ndarray]:
             pairs = zip(baselines, groups, strict=True)
             samplers = [[GroupedSampler(b, own) for b in row] for row, own in pairs]
-            return self._vector([[s.run(device, shots) for s in row] for row in samplers])
+            return self._by_derivative([[s.run(device, shots) for s in row] for row in samplers])
 
         def measure(shots: int) -> SquaredError:
-            if self._device is not None or self._width > variances.MAX_WIRES:
+            if self._device is not None or self._width > MAX_WIRES:
                 return self._sampled(partial(run, shots))
-            total = sum(sample.at_equal_shots(shots) for row in exact() for sample in row)
+            exact = self._variances(make, default_groups)
+            total = sum(sample.at_equal_shots(shots) for row in exact for sample in row)
             return SquaredError(total / self._entries)
 
         each = {m: m * self._budgets // bill.circuits for m in budgets if bill.circuits}
@@ -224,11 +249,17 @@ class Problem:
         It needs the state, so there is none for a wide circuit or on a device that adds noise.
         """
         is_noisy = self._device is not None and not describe(self._device).noiseless
-        if is_noisy or self._width > variances.MAX_WIRES:
+        if is_noisy or self._width > MAX_WIRES:
             return []
         baselines = self._baselines(parameter_shift)
-        groups = [groups_of(row[0].observables, sorted_groups) for row in baselines]
-        rows = zip(self._parts, baselines, groups, self._variances(baselines, groups), strict=True)
+        groups = self._groups(sorted_groups)
+        rows = zip(
+            self._parts,
+            baselines,
+            groups,
+            self._variances(parameter_shift, sorted_groups),
+            strict=True,
+        )
         squares, gates, circuits = 0.0, 0.0, 0  # at a budget of one shot
         for (part, _), row, own, exact in rows:
             readouts = [diagonalised(group.words, ALL_PAIRS).schedule.cnots for group in own]
@@ -249,3 +280,8 @@ class Problem:
             )
             for budget in budgets
         ]
+
+
+def _exact_derivatives(baseline: Baseline) -> np.ndarray:
+    results = qml.execute(baseline.tapes, qml.device("lightning.qubit"), interface=None)
+    return baseline.combine(np.reshape(results, (-1, len(baseline.observables))))

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import polygamma, stdtrit
+from scipy.special import chdtri, stdtrit
 
 NORMAL_95 = 1.96
 
@@ -32,10 +32,11 @@ class Ratio(NamedTuple):
         return cls(value, value / factor, value * factor)
 
     def __repr__(self) -> str:
-        return "{} ({} to {})".format(*map(three_digits, self))
+        value, low, high = map(_three_digits, self)
+        return value if low == high else f"{value} ({low} to {high})"
 
 
-def three_digits(number: float) -> str:
+def _three_digits(number: float) -> str:
     return f"{number:,.0f}" if number >= 100 else f"{number:.3g}"
 
 
@@ -52,7 +53,11 @@ def of_samples(errors: np.ndarray) -> SquaredError:
     freedom = min(3 * relative.size / np.mean(relative**2) - 2, relative.size)
     if runs > 1 and (scatter := relative.mean(axis=1).var(ddof=1)):
         freedom = min(freedom, 2 * runs / scatter)
-    return SquaredError(mean, math.sqrt(polygamma(1, max(freedom, runs) / 2)))
+    # A derivative with a large variance may have shown small errors by luck, so allow for half.
+    freedom = max(freedom / 2, runs)
+    # The logarithm has its longer tail on the low side, so that side sets the uncertainty.
+    lowest = chdtri(freedom, 0.975) / freedom
+    return SquaredError(mean, -math.log(lowest) / NORMAL_95)
 
 
 def of_expected_squares(tables: Sequence[np.ndarray], sizes: Sequence[int]) -> SquaredError:

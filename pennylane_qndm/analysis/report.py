@@ -11,7 +11,7 @@ import numpy as np
 
 from ..options import parse_choice
 from . import tables
-from .intervals import NORMAL_95, Ratio, three_digits
+from .intervals import NORMAL_95, Ratio
 
 QNDM, SHIFT, HADAMARD, EXPERT = "QNDM", "parameter shift", "Hadamard", "expert shift"
 # A ratio nearer to 1 than this is no reason to change methods, however well it is known.
@@ -136,9 +136,8 @@ class Comparison:
         rows = []
         for record in self.records:
             ratio = self._ratio(self._rows(SHIFT), [record], "shots")
-            shown = three_digits(ratio.value) if ratio.low == ratio.high else repr(ratio)
             row = {name: value for name, value in record.items() if name != "seconds"}
-            rows.append({**row, "shot advantage": None if record["method"] == SHIFT else shown})
+            rows.append({**row, "shot advantage": None if record["method"] == SHIFT else ratio})
         return rows
 
     def __repr__(self) -> str:
@@ -192,10 +191,10 @@ def _in_words(ratio: Ratio, noun: str) -> str:
         return f"between {_factor(1 / ratio.low)}× more and {_factor(ratio.high)}× fewer {noun}"
     direction = "fewer" if ratio.value >= 1 else "more"
     value, *ends = ratio if ratio.value >= 1 else [1 / number for number in ratio]
-    interval = "" if ratio.low == ratio.high else " ({} to {})".format(*map(_factor, sorted(ends)))
     if value < _WORTH_CHANGING:
         return f"about as many {noun}"
-    return f"{_factor(value)}× {direction} {noun}{interval}"
+    low, high = map(_factor, sorted(ends))
+    return f"{_factor(value)}× {direction} {noun}" + (f" ({low} to {high})" if low != high else "")
 
 
 def _factor(number: float) -> str:

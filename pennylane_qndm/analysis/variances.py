@@ -37,6 +37,8 @@ class Variances:
         # For a group G, and a Hadamard test's word F on the spare wires: ⟨G²⟩, ⟨G⟩² and ⟨GF⟩².
         moments = np.zeros((3, count, len(groups)))
         self._squares, self._squared_means, self._squared_results = moments
+        self.means = np.zeros((count, len(baseline.observables) if output_weights is None else 1))
+        """Of each circuit and output, over all the groups."""
         for start in range(0, count, step):
             self._fill(slice(start, start + step))
 
@@ -56,10 +58,15 @@ class Variances:
             signed[:, columns] = self._matrix([factor], [1.0]) @ states[:, columns]
         for column, group in enumerate(self._groups):
             table, weights = group.coefficients, self._output_weights
-            for coefficients in filter(np.any, table.T if weights is None else [table @ weights]):
+            by_output = table.T if weights is None else [table @ weights]
+            for output, coefficients in enumerate(by_output):
+                if not coefficients.any():
+                    continue
                 images = self._matrix(group.words, coefficients) @ states
+                means = _real_products(states, images)
+                self.means[rows, output] += means
                 self._squares[rows, column] += _real_products(images, images)
-                self._squared_means[rows, column] += _real_products(states, images) ** 2
+                self._squared_means[rows, column] += means**2
                 if any(factors):
                     self._squared_results[rows, column] += _real_products(signed, images) ** 2
 

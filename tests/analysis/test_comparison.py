@@ -6,8 +6,9 @@ import pennylane as qml
 import pytest
 
 from pennylane_qndm import OptionError, UnsupportedError, compare
+from pennylane_qndm.analysis import contenders
 from pennylane_qndm.analysis.costs import weighted_tapes
-from pennylane_qndm.analysis.report import Comparison
+from pennylane_qndm.analysis.report import SHIFT, Comparison
 from pennylane_qndm.transforms.jacobians import Call
 from tests.examples import X, ansatz, generic_layer, qndm, small
 from tests.truth import close, trainable
@@ -41,12 +42,107 @@ def test_error_of_parameter_shift_is_its_known_variance():
         qml.RY(x, 0)
         return qml.expval(qml.Z(0) + 2 * qml.Y(0))
 
-    seeds = 300
-    record = compare(qndm(qfunc), shots=400, seeds=seeds, progress=False, mode="standard")(
-        0.0
-    ).records[1]
+    result = compare(qndm(qfunc), shots=400, mode="standard")(0.0)
     # Two stops of weight ½, two groups of variance 1 and 4, and 100 shots each.
-    assert record["error"] ** 2 == pytest.approx(2 * 5 / 4 / 100, rel=4.5 * np.sqrt(2 / seeds))
+    assert result.records[1]["error"] ** 2 == pytest.approx(2 * 5 / 4 / 100)
+    # Ideal shots leave (Σ weight × deviation)² / 400.
+    assert result.expert_records[0]["error"] ** 2 == pytest.approx((2 * (1 + 2) / 2) ** 2 / 400)
+
+
+def test_expert_shift_measures_commuting_terms_together_and_is_listed_on_request():
+    def qfunc(x):
+        qml.RY(x, 0)
+        qml.CNOT([0, 1])
+        return qml.expval(qml.X(0) @ qml.X(1) + qml.Y(0) @ qml.Y(1) + qml.Z(0))
+
+    # On this state XX + YY is zero without any noise, but only if it is measured as one.
+    result = compare(qndm(qfunc), shots=1000, mode="standard", expert=True)(0.0)
+    assert result.records[-1] == result.expert_records[0]
+    assert result.records[-1]["error"] ** 2 == pytest.approx(1 / 1000)
+    assert result.records[-1]["circuits"] == 4
+    assert "Against expert shift" in result.verdict
+
+
+def cost_of_a_batch(x):
+    first, second = qndm(model)(x)
+    return qml.math.sum(first**2 + np.array([3, 4]) * second)
+
+
+@pytest.mark.parametrize(
+    ("problem", "order"),
+    [(lambda: qndm(small), 2), (lambda: qndm(model), 1), (lambda: cost_of_a_batch, 1)],
+    ids=["Hessian", "outputs and a batch", "cost"],
+)
+def test_exact_errors_are_those_of_sampled_runs(problem, order):
+    settings, x = {"shots": 2000, "order": order, "mode": "auto"}, trainable(X)
+    exact = compare(problem(), **settings)(x)
+    device = qml.device("lightning.qubit", seed=1)
+    sampled = compare(problem(), device=device, seeds=25, **settings)(x)
+    for ours, theirs in zip(exact.records, sampled.records, strict=True):
+        key = ours["method"], ours["budget"]
+        deviation = np.hypot(exact.uncertainties[key], sampled.uncertainties[key])
+        assert exact.uncertainties[key] < 0.1
+        assert abs(2 * np.log(ours["error"] / theirs["error"])) < 4 * deviation < 1.5
+
+
+def test_long_circuit_is_measured_on_some_derivatives(monkeypatch):
+    def qfunc(x):
+        qml.BasicEntanglerLayers(x, range(3), rotation=qml.RY)
+        return qml.expval(qml.X(0) + 0.5 * qml.Z(0) @ qml.Z(1) + 0.3 * qml.Y(1) @ qml.Y(2))
+
+    run = compare(qndm(qfunc, 3), shots=1000, seeds=1, mode="hybrid")
+    angles = np.random.default_rng(0).uniform(0, 6, (8, 3))
+    whole = run(angles).advantage()
+    monkeypatch.setattr(contenders, "_MOST_WORK", 1)
+    part = run(angles).advantage()
+    assert whole.low == whole.high
+    assert part.low < whole.value < part.high
+
+
+@pytest.mark.parametrize(
+    ("own", "given", "budgets"),
+    [
+        ({}, {"budget": 700}, [700]),
+        ({"budget": 700}, {}, [700]),
+        ({"budget": 700}, {"shots": 900}, [900]),
+        ({}, {"budget": 700, "shots": 900}, [700, 900]),
+        ({}, {}, [1_000, 10_000, 100_000]),
+    ],
+)
+def test_budget_is_honoured(own, given, budgets):
+    records = compare(qndm(small, **own), mode="standard", seeds=1, **given)(X).records
+    assert [r["shots"] for r in records if r["method"] == "QNDM"] == [3 * m for m in budgets]
+
+
+def test_verdict_says_what_it_left_out():
+    def qfunc(x):
+        qml.RY(x, 0)
+        qml.CRY(1.0, [0, 1])
+        return qml.expval(qml.Z(0) + 0.7 * qml.Z(1))
+
+    def verdict(mode, **settings):
+        return compare(qndm(qfunc), budget=1000, mode=mode, **settings)(0.4).verdict
+
+    assert "used no detector" in verdict("hybrid")
+    assert "no detector" not in verdict("standard")
+    assert "noise was left out" in verdict("standard")
+    device = qml.noise.insert(qml.device("default.mixed", 3, seed=1), qml.BitFlip, 0.001)
+    noisy = verdict("standard", device=device, seeds=2)
+    assert "noise was left out" not in noisy
+    assert "expert" not in noisy
+
+
+def test_uncertain_ratio_is_too_close_to_call():
+    def result(uncertainty):
+        row = {"budget": 9, "circuits": 4, "shots": 9, "two_qubit_gates": 0}
+        records = [{**row, "method": m, "error": e} for m, e in (("QNDM", 0.7), (SHIFT, 1.0))]
+        return Comparison(records, uncertainties={("QNDM", 9): uncertainty})
+
+    assert result(0.1).verdict.startswith("QNDM needs 2.0× fewer shots (1.7 to 2.5)")
+    assert result(0.5).verdict.startswith("Too close to call")
+    assert result(0.5).verdict.endswith('"parameter-shift"')
+    with pytest.raises(OptionError, match="over must be"):
+        result(0.1).advantage(over="expert shift")
 
 
 def test_verdicts():
@@ -152,9 +248,8 @@ def test_hadamard_test_is_spared_the_mean_of_a_group():
         qml.RY(x, 0)
         return qml.expval(qml.Z(0) + 30 * qml.Z(1) + qml.Z(0) @ qml.Z(1))
 
-    seeds = 200
-    result = compare(qndm(qfunc), shots=400, seeds=seeds, progress=False, mode="standard")(0.0)
-    assert result.shot_advantages["Hadamard"] > 1 - 4.5 * 2 / np.sqrt(seeds)
+    result = compare(qndm(qfunc), shots=400, mode="standard")(0.0)
+    assert result.shot_advantages["Hadamard"] > 0.5  # with the mean of 30 it would be about 0.004
 
 
 def test_trainable_batch():

@@ -2,7 +2,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 
-from pennylane_qndm import SizeLimitError, estimate_resources, qndm_hessian
+from pennylane_qndm import SizeLimitError, estimate_gradient, estimate_resources, qndm_hessian
 from tests.examples import X, ansatz, qndm, random_sum
 from tests.truth import trainable
 
@@ -74,6 +74,8 @@ def test_papers_table_and_printing():
         200 * terms * (k + 2 * n),
     ]
     assert "term by term" in repr(bill)
+    assert "Table I" not in repr(bill)
+    assert "direct measurement" in bill.paper_table()
     assert bill._repr_html_().count("<table>") == 2
     assert estimate_resources(qndm(wide), order=3)(X).qndm.circuits == 10
 
@@ -81,3 +83,13 @@ def test_papers_table_and_printing():
 def test_too_many_derivatives_are_refused():
     with pytest.raises(SizeLimitError, match="125,751"):
         estimate_resources(qndm(wide), order=500)(X)
+
+
+def test_estimate_prints_briefly():
+    def qfunc(x):
+        qml.RY(x, 0)
+        return qml.expval(qml.Z(0) + qml.X(0)), qml.expval(qml.Z(0))
+
+    text = repr(estimate_gradient(qml.QNode(qfunc, qml.device("default.qubit")))(0.5))
+    assert text.startswith("GradientEstimate(value=(0.39816, -0.47943), standard_error=(")
+    assert len(text) < 120

@@ -142,3 +142,19 @@ def test_newton_never_steps_on_silent_zeros():
     for cost in qml.QNode(small, qml.device("lightning.qubit")), lambda x: helper(x) + x @ x:
         with pytest.raises(UnsupportedError, match="max_diff=2"):
             trained(NewtonOptimizer(), cost, 1)
+
+
+def test_newton_sees_every_qnode_that_the_cost_differentiates_and_no_other():
+    class Model:
+        def __init__(self):
+            self.layers = {"only": qml.QNode(small, qml.device("lightning.qubit"))}
+
+        def __call__(self, x):
+            return self.layers["only"](x) + x @ x
+
+    original, model, circuit = qml.QNode.__call__, Model(), qndm(small)
+    with pytest.raises(UnsupportedError, match="max_diff=2"):
+        trained(NewtonOptimizer(), model, 1)
+    assert qml.QNode.__call__ is original
+    with_offset = trained(NewtonOptimizer(), lambda x: circuit(x) - model(np.ones(3)), 1)
+    close(with_offset, trained(NewtonOptimizer(), circuit, 1), 1e-7)
