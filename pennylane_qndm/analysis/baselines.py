@@ -34,7 +34,7 @@ Point = tuple[tuple[Slot, float], ...]
 @dataclass(frozen=True)
 class Baseline:
     tapes: list[QuantumScript]
-    terms: list[list[tuple[int, float]]]
+    weighted_circuits: list[list[tuple[int, float]]]
     """For each derivative, the tapes that it sums, with their weights."""
     observables: list[Operator]
     factors: list[Word]
@@ -43,7 +43,9 @@ class Baseline:
     def combine(self, means: np.ndarray) -> np.ndarray:
         """From a row for each tape to a row for each derivative."""
         zero = np.zeros(means.shape[1:])
-        return np.array([sum((w * means[i] for i, w in terms), zero) for terms in self.terms])
+        return np.array(
+            [sum((w * means[i] for i, w in row), zero) for row in self.weighted_circuits]
+        )
 
 
 def shift_points(
@@ -159,8 +161,13 @@ def sorted_groups(words: Sequence[Word], sizes: np.ndarray) -> Sequence[Collecti
 
 
 @qml.QueuingManager.stop_recording()
-def groups_of(observables: Sequence[Operator], partition: Partition) -> list[Group]:
-    """The words of all the observables, in groups. A constant has no derivative, so it is cut."""
+def groups_of(
+    observables: Sequence[Operator], partition: Partition, weights: np.ndarray | None
+) -> list[Group]:
+    """The words of all the observables, in groups. A constant has no derivative, so it is cut.
+
+    ``weights`` are those of a cost function, with a row for each sample.
+    """
     rows: dict[frozenset, np.ndarray] = {}
     for output, observable in enumerate(observables):
         terms = pauli_sum(pauli_sentence(observable))
@@ -169,7 +176,8 @@ def groups_of(observables: Sequence[Operator], partition: Partition) -> list[Gro
     if not rows:
         return []
     words, table = [tuple(sorted(word, key=repr)) for word in rows], np.array(list(rows.values()))
-    groups = map(sorted, partition(words, np.abs(table).max(axis=1)))
+    sizes = np.abs(table if weights is None else table @ weights.T).max(axis=1)
+    groups = map(sorted, partition(words, sizes if sizes.any() else sizes + 1))
     return [Group(tuple(words[index] for index in group), table[group]) for group in groups]
 
 

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 from typing import Any, Unpack
 
 import pennylane as qml
@@ -54,9 +55,9 @@ def compare(
         qnode: A QNode of unitary gates that returns expectation values, perhaps for a batch. Or a
             cost: a function that calls such QNodes and returns one number.
         order: 1 for the gradient, 2 for the Hessian.
-        shots: Budgets for each derivative. Every method gets the same total, and sits out a budget
-            that is less than one shot for each of its circuits. By default it is the option
-            ``budget``, or else 1,000, 10,000 and 100,000. A ``budget`` that is passed beside
+        shots: Budgets for each derivative. Every method gets the same total. A method other than
+            the QNode's own mode sits out a budget that is too small for it. By default they are the
+            option ``budget``, or else 1,000, 10,000 and 100,000. A ``budget`` that is passed beside
             ``shots`` is tried as well.
         seeds: How often QNDM's pilots are drawn, or a sampled method is run, at each budget.
         device: A simulator on which to spend real shots, such as a noisy one. It needs ``order``
@@ -66,8 +67,8 @@ def compare(
             names it in any case.
         argnums: The arguments to differentiate. By default, those that require a gradient, or else
             the first.
-        **options: The options of QNDM, over any that the QNode has. With ``mode``, only that
-            mode runs.
+        **options: The options of QNDM, over any that the QNode has. For a cost, only these
+            count. With ``mode``, only that mode runs.
 
     Returns:
         A function of the QNode's or the cost's arguments, which gives a ``Comparison``.
@@ -141,9 +142,9 @@ def _contenders(problem: Problem, modes: dict[str, str], budgets: list[int]) -> 
             "Every budget is below one shot a circuit of parameter shift. Raise shots."
         )
     contenders += shifts + problem.in_groups(HADAMARD, baselines.hadamard, budgets)
-    for method, mode in list(modes.items())[1:]:
-        with suppress(OptionError):  # max_gates or shots_range can rule a mode out
-            contenders += [problem.by_qndm(method, mode, budget) for budget in budgets]
+    for (method, mode), budget in product(list(modes.items())[1:], budgets):
+        with suppress(OptionError):  # max_gates, shots_range or a small budget can rule a mode out
+            contenders.append(problem.by_qndm(method, mode, budget))
     return contenders + problem.by_expert(EXPERT, budgets)
 
 

@@ -39,9 +39,9 @@ from .totals import Resources, count_each, count_resources
 from .variances import MAX_WIRES, Variances
 
 # The gates times amplitudes that one method may simulate, which take a few seconds. Past it, the
-# error is measured on a random choice of the derivatives, but on no fewer than the second number.
+# error is measured on a random subset of the derivatives, which grows with the seeds.
 _MOST_WORK = 8e9
-_FEWEST_DERIVATIVES = 12
+_FEWEST_DERIVATIVES, _DERIVATIVES_FOR_A_SEED = 12, 2
 
 MakeBaseline = Callable[..., Baseline | None]
 
@@ -59,7 +59,10 @@ class Contender:
 
 
 class Problem:
-    """Some derivatives of some tapes, as one vector. A cost sums them over outputs and samples."""
+    """Some derivatives of some tapes, as one vector.
+
+    For a cost function, each is a weighted sum over the outputs and the samples of a batch.
+    """
 
     def __init__(
         self,
@@ -78,11 +81,11 @@ class Problem:
             qml.transforms.broadcast_expand(part.tape)[0] if part.tape.batch_size else [part.tape]
             for part, _ in self._parts
         ]
-        self._budgets = self._entries = 0  # how many budgets a method gets; the vector's length
+        self._budget_count = self._vector_length = 0
         for (part, wanted), samples in zip(self._parts, self._samples, strict=True):
             budgets = len(wanted) * len(samples) * part.outputs
-            self._budgets += budgets
-            self._entries += budgets if part.weights is None else len(wanted)
+            self._budget_count += budgets
+            self._vector_length += budgets if part.weights is None else len(wanted)
         self._width = max((len(part.tape.wires) for part in parts), default=0)
         self._counter, self._baselines = GateCounter(), cache(self._make_baselines)
         self._groups, self._variances = cache(self._make_groups), cache(self._make_variances)
@@ -174,25 +177,30 @@ class Problem:
         ]
 
     def _replayed(self, options: Options, bill: Resources) -> SquaredError:
-        share = _MOST_WORK / max(bill.gates * 2**bill.qubits, 1)
-        # The modes see the same derivatives at one budget, so that they are ranked fairly.
-        rng, tables = np.random.default_rng(options.budget), []
-        plans = self._plans(options, self._simulator.info)
-        # Among some of the derivatives, the scatter between them includes that of their pilots.
-        draws = self._seeds if share >= 1 else 1
+        affordable_fraction = _MOST_WORK / max(bill.gates * 2**bill.qubits, 1)
+        fewest = max(_FEWEST_DERIVATIVES, _DERIVATIVES_FOR_A_SEED * self._seeds)
+        # At one budget the modes take derivatives in the same order, so they are ranked fairly.
+        order, shots = np.random.default_rng(options.budget).spawn(2)
+        plans, tables = self._plans(options, self._simulator.info), []
         for plan, (part, wanted), truth in zip(plans, self._parts, self._truth, strict=True):
-            count = max(int(share * len(wanted)), _FEWEST_DERIVATIVES)
-            chosen = {wanted[k]: truth[k] for k in rng.permutation(len(wanted))[:count]}
+            count = max(int(affordable_fraction * len(wanted)), fewest)
+            chosen = {wanted[k]: truth[k] for k in order.permutation(len(wanted))[:count]}
+            # If only a subset is measured, one draw of the pilots is enough, because the scatter
+            # between the derivatives includes the pilots' randomness.
+            draws = 1 if count < len(wanted) / 2 else self._seeds
             sums_samples = part.weights is not None
             tables.append(
-                expected_squares(plan, chosen, sums_samples, self._exact_results, draws, rng)
+                expected_squares(plan, chosen, sums_samples, self._exact_results, draws, shots)
             )
         total = intervals.of_expected_squares(tables, [len(wanted) for _, wanted in self._parts])
-        return SquaredError(total.mean / self._entries, total.uncertainty)
+        return SquaredError(total.mean / self._vector_length, total.uncertainty)
 
     def _make_groups(self, partition: Partition) -> list[list[Group]]:
         """The groups of each part's terms."""
-        return [groups_of([m.obs for m in p.tape.measurements], partition) for p, _ in self._parts]
+        return [
+            groups_of([m.obs for m in part.tape.measurements], partition, part.weights)
+            for part, _ in self._parts
+        ]
 
     def _make_variances(self, make: MakeBaseline, partition: Partition) -> list[list[Variances]]:
         """One for each part and sample."""
@@ -227,9 +235,9 @@ class Problem:
                 return self._sampled(partial(run, shots))
             exact = self._variances(make, default_groups)
             total = sum(sample.at_equal_shots(shots) for row in exact for sample in row)
-            return SquaredError(total / self._entries)
+            return SquaredError(total / self._vector_length)
 
-        each = {m: m * self._budgets // bill.circuits for m in budgets if bill.circuits}
+        each = {m: m * self._budget_count // bill.circuits for m in budgets if bill.circuits}
         return [
             Contender(
                 method,
@@ -260,13 +268,14 @@ class Problem:
             self._variances(parameter_shift, sorted_groups),
             strict=True,
         )
-        squares, gates, circuits = 0.0, 0.0, 0  # at a budget of one shot
+        squares, spent, gates, circuits = 0.0, 0.0, 0.0, 0  # at a budget of one shot
         for (part, _), row, own, exact in rows:
             readouts = [diagonalised(group.words, ALL_PAIRS).schedule.cnots for group in own]
             for baseline, sample in zip(row, exact, strict=True):
                 square, shots = sample.at_ideal_shots(part.outputs)
                 ansatz = [c.two_qubit_gates for c in count_each(baseline.tapes, self._counter)]
                 squares += square
+                spent += float(shots.sum())
                 gates += float(np.sum(shots * np.add.outer(ansatz, readouts)))
                 circuits += shots.size
         return [
@@ -274,9 +283,9 @@ class Problem:
                 method,
                 budget,
                 circuits,
-                budget * self._budgets,
+                round(budget * spent),
                 round(budget * gates),
-                partial(SquaredError, squares / budget / self._entries),
+                partial(SquaredError, squares / budget / self._vector_length),
             )
             for budget in budgets
         ]

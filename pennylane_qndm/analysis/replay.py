@@ -2,7 +2,8 @@
 
 One sampled run gives a single draw of the error. Here the pilots are sampled, since they decide
 which circuits follow, but the last batch is read at its exact means. The estimate's value then
-differs from the truth by the bias alone, and its noise is the true standard deviation.
+differs from the truth by the bias alone, and its noise is the standard deviation. That is too high
+by a few parts in a circuit's shots, since the tasks correct their variances for a small sample.
 """
 
 from __future__ import annotations

@@ -16,6 +16,8 @@ from .intervals import NORMAL_95, Ratio
 QNDM, SHIFT, HADAMARD, EXPERT = "QNDM", "parameter shift", "Hadamard", "expert shift"
 # A ratio nearer to 1 than this is no reason to change methods, however well it is known.
 _WORTH_CHANGING = 1.2
+# An advantage above this means that a method has no error but that of rounding.
+_ONLY_ROUNDING = 1e15
 
 Record = dict[str, Any]
 
@@ -51,7 +53,10 @@ class Comparison:
         theirs, own = ([r[cost] * r["error"] ** 2 for r in rows] for rows in (rivals, ours))
         with np.errstate(divide="ignore", invalid="ignore"):
             # For a baseline that product does not depend on the budget, so its mean is best.
-            value = float(np.mean(theirs) / np.exp(np.mean(np.log(own))))
+            is_baseline = not rivals[0]["method"].startswith(QNDM)
+            rival = np.mean(theirs) if is_baseline else np.exp(np.mean(np.log(theirs)))
+            value = float(rival / np.exp(np.mean(np.log(own))))
+        value = math.inf if value > _ONLY_ROUNDING else value
         parts = [self._uncertainty(row) / len(rows) for rows in (rivals, ours) for row in rows]
         return Ratio.of(value, math.hypot(*parts))
 
@@ -90,7 +95,7 @@ class Comparison:
     def _best(self) -> str:
         """Of the modes that are level with the best in shots, that with the fewest circuits."""
         pairs = self.shot_advantages.items()
-        ours = {method: x for method, x in pairs if method.startswith(QNDM) and np.isfinite(x)}
+        ours = {method: x for method, x in pairs if method.startswith(QNDM) and not np.isnan(x)}
         level = [method for method, x in ours.items() if _WORTH_CHANGING * x >= max(ours.values())]
         return min(level, key=lambda method: self._rows(method)[-1]["circuits"], default=QNDM)
 

@@ -19,9 +19,9 @@ _AMPLITUDES_AT_ONCE = 2**22
 
 
 class Variances:
-    """For each circuit of a baseline (a row) and each group of terms (a column).
+    """The single-shot variance of each group (a column) in each circuit of a baseline (a row).
 
-    They are those of one shot, summed over the outputs.
+    They are summed over the outputs.
     """
 
     @qml.QueuingManager.stop_recording()
@@ -72,6 +72,7 @@ class Variances:
 
     def _of_one_shot(self) -> np.ndarray:
         is_shifted = np.array([not factor for factor in self._baseline.factors])[:, None]
+        # It is ⟨G²⟩ − ⟨G⟩² for parameter shift, and ⟨G²⟩ − ⟨GF⟩² for a Hadamard test.
         variances = self._squares - is_shifted * self._squared_means - self._squared_results
         return np.where(variances > 1e-13 * self._squares, variances, 0)  # less is rounding
 
@@ -94,22 +95,24 @@ class Variances:
         """
         variances = self._of_one_shot()
         shots = np.zeros(variances.shape)
-        for terms in filter(None, self._baseline.terms):
-            circuits, weights = map(list, zip(*terms, strict=True))
+        for row in filter(None, self._baseline.weighted_circuits):
+            circuits, weights = map(list, zip(*row, strict=True))
             deviations = np.abs(weights)[:, None] * np.sqrt(variances[circuits])
-            shots[circuits] += budget * deviations / (deviations.sum() or 1)
+            shares = deviations if deviations.any() else np.ones(deviations.shape)
+            shots[circuits] += budget * shares / shares.sum()
         of_means = variances / np.where(shots > 0, shots, 1)
         return float(self._squared_weights() @ of_means.sum(axis=1)), shots
 
     def _squared_weights(self) -> np.ndarray:
         """For each circuit, summed over the derivatives that use it."""
         totals = np.zeros(len(self._baseline.tapes))
-        for terms in self._baseline.terms:
-            for circuit, weight in terms:
+        for row in self._baseline.weighted_circuits:
+            for circuit, weight in row:
                 totals[circuit] += weight**2
         return totals
 
 
 def _real_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The real part of the inner product of each column with the same column."""
+    # Viewed as floats, the real and the imaginary part are neighbouring columns.
     return np.einsum("ij,ij->j", left.view(float), right.view(float)).reshape(-1, 2).sum(axis=1)

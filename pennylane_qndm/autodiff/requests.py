@@ -85,6 +85,7 @@ class Request:
         derivatives: Sequence[Sequence[Derivative]],
         allowed: set[tuple[int, int]] | None = None,
     ) -> None:
+        """``allowed`` holds the (tape, parameter) pairs that ``argnum`` selects. None is all."""
         self.opened, self.derivatives, self._allowed = opened, derivatives, allowed
         sizes = (
             len(listed) * width for listed, width in zip(derivatives, opened.widths, strict=True)
@@ -189,6 +190,7 @@ class Request:
         least_shots = (options.shots_range or backend.info.shots_range)[0]
         budget = options.budget or ORDINARY_BUDGETS.start
         limited = options.max_gates is not None or least_shots > 1 or budget not in ORDINARY_BUDGETS
+        # With argnum, the derivatives that will be asked for are not known yet.
         if not limited or options.argnum is not None:
             return
         refusals = []
@@ -206,6 +208,7 @@ class Request:
                 kept = [
                     derivative for derivative in wanted if not backend.selection.skips(derivative)
                 ]
+                # Build the first batch without running it, so that any error is raised now.
                 next(batches([Plan(tape, kept, options, backend.info)]), None)
             except GateLimitError as refusal:
                 refusals.append(refusal)

@@ -57,6 +57,7 @@ def estimate_slope(
             budget, lambda _: exact_rule(band.lines or 1), MAX_CIRCUITS, beside_pilots
         )
     if options.estimator == "bounded":
+        # The visibility and the mirrored strength take one reading each.
         max_strengths = shots // budget.least - budget.reads_visibility - budget.mirrors
         rule = bounded_rule(shots, max_strengths)
         return _with_fixed_rule(budget, lambda _: rule, 4 * len(rule.weights), beside_pilots=False)
@@ -132,6 +133,7 @@ def _likely_error(budget: Budget, piloted: bool, visibility: float = 1) -> float
     """
     shots = budget.shots - piloted * budget.band.pilots * budget.pilot_shots
     shots -= budget.visibility_shots
+    # The prediction is made for a rule of four strengths, or as many as the shots allow.
     count = 4 if _must_sample_strengths(budget) else min(shots // budget.least - budget.mirrors, 4)
     if count < 1:
         return math.inf
@@ -165,6 +167,7 @@ def likely_noise(
     if options.estimator == "bounded":
         return 1.1 * band.limit / visibility
     error = _likely_error(budget, _needs_pilot(budget), visibility) / visibility
+    # Where the shots allow no rule, the noise counts as large but finite.
     return band.limit * (error * math.sqrt(shots) if math.isfinite(error) else 10)
 
 

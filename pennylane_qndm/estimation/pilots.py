@@ -22,8 +22,9 @@ _RESOLUTION = 1 / 8
 # A rule keeps its bias below its noise in states whose spread is up to this many times its own.
 TOLERANCE = 1.4
 # A state whose spread exceeds this many times the typical one is far from generic, so the tail of
-# its frequencies is unknown too. Its rule gets an extra margin, which grows up to this factor.
-_NON_GENERIC_RATIO = 1.5
+# its frequencies is unknown too. Its rule gets an extra margin, which grows up to the second
+# factor.
+_NON_GENERIC_RATIO, _MAX_MARGIN = 1.5, 1.5
 # A rule stays accurate for waves of small amplitude up to the first of these multiples of its
 # spread, and for a single wave of full amplitude up to the second.
 _COVERS_FAINT, _COVERS_FULL = 2.7, 1.8
@@ -62,6 +63,7 @@ class Pilot:
 
         ``margin`` adds that many standard errors, to allow for an unlucky reading.
         """
+        # The typical spread is √2 times the standard deviation of the frequencies.
         phase_spread = self.strength * self.band.typical / self.band.limit / math.sqrt(2)
         reading = np.array([visibility * math.exp(-(phase_spread**2) / 2)])
         highest = self._spreads(reading, visibility, 2 + margin)
@@ -78,8 +80,9 @@ class Pilot:
         # The largest of many readings is large by chance, so more standard errors are required.
         by_chance = math.sqrt(math.log(readings.size) / 2)
         shown = self._spreads(readings, visibility, -doubt - by_chance)
+        # The upper end of the interval, 3.5 standard errors above the spread that is shown.
         not_ruled_out = self._spreads(readings, visibility, 3.5 - doubt - by_chance)
-        with_margin = shown * np.clip(shown / typical / _NON_GENERIC_RATIO, 1, _NON_GENERIC_RATIO)
+        with_margin = shown * np.clip(shown / typical / _NON_GENERIC_RATIO, 1, _MAX_MARGIN)
         backed = np.maximum(with_margin, not_ruled_out / TOLERANCE)
         # No margin is needed for frequencies that the observable does not have.
         sufficient = np.maximum(

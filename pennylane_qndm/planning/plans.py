@@ -79,6 +79,7 @@ class Plan:
                 refusals.append(refusal)
         else:
             caps = [r.args[1:] for r in refusals if isinstance(r, GateLimitError)]
+            # Name the lowest max_gates that any mode could meet.
             raise GateLimitError(options, *min(caps)) if len(caps) > 1 else refusals[0]
 
     def _build(
@@ -105,7 +106,9 @@ class Plan:
         keeps_batch = device.has_kernel and options.synthesis != "ancilla" and kind is not Metric
         self._splits_batch = bool(self._batch) and not (keeps_batch and can_stay_broadcast(tape))
         tapes = qml.transforms.broadcast_expand(tape)[0] if self._splits_batch else [tape]
-        extras = [()] * len(tapes) if weights is None else zip(np.split(weights, len(tapes)))
+        extras = (
+            [()] * len(tapes) if weights is None else [(w,) for w in np.split(weights, len(tapes))]
+        )
         self._samples = [
             kind(t, derivatives, options, device, *extra)
             for t, extra in zip(tapes, extras, strict=True)
@@ -174,6 +177,7 @@ class Plan:
         dampings: dict[Need, list[tuple[float, float]]] = defaultdict(list)
         for task, estimate in self.estimates[0].items():
             rows = np.broadcast_to(estimate.damping, estimate.value.shape)
+            # The task that measures readout errors has no kind, and is skipped.
             for need, row in zip(self.tasks[task], rows, strict=True) if task.kind else ():
                 dampings[need].append((float(np.max(row)), task.norm))
         averages = []

@@ -22,9 +22,9 @@ from .schedules import Schedule, Step, conjugate
 from .undoing import cnots, undoing
 from .word_costs import COST_CHANGES, WordCosts, pair_gate
 
-# A word's priority is its weight times a base to the power of its cost. Which base gives the
-# shortest network is largely chance, so a thorough search tries several. The first is the best on
-# average.
+# A word's priority is its importance times base**cost, where its cost is the number of two-qubit
+# gates that would shrink it to one letter. Which base gives the shortest network is largely chance,
+# so a thorough search tries several. The first is the best on average.
 _BASES_FOR_ALL_PAIRS = (0.47, 0.4, 0.55)
 _BASES_FOR_A_TREE = (0.56, 0.5, 0.53, 0.58, 0.6, 0.62, 0.64, 0.45)
 _BASE_FOR_A_BLOCK = 0.5
@@ -63,9 +63,8 @@ def heavy_block(
     """
     table, wires, costs = _on_the_chip(letters, wires, chip)
     steps, spent = [], 0
-    cutoffs = {
-        0: 0
-    }  # for a number of CNOTs, how many steps reach the last rotation that they allow
+    # For a count of CNOTs, the number of steps up to the last rotation at that count.
+    cutoffs = {0: 0}
     for step in _greedy(table, weights / weights.max(), _BASE_FOR_A_BLOCK, costs):
         steps.append(step)
         spent += step.gate == "CNOT"

@@ -255,3 +255,14 @@ def test_hadamard_test_is_spared_the_mean_of_a_group():
 def test_trainable_batch():
     circuit = qndm(lambda x: model(x, x[0] * DATA))
     converges(compare(circuit, shots=200_000, seeds=1, progress=False)(X), 4 * 2 * 2, 2)
+
+
+def test_expert_shift_is_not_charged_for_a_derivative_that_is_zero_by_structure():
+    def qfunc(x):
+        qml.RY(x[0], 0)
+        qml.RY(x[1], 1)
+        return qml.expval(qml.Z(0))
+
+    result = compare(qndm(qfunc), shots=[100, 10_000], mode="standard")(np.zeros(2))
+    assert result.advantage("expert shift").value == pytest.approx(1)
+    assert result.advantage("QNDM", over="QNDM").value == pytest.approx(1)

@@ -23,7 +23,7 @@ from .shares import predictions
 _ERRORS_IN_A_CIRCUIT = (0.4, 0.8, 0.2)
 
 
-def by_slice(setting: Setting, observable: Observable, gate_slice: Slice) -> list[Task]:
+def reversed_tasks_for(setting: Setting, observable: Observable, gate_slice: Slice) -> list[Task]:
     """Return the reversed mode's tasks for a slice: one, or several under ``max_gates``."""
     terms, terms_by_gate = setting.circuit.changed_by_each(observable, gate_slice.generators)
     make = partial(SliceTask, setting, terms, terms_by_gate, gate_slice)
@@ -43,7 +43,7 @@ def least_error(setting: Setting, observable: Observable, gate_slice: Slice) -> 
         for task in in_parts(setting, observable, ((position, 0),))
     ]
     if setting.device.noiseless or not isinstance(observable, PauliSum):
-        reversed_tasks = by_slice(setting, observable, gate_slice)
+        reversed_tasks = reversed_tasks_for(setting, observable, gate_slice)
     else:
         reversed_tasks = _NoisySlice(setting, observable, gate_slice).best_mixture()
     return min(
@@ -79,6 +79,7 @@ def _shared_noise(gate_slice: Slice) -> float:
     """
     if not gate_slice.commutes:  # a pool reads such words in different settings
         return 1.0
+    # A word is a pair of bit masks (x, z), and x marks the wires that it flips.
     flips = [frozenset(x for x, _ in generator) for generator in gate_slice.generators.values()]
     alike = Counter(flips)
     return math.sqrt(sum(alike[flipped] if any(flipped) else 1 for flipped in flips) / len(flips))
@@ -104,6 +105,7 @@ class _NoisySlice:
         sizes = [
             2 * sum(map(abs, generator.values())) for generator in gate_slice.generators.values()
         ]
+        # A bound on each term's variance (a column) for each gate (a row), in units of _unit².
         self._squares = np.zeros((len(sizes), len(self._terms.sizes)))
         self._unit = self._terms.sizes.max()
         for row, size, gate_terms in zip(

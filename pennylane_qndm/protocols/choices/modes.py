@@ -9,7 +9,7 @@ from ...circuits.slices import Slice
 from ...paulis.observables import Observable, PauliSum
 from ..reversed.slicing import sliced
 from ..tasks import Protocol, Setting, Slots, Task
-from .for_a_slice import by_slice, least_error
+from .for_a_slice import least_error, reversed_tasks_for
 from .hybrid import in_parts, on_the_detector
 from .shares import share_budgets
 
@@ -21,7 +21,7 @@ def standard(setting: Setting, observable: Observable, wanted: Sequence[Slots]) 
 
 def reversed_mode(setting: Setting, observable: Observable, wanted: Sequence[Slots]) -> list[Task]:
     """Read the derivatives slice by slice. Those in no slice use the standard mode."""
-    return _by_slices(setting, observable, wanted, by_slice, standard)
+    return _by_slices(setting, observable, wanted, reversed_tasks_for, standard)
 
 
 def hybrid(setting: Setting, observable: Observable, wanted: Sequence[Slots]) -> list[Task]:

@@ -16,7 +16,8 @@ from ...paulis.tables import anticommuting
 from ..detector_tasks import band_of
 from ..tasks import Setting
 
-# After one coupling, frequencies are half the differences between two energies.
+# After one coupling, the frequencies are half the differences between two energies. Their band is
+# therefore that of a path with two stops of these weights.
 _WEIGHTS = (0.5, 0.5)
 # When frequencies are predicted, this many of a gate's largest terms stand for all of them.
 _HEAVIEST = 100
@@ -58,6 +59,7 @@ def _narrowed(
         # A pool has too many gates to find the shape of each one's spectrum.
         shape = terms.shape(coupled if is_pool else gate_terms)
         if is_pool:
+            # Assume that the frequencies reach the band limit.
             shape = replace(shape, reach=1.0)
         return Band.of(terms.sizes[sorted(gate_terms)], _WEIGHTS, 1, shape)
 

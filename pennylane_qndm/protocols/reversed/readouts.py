@@ -44,7 +44,7 @@ def scaled_generators(generators: Iterable[Sum]) -> list[Sum]:
 
 
 @dataclass(frozen=True)
-class Settings:
+class MeasurementBases:
     """How the generators are divided between measurement bases."""
 
     sums: list[list[Sum]]
@@ -53,7 +53,7 @@ class Settings:
     """Each generator's single-shot variance, if the settings get equal shots."""
 
 
-def overlapping_settings(generators: Sequence[Sum], signs: int) -> Settings | None:
+def overlapping_settings(generators: Sequence[Sum], signs: int) -> MeasurementBases | None:
     """Return settings that cover the generators' words, or None if too many would be needed.
 
     A word is averaged over all the settings that can measure it.
@@ -74,7 +74,7 @@ def overlapping_settings(generators: Sequence[Sum], signs: int) -> Settings | No
             [{w: c / times_measured[w] for w, c in g.items() if w in held} for g in generators]
         )
     variances = [sum(c**2 / times_measured[word] for word, c in g.items()) for g in generators]
-    return Settings(sums, len(holds) * np.array(variances))
+    return MeasurementBases(sums, len(holds) * np.array(variances))
 
 
 Ending = tuple[list[Operator], list[MeasurementProcess]]
@@ -92,11 +92,11 @@ class SliceReadout:
     ) -> None:
         self._setting, self._detector = setting, detector
         self._uses_expvals = not commutes and setting.reads_exact_means
-        self._settings = Settings([generators], np.ones(len(generators)))
+        self._bases = MeasurementBases([generators], np.ones(len(generators)))
         if not (commutes or self._uses_expvals):
             signs = 2 if detector is None else 1
-            self._settings = overlapping_settings(generators, signs) or _one_by_one(generators)
-        self.circuits, self.variances = len(self._settings.sums), self._settings.variances
+            self._bases = overlapping_settings(generators, signs) or _one_by_one(generators)
+        self.circuits, self.variances = len(self._bases.sums), self._bases.variances
 
     def _with_detector(self, sums: list[Sum]) -> list[Sum]:
         if self._detector is None:
@@ -107,14 +107,14 @@ class SliceReadout:
     @cached_property
     def _readouts_without_detector(self) -> list[Readout]:
         cones, device = self._setting.circuit.cones, self._setting.device
-        return [Readout(sums, cones, device) for sums in self._settings.sums]
+        return [Readout(sums, cones, device) for sums in self._bases.sums]
 
     @cached_property
     def _readouts(self) -> list[Readout]:
         if self._detector is None:
             return self._readouts_without_detector
         cones, device = self._setting.circuit.cones, self._setting.device
-        products = map(self._with_detector, self._settings.sums)
+        products = map(self._with_detector, self._bases.sums)
         return [Readout(sums, cones, device, first=[self._detector]) for sums in products]
 
     @property
@@ -132,7 +132,7 @@ class SliceReadout:
         """Return the final gates and the measurements of the circuit for each setting."""
         if not self._uses_expvals:
             return [(readout.gates, readout.measurements(exact)) for readout in self._readouts]
-        (sums,), wires = self._settings.sums, self._setting.circuit.cones.wires
+        (sums,), wires = self._bases.sums, self._setting.circuit.cones.wires
         words = (
             word for terms in self._with_detector(sums) for word in words_of(terms, wires).words
         )
@@ -163,9 +163,7 @@ class SliceReadout:
         """Return the generators' means and their covariance, from one result for each setting."""
         if self._uses_expvals:
             values = iter(np.real(results[0]))
-            rows = [
-                sum(c * next(values) for c in terms.values()) for terms in self._settings.sums[0]
-            ]
+            rows = [sum(c * next(values) for c in terms.values()) for terms in self._bases.sums[0]]
             return np.reshape(rows, (-1, *self._setting.batch)), None
         centre = self._detector is not None and not self._setting.device.only_means
         means: Any = 0
@@ -195,13 +193,13 @@ class SliceReadout:
         return (means, covariances) if batch else (means[..., 0], covariances[..., 0])
 
 
-def _one_by_one(generators: Sequence[Sum]) -> Settings:
+def _one_by_one(generators: Sequence[Sum]) -> MeasurementBases:
     """Give each generator its own setting.
 
     This suits a few gates of a pool, such as those that one block of terms serves.
     """
     sums = [[g if g is chosen else {} for g in generators] for chosen in generators]
-    return Settings(sums, np.full(len(generators), float(len(generators))))
+    return MeasurementBases(sums, np.full(len(generators), float(len(generators))))
 
 
 def _centred_moments(

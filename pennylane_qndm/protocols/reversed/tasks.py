@@ -54,6 +54,7 @@ class SliceTask(DetectorTask):
             setting.circuit, replace(gate_slice, generators=generators), terms.wires_of(indices)
         )
         gate_norms = [terms.norm(terms_by_gate[position] & indices) for position in generators]
+        # The scale of one derivative, as a root mean square over the gates.
         self.norm = 2 * math.hypot(*(self._sizes * gate_norms)) / math.sqrt(len(gate_norms))
         self._circuit.check_size(len(indices))
         self.uses_detector = self._chooses_detector()
@@ -131,6 +132,7 @@ class SliceTask(DetectorTask):
         strength, exact = probe.strength * self._strength_scale, probe.shots is None
         if probe.pilot is not None:
             return [self._pilot(probe.pilot, strength)]
+        # A probe of Re G that is not a pilot reads the visibility.
         if probe.real:
             return self._round_trips(strength, exact)
         bodies = [self._up_to_the_readout(sign * strength) for sign in self._signs]
@@ -241,6 +243,7 @@ class SliceTask(DetectorTask):
         visibility, chip = self._visibility(estimate), device.chip
         # The earlier gates are taken to be as noisy as the round trip shows the later ones to be.
         later_visibility = np.minimum(visibility / chip.visibility(0, self._readout.weight), 1)
+        # The ratio is capped near 4, so that a short round trip is not extrapolated too far.
         gate_ratio = (gates_before + 1) / max(
             self.two_qubit_gates() - gates_before + 1, gates_before / 4
         )
