@@ -153,13 +153,13 @@ def sampled() -> list[Row]:
 
 
 def gates() -> Iterable[Row]:
-    """Circuits, and the advantage in two-qubit gates, for the compact synthesis at 10⁴ shots."""
+    """Circuits, and the advantage in two-qubit gates, as hardware runs them, at 10⁴ shots."""
     shots = BUDGETS["10⁴"]
     for name in STANDARD:
         qnode, angles = qnode_of(problem(name), "qndm", shots)
         row: Row = {"problem": name}
         for mode in "standard", "auto":
-            bill = estimate_resources(qnode, synthesis="compact", mode=mode)(angles)
+            bill = estimate_resources(qnode, synthesis="network", mode=mode)(angles)
             ours, theirs = (r.two_qubit_gates_run / r.shots for r in (bill.qndm, bill.grouped))
             advantage = (
                 baseline_of(name, 0).equal / shots / _qndm(name, shots, 0, mode).squared_error

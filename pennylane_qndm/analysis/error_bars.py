@@ -162,7 +162,7 @@ def estimate_expval(
         ... def circuit(x):
         ...     qml.RY(x, 0)
         ...     return qml.expval(qml.Z(0) + qml.X(0))
-        >>> result = estimate_expval(circuit, forward_budget=10_000)(0.5)
+        >>> result = estimate_expval(circuit, forward_budget=10_000)(0.8)
         >>> print(f"{result.value:.1f} ± {result.standard_error:.2f} from {result.shots} shots")
         1.4 ± 0.01 from 10000 shots
     """

@@ -153,9 +153,26 @@ def _qiskit_layout(
     sample.measure(*[[qubits[wire] for wire in wanted]] * 2)
     settings = {"seed_transpiler": 0, **settings, "routing_method": None}
     layout = transpile(sample, backend, **settings).layout
-    return tuple(
-        layout.initial_index_layout(filter_ancillas=True) if layout else range(len(qubits))
-    )
+    if not layout:
+        return tuple(range(len(qubits)))
+    physical = layout.initial_index_layout(filter_ancillas=True)
+
+    def relabelled(symmetry: Mapping[Hashable, Hashable]) -> tuple[int, ...]:
+        moved = {qubits[wire]: qubits[image] for wire, image in symmetry.items()}
+        return tuple(physical[moved.get(qubit, qubit)] for qubit in range(len(physical)))
+
+    # Even with a seed, Qiskit picks at random between a line and its mirror image. Always taking
+    # the same one lets a seeded run be repeated.
+    return min(relabelled(symmetry) for symmetry in ({}, *_mirror_images(wanted)))
+
+
+def _mirror_images(graph: nx.Graph) -> list[dict[Hashable, Hashable]]:
+    """The map that reverses the graph if it is a line, in a list that is otherwise empty."""
+    ends = [wire for wire, degree in graph.degree if degree == 1]
+    if len(ends) != 2 or not nx.is_tree(graph):
+        return []
+    line = nx.shortest_path(graph, *ends)
+    return [dict(zip(line, reversed(line), strict=True))]
 
 
 def _qiskit_errors(target: Any, physical: set[int] | None) -> dict[str, Any]:

@@ -76,7 +76,7 @@ def test_papers_table_and_printing():
     assert "term by term" in repr(bill)
     assert "Table I" not in repr(bill)
     assert "direct measurement" in bill.paper_table()
-    assert bill._repr_html_().count("<table>") == 2
+    assert bill._repr_html_().count("<table>") == 1
     assert estimate_resources(qndm(wide), order=3)(X).qndm.circuits == 10
 
 
