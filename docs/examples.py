@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+import logging
 import os
 import re
 import shutil
@@ -69,6 +70,7 @@ def _run_page(app: Any, name: str, source: list[str]) -> None:
 
 
 def setup(app: Any) -> None:
+    logging.getLogger("pennylane_qndm").setLevel(logging.WARNING)  # Sphinx would print every job
     app.connect("builder-inited", _write_demo_pages)
     app.connect("source-read", _run_page)
 
