@@ -111,10 +111,12 @@ def on_a_machine(
 def chips() -> Iterable[Row]:
     """The RMS error over that of parameter shift / of its sorted qubit-wise form."""
     for (name, label), machine in MACHINES.items():
-        draws = DRAWS[:1] if "excitations" in name else DRAWS
-        rows = on_a_machine(name, machine, BUDGETS.values(), draws=draws)
-        cells = {
-            budget: f"{a:.2f} / {b:.2f}" for budget, (a, b, *_) in zip(BUDGETS, rows, strict=True)
+        # At 10⁶ the deep circuit takes thousands of density matrices, which is too slow.
+        is_deep = "excitations" in name
+        budgets = list(BUDGETS.values())[: 2 if is_deep else None]
+        rows = on_a_machine(name, machine, budgets, draws=DRAWS[:1] if is_deep else DRAWS)
+        cells = dict.fromkeys(BUDGETS) | {
+            budget: f"{a:.2f} / {b:.2f}" for budget, (a, b, *_) in zip(BUDGETS, rows, strict=False)
         }
         yield {
             "problem": name,
