@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from functools import reduce
-from operator import or_
+from operator import itemgetter, or_
 
 import numpy as np
 
@@ -15,6 +15,7 @@ LETTERS = "IXZY"
 
 The code of a product of two letters is therefore the exclusive or of their codes.
 """
+_CODES = bytes.maketrans(LETTERS.encode(), bytes(range(4)))
 
 
 def product_power(left: tuple[int, int], right: tuple[int, int]) -> int:
@@ -42,7 +43,8 @@ def letter_table(
     column = {wire: place for place, wire in enumerate(wires)}
     table = np.zeros((len(words), len(wires)), np.uint8)
     rows = np.repeat(np.arange(len(words)), list(map(len, words)))
-    table[rows, [column[wire] for wire, _ in pairs]] = [LETTERS.index(p) for _, p in pairs]
+    columns = list(map(column.__getitem__, map(itemgetter(0), pairs)))
+    table[rows, columns] = list("".join(map(itemgetter(1), pairs)).encode().translate(_CODES))
     return table, wires
 
 
