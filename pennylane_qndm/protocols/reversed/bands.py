@@ -77,6 +77,8 @@ def _narrowed(
             tail=widest.tail,
             reach=max(gate_band.reach for gate_band in bands.values()),
         )
+    # The band keeps the tail of all the coupled terms. One gate's terms may have a shorter tail,
+    # but a rule that trusts it can be biased by more than its noise.
     typical = {
         gate_terms: bands[gate_terms].typical * _frequency_factor(terms, gate_terms, coupled)
         for gate_terms in bands
