@@ -1,4 +1,4 @@
-"""``python -m benchmarks [table ...]`` prints the tables of ``docs/benchmarks.md``."""
+"""``python -m benchmarks [table ...]`` prints the tables of ``docs/benchmarks``."""
 
 import argparse
 
@@ -19,7 +19,6 @@ from . import (
 )
 
 TABLES = {
-    "gradients": shots.gradients,
     "modes": shots.modes,
     "shared-angles": shared_angles.table,
     "forward": shots.forward,

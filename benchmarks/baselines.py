@@ -16,7 +16,7 @@ from pennylane.tape import QuantumScript
 
 @dataclass(frozen=True)
 class Baseline:
-    """Shots × variance of one derivative, under four ways of measuring."""
+    """Shots × variance of one derivative, under three ways of measuring."""
 
     groups: int
     equal: float
@@ -25,8 +25,6 @@ class Baseline:
     """Such groups by sorted insertion, with shots split by their true variances."""
     expert: float
     """The same with groups that merely commute, each measured after a Clifford circuit."""
-    limit: float
-    """The whole observable measured in its eigenbasis."""
 
     @classmethod
     def total(cls, rows: Sequence[Baseline]) -> Baseline:
@@ -43,7 +41,7 @@ def baseline(tapes: Sequence[QuantumScript], entry: Callable, spare: str | None 
     weights = np.array([float(entry(tuple(unit))) for unit in np.eye(len(tapes))])
     used = [tape for tape, weight in zip(tapes, weights, strict=True) if weight]
     if not used:
-        return Baseline(0, 0.0, 0.0, 0.0, 0.0)
+        return Baseline(0, 0.0, 0.0, 0.0)
     weights = weights[weights != 0]
     wires = sorted(used[0].wires, key=str)
     device = qml.device("lightning.qubit", wires=wires)
@@ -61,7 +59,6 @@ def baseline(tapes: Sequence[QuantumScript], entry: Callable, spare: str | None 
         equal=variances["equal"].size * variances["equal"].sum(),
         qubit_wise=np.sqrt(variances["qubit_wise"]).sum() ** 2,
         expert=np.sqrt(variances["expert"]).sum() ** 2,
-        limit=(np.abs(weights) @ np.sqrt(_variance(vectors, sum(images)))) ** 2,
     )
 
 

@@ -27,12 +27,7 @@ BUDGETS = {"10⁴": 10**4, "10⁶": 10**6}
 HESSIANS = ("H4 layered", "H4 excitations", "LiH layered")
 HESSIAN_ENTRIES = 30
 FORWARD_SHOTS = 100
-SLOWEST = "LiH excitations"
-
-
-def draws(name: str) -> range:
-    """Each draw of the slowest problem takes minutes, and its small angles differ little."""
-    return range(1 if name == SLOWEST else 5)
+DRAWS = range(5)
 
 
 @cache
@@ -43,7 +38,7 @@ def _replay(name: str, seed: int) -> Replay:
 
 @cache
 def _qndm(name: str, shots: int, seed: int = 0, mode: str = "standard", **options: Any) -> Accuracy:
-    return _replay(name, seed).accuracy(shots, 2 if name == SLOWEST else 4, mode=mode, **options)
+    return _replay(name, seed).accuracy(shots, 4, mode=mode, **options)
 
 
 @cache
@@ -72,37 +67,13 @@ def _advantages(shifts: list[Baseline], accuracies: dict[int, list[Accuracy]]) -
     return {f"{label}: equal / expert": cell(shots) for label, shots in BUDGETS.items()}
 
 
-def _gradient_row(name: str) -> Row:
-    shifts = [baseline_of(name, seed) for seed in draws(name)]
-    accuracies = {
-        m: [_qndm(name, m, seed, "standard") for seed in draws(name)] for m in BUDGETS.values()
-    }
-    results = [a for column in accuracies.values() for a in column]
-    terms = sum(bool(word) for word in problem(name).observables[0].pauli_rep)
-    return {
-        "problem": name,
-        "terms / groups": f"{terms} / {shifts[0].groups}",
-        **_advantages(shifts, accuracies),
-        "eigenbasis": np.mean([shift.equal / shift.limit for shift in shifts]),
-        "bias / noise": max(a.bias_over_noise.max() for a in results),
-        "coverage": f"{min(a.coverage.mean() for a in results):.0%}",
-    }
-
-
-def gradients() -> Iterable[Row]:
-    return map(_gradient_row, STANDARD)
-
-
 def modes() -> Iterable[Row]:
     """The shot advantage over equal shots in each mode, at 10⁴ / 10⁶."""
 
     def advantage(name: str, shots: int, mode: str) -> float:
-        costs = (shots * _qndm(name, shots, seed, mode).squared_error for seed in draws(name))
+        costs = (shots * _qndm(name, shots, seed, mode).squared_error for seed in DRAWS)
         return np.mean(
-            [
-                baseline_of(name, seed).equal / cost
-                for seed, cost in zip(draws(name), costs, strict=True)
-            ]
+            [baseline_of(name, seed).equal / cost for seed, cost in zip(DRAWS, costs, strict=True)]
         )
 
     for name in STANDARD:
@@ -110,7 +81,7 @@ def modes() -> Iterable[Row]:
             m: " / ".join(f"{advantage(name, n, m):.3g}" for n in BUDGETS.values()) for m in MODES
         }
         expert = np.mean(
-            [baseline_of(name, seed).equal / baseline_of(name, seed).expert for seed in draws(name)]
+            [baseline_of(name, seed).equal / baseline_of(name, seed).expert for seed in DRAWS]
         )
         yield {"problem": name, **cells, "expert shift": expert}
 
@@ -188,8 +159,7 @@ def whole_steps() -> Iterable[Row]:
 
     for name in STANDARD[1:7]:
         means = {
-            m: np.mean([advantages(name, s, m) for s in draws(name)], 0)
-            for m in ("standard", "auto")
+            m: np.mean([advantages(name, s, m) for s in DRAWS], 0) for m in ("standard", "auto")
         }
         yield {"problem": name, **{m: "{:.3g} / {:.3g}".format(*x) for m, x in means.items()}}
 
@@ -243,7 +213,7 @@ def measured_forward(name: str, seed: int) -> tuple[float, int]:
 
 def forward() -> Iterable[Row]:
     for name in STANDARD[1:7]:
-        savings = [forward_variance(name, s) / measured_forward(name, s)[0] for s in draws(name)]
+        savings = [forward_variance(name, s) / measured_forward(name, s)[0] for s in DRAWS]
         yield {
             "problem": name,
             "shots saved": np.mean(savings),
