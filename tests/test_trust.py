@@ -1,5 +1,7 @@
 """Bias and coverage on everyday and structured problems, for derivatives by the arguments."""
 
+from itertools import product
+
 import networkx as nx
 import numpy as np
 import pennylane as qml
@@ -7,7 +9,16 @@ import pytest
 
 from benchmarks import trust
 from benchmarks.everyday import FAMILY, HESSIAN_FAMILY, Instance, draw, molecule, qaoa
-from benchmarks.structured import SMALL, chain, instance, state_of, two_layers
+from benchmarks.replay import Replay
+from benchmarks.structured import (
+    SMALL,
+    chain,
+    cost_and_gradient,
+    instance,
+    state_of,
+    training_points,
+    two_layers,
+)
 from pennylane_qndm import BiasWarning, estimate_gradient, estimate_resources, qndm_grad
 
 SEED = 7
@@ -165,6 +176,35 @@ def test_hessian_of_a_structured_observable(kind):
     replay = trust.replay(draw(SMALL, kind, SEED), order=2)
     check(replay.accuracy(10**6, 2))
     check(replay.accuracy(10**3, 2, shots_range=(250, 10**6)))
+
+
+@pytest.mark.parametrize("wires", range(5, 10))
+def test_one_wave_of_full_amplitude_at_the_band_limit(wires):
+    """Both shifted points are basis states. These widths span the change to running a pilot."""
+    problem, _ = cat(wires)
+    tape = qml.tape.make_qscript(problem.circuit)([np.pi / 2])
+    replay = Replay(tape, [(0,)], [-wires])
+    for shots, mode in product([10**3, 10**4], ["standard", "reversed"]):
+        check(replay.accuracy(shots, 2, mode=mode))
+
+
+@pytest.mark.parametrize("seed", [30, 916])
+def test_few_strengths_beside_a_far_eigenvalue(seed):
+    """A floor on the shots leaves a rule one or two strengths, which cover less than four do."""
+    start = draw(SMALL, "dense Hermitian", seed)
+    peak = training_points(start, np.random.default_rng(seed))[8]
+    floor = {"shots_range": (250, 10**6)}
+    evaluate = cost_and_gradient(start)
+    tape, places = qml.tape.make_qscript(start.circuit)(start.x), range(len(peak))
+
+    def at(x, derivative, truth):
+        return Replay(tape.bind_new_parameters(x.tolist(), places), [derivative], [truth])
+
+    for gate, turn in enumerate(np.pi / 2 * np.eye(len(peak))):
+        # For a rotation, the slope a quarter turn away equals the second derivative here.
+        truth = evaluate(peak + turn)[1][gate]
+        check(at(peak, (gate, gate), truth).accuracy(1000, 8, **floor))
+        check(at(peak + turn, (gate,), truth).accuracy(1000, 8, mode="reversed", **floor))
 
 
 @pytest.mark.parametrize("options", [{}, {"shots_range": (400, 10**6)}], ids=str)

@@ -145,11 +145,11 @@ class Budget:
         noise = np.sqrt(reading_variance(self._readings[0], self._probes[0].shots))
         return np.clip(self._readings[0] + offset + 2.5 * noise, 0.02, 1)
 
-    def backed_spreads(self, doubt: float = 1) -> np.ndarray:
+    def backed_spreads(self, strengths: int, doubt: float = 1) -> np.ndarray:
         """Return ``Pilot.backed_spreads`` for the pilots' readings, with a row for each pilot."""
         readings = np.concatenate([np.atleast_1d(self._readings[i]) for i in self._pilot_indices])
         visibility = self._readings[0] if self.reads_visibility else 1.0
-        return self.pilot.backed_spreads(readings, visibility, doubt)
+        return self.pilot.backed_spreads(readings, visibility, strengths, doubt)
 
     def _mean(self, indices: Sequence[int]) -> Any:
         """Return the mean of some probes' readings, weighted by their shots."""

@@ -20,9 +20,11 @@ from .shot_splits import MAX_CIRCUITS, MIN_SHOTS_TO_SHARE
 from .without_shots import without_shots
 
 # A rule for this spread, in units of the band's limit, is accurate on the whole band.
-_WHOLE_BAND = 0.4
+_WHOLE_BAND = 0.42
 # A rule that must be chosen before its pilot has run allows for a spread this much wider.
 _NON_ADAPTIVE_MARGIN = 1.6
+# A rule with one strength cannot cancel any of its bias, so it allows for a spread this much wider.
+_ONE_STRENGTH_MARGIN = 1.25
 # The strength of the one-circuit estimator at one shot, in units of 1 / the typical spread.
 _SINGLE_STRENGTH = 1.6
 
@@ -67,12 +69,15 @@ def estimate_slope(
     spread = _whole_band_spread(band)
     if _must_sample_strengths(budget):
         is_exact = band.lines is not None and band.lines <= MAX_CIRCUITS
-        whole_band_rule = cautious_rule(_spectrum(band, spread), shots, MAX_CIRCUITS)
+        whole_band_rule = _rule_for(band, spread, shots, MAX_CIRCUITS)
         rule = exact_rule(band.lines or 1) if is_exact else whole_band_rule
         return _with_sampled_strengths(band, rule, shots, coin())
-    return _with_fixed_rule(
-        budget, lambda fixed: _best_rule(budget, spread, fixed), MAX_CIRCUITS, beside_pilots
-    )
+
+    def choose(fixed: FixedShots) -> Rule:
+        count = _strength_count(budget, spread, fixed)
+        return _rule_for(band, spread, _design_shots(budget), count)
+
+    return _with_fixed_rule(budget, choose, MAX_CIRCUITS, beside_pilots)
 
 
 def _must_sample_strengths(budget: Budget) -> bool:
@@ -142,7 +147,7 @@ def _likely_error(budget: Budget, piloted: bool, visibility: float = 1) -> float
         # A damped pilot rules out fewer spreads, and the widest of all the pilots sets the rule.
         margin = math.sqrt(2 * math.log(budget.band.pilots))
         spread = max(spread, budget.pilot.expected_spread(margin, visibility))
-    rule = cautious_rule(_spectrum(budget.band, spread), budget.shots, count)
+    rule = _rule_for(budget.band, spread, budget.shots, count)
     return math.hypot(rule.noise / math.sqrt(shots), rule.bias / 2)
 
 
@@ -179,6 +184,13 @@ def _spectrum(band: Band, spread: float) -> Spectrum:
     return Spectrum(tail * spread, spread, typical, norm)
 
 
+def _rule_for(band: Band, spread: float, shots: float, count: int) -> Rule:
+    """Return the cautious rule with ``count`` strengths, for this spread and this many shots."""
+    if count == 1 and spread < _WHOLE_BAND:
+        spread = min(_ONE_STRENGTH_MARGIN * spread, _WHOLE_BAND)
+    return cautious_rule(_spectrum(band, spread), shots, count)
+
+
 def _order_factor(band: Band) -> int:
     """Return the factor on the shots that a rule is designed for, which lowers its bias.
 
@@ -196,24 +208,17 @@ def _design_shots(budget: Budget) -> float:
     return shot_worth * _order_factor(budget.band) * budget.shots_left / budget.band.variance
 
 
-def _best_rule(budget: Budget, spread: float, fixed: FixedShots, widest: float = 0) -> Rule:
-    """Return the cautious rule for ``spread``, or for ``widest`` if a pilot showed a wider one.
-
-    Each further strength must save 1% of the shots. The number of strengths does not depend on the
-    pilot, so that the number of circuits is known in advance.
-    """
+def _strength_count(budget: Budget, spread: float, fixed: FixedShots) -> int:
+    """Return the best number of strengths, where each further one must save 1% of the shots."""
     max_strengths = (budget.circuits_left if fixed is None else len(fixed)) - budget.mirrors
     order_factor = _order_factor(budget.band)
 
     def cost(count: int) -> float:
-        rule = cautious_rule(
-            _spectrum(budget.band, spread), order_factor * budget.shots_left, count
-        )
+        rule = _rule_for(budget.band, spread, order_factor * budget.shots_left, count)
         error = budget.variance(rule, fixed) / order_factor + (rule.bias / LIKELY_SHARE) ** 2
         return error * 1.01**count
 
-    count = min(range(1, max_strengths + 1), key=cost)
-    return cautious_rule(_spectrum(budget.band, max(spread, widest)), _design_shots(budget), count)
+    return min(range(1, max_strengths + 1), key=cost)
 
 
 def _with_fixed_rule(
@@ -269,7 +274,7 @@ def _rules_by_gate(budget: Budget, rule: Rule, widest: float) -> tuple[Rule, lis
     Each gate allows for the wider of its own typical spread and the one that its pilot supports.
     """
     band, envelope = budget.band, _spectrum(budget.band, widest)
-    pilot_spreads = budget.backed_spreads().reshape(band.pilots, -1).max(axis=1)
+    pilot_spreads = budget.backed_spreads(len(rule.weights)).reshape(band.pilots, -1).max(axis=1)
     spreads = np.maximum(np.divide(band.typical_by_gate or (), band.limit), pilot_spreads)
     # A gate that is narrower than the widest one keeps faint waves on that gate's scale.
     spectra = [
@@ -287,28 +292,30 @@ def _with_pilots(budget: Budget) -> Estimator:
     A pilot can only make the rule more cautious: where the shifted gate nearly commutes with the
     observable, Re G is flat although Im G oscillates quickly.
     """
-    expected, widest = _expected_spread(budget), 0.0
+    spread = expected = _expected_spread(budget)
     budget.queue_pilots()
+    equal_shots = [budget.shots_left // budget.circuits_left] * budget.circuits_left
+    fixed = equal_shots if budget.device.even_shots else None
+    # The number of strengths does not depend on the pilots, so the bill is known in advance.
+    count = _strength_count(budget, expected, fixed)
     if budget.device.adaptive:
         yield from budget.send()
         # One rule serves all the gates of a slice. A gate whose own pilot shows a narrow spread is
         # still affected by the high frequencies that another gate's pilot has shown.
-        widest = float(budget.backed_spreads().max())
-    equal_shots = [budget.shots_left // budget.circuits_left] * budget.circuits_left
-    fixed = equal_shots if budget.device.even_shots else None
-    rule = _best_rule(budget, expected, fixed, widest)
+        spread = max(expected, float(budget.backed_spreads(count).max()))
+    rule = _rule_for(budget.band, spread, _design_shots(budget), count)
     by_gate = None
     if budget.band.typical_by_gate and budget.device.adaptive:
-        rule, by_gate = _rules_by_gate(budget, rule, max(expected, widest))
+        rule, by_gate = _rules_by_gate(budget, rule, spread)
     budget.queue_rule(rule, fixed)
     yield from budget.send()
     estimate = budget.estimate(rule, by_gate)
     if budget.device.adaptive or expected >= _WHOLE_BAND:
         return estimate
     # The pilots ran in the same batch as the rule, so they can only check it afterwards.
-    too_wide = budget.backed_spreads(doubt=2.5) > TOLERANCE * expected
+    too_wide = budget.backed_spreads(count, doubt=2.5) > TOLERANCE * expected
     # No slope exceeds the spread of its frequencies, so the rule cannot have missed more.
-    bias = np.where(too_wide, budget.backed_spreads() * budget.band.limit, estimate.bias)
+    bias = np.where(too_wide, budget.backed_spreads(count) * budget.band.limit, estimate.bias)
     return replace(
         estimate, bias=bias.reshape(np.shape(estimate.value)), suspect=bool(too_wide.any())
     )

@@ -25,9 +25,10 @@ TOLERANCE = 1.4
 # its frequencies is unknown too. Its rule gets an extra margin, which grows up to the second
 # factor.
 _NON_GENERIC_RATIO, _MAX_MARGIN = 1.5, 1.5
-# A rule stays accurate for waves of small amplitude up to the first of these multiples of its
-# spread, and for a single wave of full amplitude up to the second.
-_COVERS_FAINT, _COVERS_FULL = 2.7, 1.8
+# A rule stays accurate for waves of small amplitude up to this multiple of its spread.
+_COVERS_FAINT = 2.7
+# The same for a single wave of full amplitude, by the rule's number of strengths.
+_COVERS_FULL = {1: 1.0, 2: 1.0, 3: 1.4, 4: 1.8}
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,10 @@ class Pilot:
         highest = self._spreads(reading, visibility, 2 + margin)
         return float(np.max(highest / TOLERANCE, initial=self.band.typical / self.band.limit))
 
-    def backed_spreads(self, readings: np.ndarray, visibility: Any, doubt: float = 1) -> np.ndarray:
-        """Return, for each reading, the narrowest spread that a rule may assume.
+    def backed_spreads(
+        self, readings: np.ndarray, visibility: Any, strengths: int, doubt: float = 1
+    ) -> np.ndarray:
+        """Return, for each reading, the narrowest spread for a rule with this many strengths.
 
         The rule must allow for a spread that the reading shows by ``doubt`` standard errors, and
         must tolerate any spread that the reading cannot rule out. A noisy pilot therefore leads to
@@ -86,7 +89,8 @@ class Pilot:
         backed = np.maximum(with_margin, not_ruled_out / TOLERANCE)
         # No margin is needed for frequencies that the observable does not have.
         sufficient = np.maximum(
-            self.band.reach / self.band.limit / _COVERS_FAINT, not_ruled_out / _COVERS_FULL
+            self.band.reach / self.band.limit / _COVERS_FAINT,
+            not_ruled_out / _COVERS_FULL[min(strengths, max(_COVERS_FULL))],
         )
         backed = np.minimum(backed, sufficient)
         return np.minimum(backed, self.band.widest_spread / self.band.limit)
