@@ -190,7 +190,7 @@ def test_one_wave_of_full_amplitude_at_the_band_limit(wires):
 
 @pytest.mark.parametrize("seed", [30, 916])
 def test_few_strengths_beside_a_far_eigenvalue(seed):
-    """A floor on the shots leaves a rule one or two strengths, which cover less than four do."""
+    """A floor on the shots leaves a rule one or two strengths, which cover less than three do."""
     start = draw(SMALL, "dense Hermitian", seed)
     peak = training_points(start, np.random.default_rng(seed))[8]
     floor = {"shots_range": (250, 10**6)}

@@ -25,10 +25,9 @@ TOLERANCE = 1.4
 # its frequencies is unknown too. Its rule gets an extra margin, which grows up to the second
 # factor.
 _NON_GENERIC_RATIO, _MAX_MARGIN = 1.5, 1.5
-# A rule stays accurate for waves of small amplitude up to this multiple of its spread.
-_COVERS_FAINT = 2.7
-# The same for a single wave of full amplitude, by the rule's number of strengths.
-_COVERS_FULL = {1: 1.0, 2: 1.0, 3: 1.4, 4: 1.8}
+# A rule stays accurate for waves of small amplitude up to the first of these multiples of its
+# spread, and for a single wave of full amplitude up to the second.
+_COVERS_FAINT, _COVERS_FULL = 2.7, 1.8
 
 
 @dataclass(frozen=True)
@@ -87,10 +86,11 @@ class Pilot:
         not_ruled_out = self._spreads(readings, visibility, 3.5 - doubt - by_chance)
         with_margin = shown * np.clip(shown / typical / _NON_GENERIC_RATIO, 1, _MAX_MARGIN)
         backed = np.maximum(with_margin, not_ruled_out / TOLERANCE)
+        # With one or two strengths, a rule is accurate for a full wave only up to its own spread.
+        covers_full = _COVERS_FULL if strengths > 2 else 1
         # No margin is needed for frequencies that the observable does not have.
         sufficient = np.maximum(
-            self.band.reach / self.band.limit / _COVERS_FAINT,
-            not_ruled_out / _COVERS_FULL[min(strengths, max(_COVERS_FULL))],
+            self.band.reach / self.band.limit / _COVERS_FAINT, not_ruled_out / covers_full
         )
         backed = np.minimum(backed, sufficient)
         return np.minimum(backed, self.band.widest_spread / self.band.limit)
