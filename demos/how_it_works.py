@@ -19,7 +19,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pennylane as qml
 
-from pennylane_qndm import BiasWarning, characteristic_function, estimate_gradient, qndm_grad
+from pennylane_qndm import QNDMWarning, characteristic_function, estimate_gradient, qndm_grad
 
 SHOTS, REPEATS = 10_000, 100
 observable = (
@@ -88,7 +88,7 @@ def error(**options: float) -> float:
 
 trials = np.geomspace(0.01, 2, 14)
 with warnings.catch_warnings():
-    warnings.simplefilter("ignore", BiasWarning)  # the large strengths are biased on purpose
+    warnings.simplefilter("ignore", QNDMWarning)  # some strengths are too small or large on purpose
     errors = [error(coupling=strength) for strength in trials]
 automatic = error()
 bias = np.abs(characteristic_function(circuit, 0, trials)(theta).imag / trials - slope)

@@ -99,7 +99,8 @@ def test_bill_counts_the_tasks_on_braket(settings, mode):
     result = estimate_gradient(circuit, mode=mode, argnum=[0, 1])(X)
     assert np.all(np.abs(result.value - exact(wide, X))[:2] < 4.5 * result.standard_error[:2])
     assert len(service.tasks) == estimate_resources(circuit, mode=mode, argnum=[0, 1])(X).jobs
-    assert "program_sets" not in settings or len(service.tasks) <= 2
+    # The pilots take one set. Each of the two budgets is cut into at most a set of 100 circuits.
+    assert "program_sets" not in settings or len(service.tasks) <= 3
 
 
 def test_bill_counts_the_jobs_on_aer(monkeypatch):
