@@ -52,17 +52,22 @@ def is_verbatim(braket: Any) -> bool:
     return bool(getattr(braket, "_verbatim", False))
 
 
+def keeps_braket_qubits(braket: Any) -> bool:
+    """Whether the service has been told not to move a circuit to other qubits."""
+    return bool(getattr(braket, "_run_kwargs", {}).get("disable_qubit_rewiring"))
+
+
 def qiskit_options(remote: Any) -> dict[str, Any]:
     """Return the options that ``qiskit.remote`` passes to its Sampler and Estimator."""
     return dict(remote._kwargs)
 
 
 def qiskit_compiler_settings(remote: Any) -> dict[str, Any]:
-    """Return the keywords that ``qiskit.remote`` passes to ``transpile``.
+    """Return the very dict of keywords that ``qiskit.remote`` passes to ``transpile``.
 
-    We call ``transpile`` ourselves, because its ``compile_circuits`` cannot be given a layout.
+    Its ``compile_circuits`` cannot be given a layout in any other way.
     """
-    return dict(remote._transpile_args)
+    return remote._transpile_args
 
 
 def unboxed(box: Any) -> Any:

@@ -7,6 +7,9 @@ import numpy as np
 import pennylane as qml
 from braket.aws import AwsDeviceType
 from braket.device_schema import DeviceActionType
+from braket.device_schema.standardized_gate_model_qpu_device_properties_v1 import (
+    StandardizedGateModelQpuDeviceProperties,
+)
 from braket.devices import LocalSimulator
 from braket.program_sets import ProgramSet
 from pennylane_ionq.device import IonQDevice
@@ -58,9 +61,31 @@ class AwsService:
         )
 
 
-def aws(wires, program_sets=None, graph=None, **settings):
+def braket_errors(pairs, readouts):
+    """Braket's standardized properties, from the error of each pair and of each qubit's readout."""
+
+    def listed(kind, error, **more):
+        return [{"fidelityType": {"name": kind}, "fidelity": 1 - error, **more}]
+
+    return StandardizedGateModelQpuDeviceProperties(
+        oneQubitProperties={
+            str(qubit): {
+                **{time: {"value": 1e-4, "unit": "S"} for time in ("T1", "T2")},
+                "oneQubitFidelity": listed("READOUT", error),
+            }
+            for qubit, error in enumerate(readouts)
+        },
+        twoQubitProperties={
+            f"{a}-{b}": {"twoQubitGateFidelity": listed("RB", error, gateName="CZ")}
+            for (a, b), error in pairs.items()
+        },
+    )
+
+
+def aws(wires, program_sets=None, graph=None, errors=None, **settings):
     """``braket.aws.qubit``, and the mock behind it. ``program_sets`` is (circuits, shots)."""
     service = AwsService(program_sets, graph)
+    service.properties.standardized = errors
     if settings.get("verbatim"):
         action = service.properties.action[DeviceActionType.OPENQASM].copy(deep=True)
         action.supportedPragmas.append("verbatim")

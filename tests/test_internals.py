@@ -75,6 +75,8 @@ def test_brakets_settings():
     assert not internals.uses_program_sets(aws(2)[0])
     assert internals.is_verbatim(aws(2, verbatim=True)[0])
     assert not internals.is_verbatim(aws(2)[0])
+    assert internals.keeps_braket_qubits(aws(2, disable_qubit_rewiring=True)[0])
+    assert not internals.keeps_braket_qubits(aws(2)[0])
     model = NoiseModel().add_noise(noises.BitFlip(0.1), GateCriteria(Gate.H))
     noisy = qml.device("braket.local.qubit", 1, backend="braket_dm", noise_model=model)
     assert internals.braket_backend(noisy).properties.service.shotsRange

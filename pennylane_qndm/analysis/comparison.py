@@ -67,8 +67,8 @@ def compare(
             names it in any case.
         argnums: The arguments to differentiate. By default, those that require a gradient, or else
             the first.
-        **options: The options of QNDM, over any that the QNode has. For a cost, only these
-            count. With ``mode``, only that mode runs.
+        **options: The options of QNDM, over any that the QNode has, or that each of a cost's
+            QNodes has. With ``mode``, only that mode runs.
 
     Returns:
         A function of the QNode's or the cost's arguments, which gives a ``Comparison``.
@@ -94,11 +94,9 @@ def compare(
         raise UnsupportedError("compare takes a QNode, or, for order=1, a cost that calls one.")
     positions = None if argnums is None else parse_indices("argnums", argnums)
     shows_progress = bool(options.pop("progress", True))
-    given = dict(with_qndm(qnode, dict(options)).device.options if is_qnode else options)
-    parsed = Options.parse(given)
-    budgets = _budgets(shots, parsed.budget if shots is None or "budget" in options else None)
-    others = [] if "mode" in options else [mode for mode in MODES if mode != parsed.mode]
-    modes = {QNDM: parsed.mode, **{f"{QNDM}, {mode}": mode for mode in others}}
+    own = with_qndm(qnode, {}).device.options if is_qnode else {}
+    Options.parse({**own, **options})
+    listed = _listed_budgets(shots)
     has_noise = device is not None and not describe(device).noiseless
 
     def run(*args: Any, **kwargs: Any) -> Comparison:
@@ -106,12 +104,23 @@ def compare(
             raise UnsupportedError(
                 "No argument is trainable. Pass an array with requires_grad=True."
             )
-        parts = (
-            [*map(WeightedTape, tapes_of(qnode, call))] if is_qnode else weighted_tapes(qnode, call)
-        )
-        parts = [replace(part, tape=_comparable(part.tape)) for part in parts]
+        if is_qnode:
+            parts = [WeightedTape(tape, options=own) for tape in tapes_of(qnode, call)]
+        else:
+            parts = weighted_tapes(qnode, call)
+        parts = [
+            replace(part, tape=_comparable(part.tape), options={**part.options, **options})
+            for part in parts
+        ]
+        # If a cost's QNodes differ, each runs with its own options, and the first's are reported.
+        given, parsed = parts[0].options, Options.parse(parts[0].options)
+        has_budget = shots is None or "budget" in options
+        stated = {Options.parse(part.options).budget or 0 for part in parts if has_budget} - {0}
+        budgets = sorted({*listed, *stated} or _DEFAULT_BUDGETS)
+        others = [] if "mode" in options else [mode for mode in MODES if mode != parsed.mode]
+        modes = {QNDM: parsed.mode, **{f"{QNDM}, {mode}": mode for mode in others}}
         with Progress("compare", "runs", shows_progress) as bar:
-            contenders = _contenders(Problem(parts, order, parsed, seeds, device), modes, budgets)
+            contenders = _contenders(Problem(parts, order, seeds, device), modes, budgets)
             records, uncertainties = _measure(contenders, seeds, bar)
         return Comparison(
             records=[record for record in records if expert or record["method"] != EXPERT],
@@ -124,15 +133,15 @@ def compare(
     return run
 
 
-def _budgets(shots: int | Sequence[int] | None, budget: int | None) -> list[int]:
+def _listed_budgets(shots: int | Sequence[int] | None) -> tuple[int, ...]:
     listed = () if shots is None else parse_indices("shots", shots)
     if shots is not None and (not listed or 0 in listed):
         raise OptionError("shots must hold at least one budget, and all must be positive.")
-    return sorted({*listed, *([budget] if budget else [])} or _DEFAULT_BUDGETS)
+    return listed
 
 
 def _contenders(problem: Problem, modes: dict[str, str], budgets: list[int]) -> list[Contender]:
-    contenders = [problem.by_qndm(QNDM, modes[QNDM], budget) for budget in budgets]
+    contenders = [problem.by_qndm(QNDM, budget=budget) for budget in budgets]
     if not contenders[0].circuits:
         raise UnsupportedError(
             "Every derivative is zero by structure: there is nothing to compare."
@@ -144,7 +153,7 @@ def _contenders(problem: Problem, modes: dict[str, str], budgets: list[int]) -> 
     contenders += shifts + problem.in_groups(HADAMARD, baselines.hadamard, budgets)
     for (method, mode), budget in product(list(modes.items())[1:], budgets):
         with suppress(OptionError):  # max_gates, shots_range or a small budget can rule a mode out
-            contenders.append(problem.by_qndm(method, mode, budget))
+            contenders.append(problem.by_qndm(method, mode=mode, budget=budget))
     return contenders + problem.by_expert(EXPERT, budgets)
 
 

@@ -68,12 +68,11 @@ class Problem:
         self,
         parts: Sequence[WeightedTape],
         order: int,
-        options: Options,
         seeds: int,
         device: Device | None,
     ) -> None:
-        self._options, self._seeds, self._device, self._runs = options, seeds, device, 0
-        asked = ((part, of_order(part.tape, order, options)) for part in parts)
+        self._seeds, self._device, self._runs = seeds, device, 0
+        asked = ((part, of_order(part.tape, order, Options.parse(part.options))) for part in parts)
         self._parts: list[tuple[WeightedTape, list[Derivative]]] = [
             (part, wanted) for part, wanted in asked if wanted
         ]
@@ -138,24 +137,28 @@ class Problem:
             errors.append(np.concatenate([np.ravel(value - true) for value, true in pairs]))
         return intervals.of_samples(np.array(errors))
 
-    def _plans(self, options: Options, device: DeviceInfo) -> list[Plan]:
+    def _plans(self, options: Sequence[Options], device: DeviceInfo) -> list[Plan]:
         return [
-            Plan(part.tape, wanted, options, device, weights=part.weights)
-            for part, wanted in self._parts
+            Plan(part.tape, wanted, own, device, weights=part.weights)
+            for (part, wanted), own in zip(self._parts, options, strict=True)
         ]
 
-    def by_qndm(self, method: str, mode: str, budget: int) -> Contender:
-        options = replace(self._options, mode=mode, budget=budget)
-        synthesis = "network" if options.synthesis == "auto" else options.synthesis
+    def by_qndm(self, method: str, budget: int, **changes: str) -> Contender:
+        """QNDM with each part's own options, apart from the budget and any ``changes``."""
+        options = [
+            replace(Options.parse({**part.options, **changes}), budget=budget)
+            for part, _ in self._parts
+        ]
         device = qml.device("lightning.qubit") if self._device is None else self._device
         on_hardware = self._plans(
-            replace(options, synthesis=synthesis), replace(describe(device), has_kernel=False)
+            [replace(o, synthesis="network") if o.synthesis == "auto" else o for o in options],
+            replace(describe(device), has_kernel=False),
         )
         circuits = [c for plan in on_hardware for batch in planned_batches(plan) for c in batch]
         bill = count_resources(circuits, self._counter)
         ways = frozenset(task.kind for plan in on_hardware for task in plan.tasks if task.kind)
         # Wide or calibrated circuits return samples, which have no exact form.
-        calibrates = options.gate_error is not None or options.calibrate is True
+        calibrates = any(o.gate_error is not None or o.calibrate is True for o in options)
         is_narrow = self._width < MAX_TALLIED_WIRES
         if self._device is None and is_narrow and not calibrates and "fallback" not in ways:
             measure = partial(self._replayed, options, bill)
@@ -165,7 +168,7 @@ class Problem:
             method, budget, bill.circuits, bill.shots, bill.two_qubit_gates_run, measure, ways
         )
 
-    def _run_qndm(self, options: Options, device: Device) -> list[np.ndarray]:
+    def _run_qndm(self, options: Sequence[Options], device: Device) -> list[np.ndarray]:
         backend = qndm_device(device, progress=False).backend_for({})
         backend.run(*(plans := self._plans(options, backend.info)))
         tables = [
@@ -176,11 +179,11 @@ class Problem:
             for table, (part, _) in zip(tables, self._parts, strict=True)
         ]
 
-    def _replayed(self, options: Options, bill: Resources) -> SquaredError:
+    def _replayed(self, options: Sequence[Options], bill: Resources) -> SquaredError:
         affordable_fraction = _MOST_WORK / max(bill.gates * 2**bill.qubits, 1)
         fewest = max(_FEWEST_DERIVATIVES, _DERIVATIVES_FOR_A_SEED * self._seeds)
         # At one budget the modes take derivatives in the same order, so they are ranked fairly.
-        order, shots = np.random.default_rng(options.budget).spawn(2)
+        order, shots = np.random.default_rng(options[0].budget).spawn(2)
         plans, tables = self._plans(options, self._simulator.info), []
         for plan, (part, wanted), truth in zip(plans, self._parts, self._truth, strict=True):
             count = max(int(affordable_fraction * len(wanted)), fewest)

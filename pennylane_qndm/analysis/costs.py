@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..tapes.expansion import check_exposed, expand
 from ..tapes.parameters import check_scalars, plain
 from ..transforms.interception import intercepted_qnodes
 from ..transforms.jacobians import Call, flat, leaves_of, map_leaves
+from ..transforms.tracing import with_qndm
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class WeightedTape:
     tape: QuantumScript
     weights: np.ndarray | None = None
     """The cost's slope by each output, with a row for each sample. None for a whole Jacobian."""
+    options: dict[str, Any] = field(default_factory=dict)
+    """The options of QNDM that its QNode has."""
 
     @property
     def outputs(self) -> int:
@@ -37,7 +41,7 @@ def weighted_tapes(cost: Callable, call: Call) -> list[WeightedTape]:
     The cost runs on an exact local simulator. A zero is added to every output of every QNode, and
     the cost is differentiated by those zeros, here called nudges.
     """
-    found: list[tuple[list[QuantumScript], int]] = []
+    found: list[tuple[list[QuantumScript], int, dict[str, Any]]] = []
     sizes: list[int] = []
 
     def evaluate(values: tuple[Any, ...], nudges: Any = None) -> Any:
@@ -54,12 +58,13 @@ def weighted_tapes(cost: Callable, call: Call) -> list[WeightedTape]:
             )
 
         def run(original: Callable, qnode: qml.QNode, *args: Any, **kwargs: Any) -> Any:
+            options = with_qndm(qnode, {}).device.options
             local = qnode.update(
                 device=qml.device("default.qubit"), diff_method="qndm", device_vjp=False
             )
             local = qml.set_shots(local, None)
             local.gradient_kwargs = {"mode": "reversed"}
-            found.append((_tapes(local, args, kwargs), sum(sizes)))
+            found.append((_tapes(local, args, kwargs), sum(sizes), options))
             return map_leaves(nudged, original(local, *args, **kwargs))
 
         with intercepted_qnodes(run):
@@ -77,10 +82,10 @@ def weighted_tapes(cost: Callable, call: Call) -> list[WeightedTape]:
     )
     slopes = np.ravel(qml.math.to_numpy(slopes))
     results: list[WeightedTape] = []
-    for tapes, start in found:
+    for tapes, start, options in found:
         outputs, samples = len(tapes[0].measurements), len(tapes) * (tapes[0].batch_size or 1)
         weights = slopes[start : start + outputs * samples].reshape(outputs, samples).T
-        results += map(WeightedTape, tapes, np.split(weights, len(tapes)))
+        results += map(partial(WeightedTape, options=options), tapes, np.split(weights, len(tapes)))
     return results
 
 

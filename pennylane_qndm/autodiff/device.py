@@ -170,11 +170,13 @@ class QNDMDevice(DeviceWrapper):
     def _execute_preprocessed(self, tapes: Sequence[QuantumScript], config: ExecutionConfig) -> Any:
         """Execute tapes that are not differentiated, and that the device has preprocessed.
 
-        On Qiskit they go through our submitter, so that they too can share a job.
+        On a chip they go through our submitter, so that they too keep off broken parts and can
+        share a job.
         """
-        if not type(self.device).__module__.startswith("pennylane_qiskit."):
+        submitter = self._backend(config, tapes).submitter
+        if submitter.info.placement is None and not submitter.info.own_qiskit_jobs:
             return self.device.execute(tapes, config)
-        return self._backend(config, tapes).submitter.submit(tapes, ours=False)
+        return submitter.submit(tapes, ours=False)
 
     def _execute_with_budget(
         self, tapes: Sequence[QuantumScript], config: ExecutionConfig
@@ -215,6 +217,10 @@ class QNDMDevice(DeviceWrapper):
     ) -> Any:
         """Execute tapes that QNDM does not differentiate, through PennyLane's own interface."""
         interface = config.gradient_keyword_arguments["interface"]
+        # PennyLane overlooks traced values inside a generator, which are parameters by now.
+        values = (x for tape in tapes for x in tape.get_parameters(trainable_only=False))
+        if any(map(qml.math.is_abstract, values)):
+            interface = Interface.JAX_JIT
         config = self.device.setup_execution_config(replace(config, interface=interface), tapes[0])
         pipeline = self.device.preprocess_transforms(config)
         if config.convert_to_numpy:
@@ -224,7 +230,7 @@ class QNDMDevice(DeviceWrapper):
     def _backend(self, config: ExecutionConfig, tapes: Sequence[QuantumScript]) -> Backend:
         options, vjp = (config.gradient_keyword_arguments[key] for key in ("options", "device_vjp"))
         config = replace(config, gradient_method=None, gradient_keyword_arguments={})
-        info = describe(self.device, tapes, options.connectivity)
+        info = describe(self.device, tapes, options)
         submitter = Submitter(self.device, info, config, Journal(self.device))
         return Backend(options, self.selection, submitter, vjp)
 

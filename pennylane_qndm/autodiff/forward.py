@@ -50,9 +50,6 @@ def value_plan(tape: QuantumScript, options: Options, device: DeviceInfo) -> Pla
     options = replace(
         options, mode="auto", budget=options.forward_budget, estimator="auto", coupling="auto"
     )
-    # A training step may take four jobs, and the gradient needs three of them.
-    if device.jobs_in_a_batch:
-        device = replace(device, jobs_in_a_batch=1, adaptive=False)
     try:
         return Plan(tape.copy(measurements=means), [()], options, device, Values)
     except OptionError as refusal:

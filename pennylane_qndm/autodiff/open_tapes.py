@@ -15,7 +15,7 @@ from ..frameworks import derivative_order, is_active, is_torch, is_traced
 from ..internals import jax_key
 from ..tapes.expansion import check_exposed
 from ..tapes.measurements import batch_shape, output_shapes
-from ..tapes.parameters import Derivative, plain, selected, squeeze
+from ..tapes.parameters import Derivative, plain, selected, squeeze, with_own_data
 from .backend import Backend
 
 Answers = dict[tuple[int, Derivative], np.ndarray]
@@ -33,9 +33,9 @@ class OpenTapes:
     def __init__(
         self, tapes: Sequence[QuantumScript], backend: Backend, metric: bool = False
     ) -> None:
-        self.tapes, self.backend, self.metric = tapes, backend, metric
         for tape in tapes:
             check_exposed(tape, is_active)
+        self.tapes, self.backend, self.metric = list(map(with_own_data, tapes)), backend, metric
         # A simulator that was made inside a traced function holds only the tracer of its key.
         self.key = key if is_traced(key := jax_key(backend.device)) else None
         trainable = [

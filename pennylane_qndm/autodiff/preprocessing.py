@@ -18,7 +18,7 @@ from pennylane.transforms.core import CompilePipeline
 from ..errors import UnsupportedError
 from ..frameworks import is_active
 from ..options import Options
-from ..tapes.expansion import expand, has_active_data
+from ..tapes.expansion import expand, has_active_data, replace_evolutions
 from ..tapes.measurements import check_measurements, is_differentiable, is_mean, with_named_wires
 from ..tapes.parameters import plain
 
@@ -36,7 +36,7 @@ def has_forward_budget(tape: QuantumScript, options: Options) -> bool:
 
 def _expand(tape: QuantumScript, wires: Any, **_: Any) -> tuple[Sequence[QuantumScript], Callable]:
     if not goes_by_request(tape):
-        return [tape], lambda results: results[0]
+        return [replace_evolutions(tape, is_active)], lambda results: results[0]
     return expand(with_named_wires(tape, wires), is_active)
 
 

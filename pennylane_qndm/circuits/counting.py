@@ -56,6 +56,12 @@ class GateCounter:
             for op in operations
         )
 
+    def needs_routing(self, operations: Sequence[Operator]) -> bool:
+        """Whether any of these gates acts on a pair that the chip does not couple."""
+        fresh = GateCounter(self._chip)
+        fresh.two_qubit_gates(operations)
+        return fresh.guessed_routing
+
     @qml.QueuingManager.stop_recording()
     def count(self, operations: Sequence[Operator]) -> tuple[int, int, int]:
         """Return the number of gates, the number of two-qubit gates, and the depth."""

@@ -8,6 +8,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
 from ..chips import ALL_PAIRS, Chip
+from .regions.placement import Placement
 
 
 @dataclass(frozen=True)
@@ -47,25 +48,21 @@ class DeviceInfo:
     """The most circuits in one job."""
     job_shots: int = sys.maxsize
     """The most shots in one job, over all its circuits."""
-    jobs_in_a_batch: int = 0
-    """If not zero, the number of jobs that a batch should keep to.
-
-    Jobs are then expensive, and all the circuits of one need equal shots. Circuits are repeated to
-    make their shots equal.
-    """
-    shot_step: int = 1
-    """The shots of every circuit are a multiple of this, so that repeating can make them equal."""
+    one_job_a_batch: bool = False
+    """Whether jobs are so costly that circuits are repeated to give a batch equal shots."""
     is_braket: bool = False
     runs_one_by_one: bool = False
     """Whether it is a local simulator that gains nothing from having many circuits at once."""
     only_means: bool = False
     """Whether it can return only expectation values, and no samples."""
     qiskit_qubits: Mapping[Hashable, int] | None = None
-    """On ``qiskit.remote``, each wire's number in a Qiskit circuit."""
+    """On a Qiskit device, each wire's number in a Qiskit circuit."""
     own_qiskit_jobs: bool = False
     """Whether we submit its jobs ourselves, many circuits at a time."""
-    qiskit_layout: tuple[int, ...] | None = None
-    """The physical qubits that all the circuits of those jobs are given."""
+    placement: Placement | None = None
+    """Where on a chip the circuits of a derivative run."""
+    keeps_layout: bool = True
+    """False if its compiler may put each circuit on other qubits."""
     transpiles: bool = False
     """Whether ``qml.transforms.transpile`` wraps it, which rejects wide gates and observables."""
     tensor_network: bool = False
@@ -88,9 +85,7 @@ class DeviceInfo:
         """Split the shots into equal runs that the device allows. A few shots may be left over."""
         least, most = self.shots_range
         count = 1 if shots <= most else min(math.ceil(shots / most), shots // least)
-        each = min(shots // count, most)
-        rounded_down = each - each % self.shot_step
-        return [rounded_down or each] * count
+        return [min(shots // count, most)] * count
 
     def runnable(self, shots: int) -> int:
         """How many of these shots would really run."""

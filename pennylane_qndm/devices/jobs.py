@@ -12,9 +12,11 @@ import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.tape import QuantumScript
 
+from ..errors import UnsupportedError
 from ..progress import Progress
 from .description import DeviceInfo
 from .journal import Journal
+from .qiskit_compiler import compiling_with, placed_settings
 from .qiskit_jobs import run_job
 from .qiskit_wires import on_qiskit_qubits, uses_estimator
 
@@ -71,6 +73,26 @@ def _with_a_trainable_angle(circuit: QuantumScript) -> QuantumScript:
     return circuit.copy(operations=operations, trainable_params=[index])
 
 
+@qml.QueuingManager.stop_recording()
+def _on_braket_qubits(circuit: QuantumScript, info: DeviceInfo, ours: bool) -> QuantumScript:
+    """Move a circuit to its placement, by giving it the wires that Braket puts on those qubits.
+
+    The user's own circuit is moved only if it would meet a broken part.
+    """
+    placement, wires = info.placement, info.wires or ()
+    if placement is None or not all(m.wires for m in circuit.measurements):
+        return circuit
+    used = ([wires.index(wire) for wire in item.wires] for item in circuit)
+    if not (ours or placement.machine.first_broken(used)):
+        return circuit
+    if placement.is_own_fault:
+        raise UnsupportedError(info.refusal)
+    moves = {wire: wires[qubit] for wire, qubit in placement.layout.items()}
+    if all(wire == moves[wire] for wire in circuit.wires):
+        return circuit
+    return qml.map_wires(circuit, moves)[0][0]
+
+
 @dataclass(frozen=True)
 class Submitter:
     """Sends circuits to one device, on behalf of one call to a QNode."""
@@ -116,9 +138,21 @@ class Submitter:
         # Circuits with a shot vector, or with no shots, are left to the plug-in.
         if info.own_qiskit_jobs and all(circuit.shots.num_copies == 1 for circuit in job):
             return run_job(self.device, info, job, _goes_to_estimator(job[0], info, ours), ours)
-        if info.is_braket and info.jobs_in_a_batch:
-            job = list(map(_with_a_trainable_angle, job))
+        if info.is_braket:
+            job = list(map(_with_a_trainable_angle, job)) if info.one_job_a_batch else job
+            job = [_on_braket_qubits(circuit, info, ours) for circuit in job]
         if info.qiskit_qubits is None:
             return self.device.execute(tuple(job), self.config)
-        relabelled, restore = on_qiskit_qubits(job, info.qiskit_qubits)
-        return restore(self.device.execute(tuple(relabelled), self.config))
+        plug_in = self.device
+        while hasattr(type(plug_in), "original_device"):
+            plug_in = plug_in.original_device
+        restore: Any = tuple
+        if isinstance(plug_in, qml.devices.LegacyDeviceFacade):
+            plug_in = plug_in.target_device
+        else:
+            job, restore = on_qiskit_qubits(job, info.qiskit_qubits)
+        settings = {}
+        if ours and info.placement is not None:
+            settings = placed_settings(plug_in, info.placement, info.qiskit_qubits)
+        with compiling_with(plug_in, settings):
+            return restore(self.device.execute(tuple(job), self.config))

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from hashlib import sha256
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
+from scipy.sparse import issparse
 
 from ..errors import QNDMError
 
 Finished = list[tuple[QuantumScript, Any]]
 
-# For each device, the circuits and results that its last failed call finished, grouped by `_key`.
+# For each device, the circuits and results that its last failed call finished, grouped by key.
 _kept: WeakKeyDictionary[Any, dict[Hashable, Finished]] = WeakKeyDictionary()
 
 
@@ -33,9 +36,9 @@ class Journal:
 
     def reuse(self, circuits: Sequence[QuantumScript]) -> dict[int, Any]:
         """Return the results kept for any of these circuits, by position. Each is used once."""
-        kept, found = _kept.get(self._device), {}
+        kept, found, keys = _kept.get(self._device), {}, _Keys()
         for place, circuit in enumerate(circuits if kept else ()):
-            candidates = (kept or {}).get(_key(circuit), [])
+            candidates = (kept or {}).get(keys.of(circuit), [])
             for number, (other, result) in enumerate(candidates):
                 if _identical(circuit, other):
                     found[place] = result
@@ -62,9 +65,9 @@ class Journal:
             finished, self._finished = self._finished, []
             if not finished and isinstance(error, KeyboardInterrupt):  # nothing was paid for yet
                 raise
-            _kept[self._device] = {}
+            _kept[self._device], keys = {}, _Keys()
             for entry in finished:
-                _kept[self._device].setdefault(_key(entry[0]), []).append(entry)
+                _kept[self._device].setdefault(keys.of(entry[0]), []).append(entry)
             shots = sum(circuit.shots.total_shots or 0 for circuit, _ in finished)
             error.add_note(
                 f"pennylane-qndm has kept the results of {len(finished):,} circuits ({shots:,} "
@@ -74,9 +77,41 @@ class Journal:
             raise
 
 
-def _key(circuit: QuantumScript) -> Hashable:
-    """Return a cheap key that identical circuits share, to narrow the search for a match."""
-    return circuit.shots, len(circuit.operations), tuple(m.wires for m in circuit.measurements)
+class _Keys:
+    """Gives identical circuits equal keys, which narrows the search for a match.
+
+    A key holds the values that the circuit's arrays have now. A kept circuit still points at the
+    user's arrays, so if one is refilled in place, only its key shows that it no longer matches.
+    """
+
+    def __init__(self) -> None:
+        self._digests: dict[int, bytes] = {}  # circuits share most of their gates
+
+    def of(self, circuit: QuantumScript) -> Hashable:
+        for item in circuit:
+            if id(item) not in self._digests:
+                self._digests[id(item)] = sha256(b"".join(_array_bytes(item))).digest()
+        contents = sha256(b"".join(self._digests[id(item)] for item in circuit)).digest()
+        return circuit.shots, tuple(m.wires for m in circuit.measurements), contents
+
+
+def _array_bytes(value: Any) -> Iterator[bytes]:
+    """Yield the contents of every array in a gate or a measurement, however deep it lies."""
+    parts: Iterable[Any] = ()
+    if isinstance(value, qml.measurements.MeasurementProcess):
+        parts = [value.obs]
+    elif isinstance(value, qml.operation.Operator):
+        parts = [*value.data, *value.hyperparameters.values(), *getattr(value, "operands", ())]
+    elif isinstance(value, tuple | list | dict):
+        parts = value.values() if isinstance(value, dict) else value
+    elif issparse(value):
+        parts = [value.tocoo().data, *value.tocoo().coords]
+    elif hasattr(value, "__array__") and not isinstance(value, qml.wires.Wires):
+        yield np.asarray(qml.math.to_numpy(value)).tobytes()
+    elif isinstance(value, float | complex):
+        yield np.asarray(value).tobytes()
+    for part in parts:
+        yield from _array_bytes(part)
 
 
 def _identical(first: QuantumScript, second: QuantumScript) -> bool:

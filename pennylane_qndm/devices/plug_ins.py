@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import networkx as nx
 import numpy as np
@@ -16,10 +14,11 @@ from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 
 from .. import internals
-from ..chips import ALL_PAIRS, Chip, Pairs
-from .chip_reading import Demand, braket_chip, qiskit_chip
+from ..chips import ALL_PAIRS
+from ..options import Options
 from .description import DeviceInfo
 from .qiskit_wires import qubit_numbers
+from .regions.by_vendor import braket_region, qiskit_region
 
 Facts = dict[str, Any]
 """Some of the fields of a ``DeviceInfo``, by name."""
@@ -27,20 +26,14 @@ Facts = dict[str, Any]
 # A simulator holds all of a circuit's samples in memory, so more shots are split into several runs.
 _SIMULATED_SHOTS = 30_000_000
 _IBM_JOB_SHOTS = 10_000_000
-# The plug-ins from which a chip's connectivity and error rates can be read.
-_CHIP_READERS = ("pennylane_qiskit.", "braket.")
-
-# A layout takes a while to find, and all the steps of a training run should have the same one.
-_qiskit_chips: WeakKeyDictionary[Any, dict[Any, tuple[Chip, Any]]] = WeakKeyDictionary()
 
 
 def describe(
-    device: Device, tapes: Sequence[QuantumScript] = (), connectivity: Pairs | None = None
+    device: Device, tapes: Sequence[QuantumScript] = (), options: Options | None = None
 ) -> DeviceInfo:
     """Return what is known about a device.
 
-    For a large chip, only the part on which the ``tapes`` would run is described. If the user gave
-    ``connectivity``, its pairs choose that part instead.
+    Of a large chip, only the region on which the ``tapes`` would run is described.
     """
     inner, coupling_map = device, None
     while hasattr(type(inner), "original_device"):  # a device transform, such as qml.add_noise
@@ -58,10 +51,10 @@ def describe(
     for package, family in _FAMILIES.items():
         if any(cls.__module__.startswith(package) for cls in type(inner).__mro__):
             facts.update(family(inner))
-    if any(cls.__module__.startswith(_CHIP_READERS) for cls in type(inner).__mro__):
-        demand = Demand.of(tapes, facts["wires"])
-        demand = demand if connectivity is None else Demand.of_graph(connectivity, facts["wires"])
-        facts.update(_chip_facts(inner, transformed, demand))
+    if "qiskit_qubits" in facts:
+        facts.update(qiskit_region(inner, facts["qiskit_qubits"], tapes, options or Options()))
+    elif facts.get("is_braket"):
+        facts.update(braket_region(inner, tapes, options or Options()))
     if legacy:
         facts.update(own_simulator=False, even_shots=True)
     if transformed or getattr(inner, "readout_err", None):
@@ -73,35 +66,6 @@ def describe(
         chip = replace(facts.get("chip", ALL_PAIRS), pairs=tuple(graph.edges)).on(wires)
         facts.update(transpiles=True, wires=wires, chip=chip)
     return DeviceInfo(**facts)
-
-
-def _chip_facts(device: Any, transformed: bool, demand: Demand) -> Facts:
-    """Return the chip of a Qiskit or Braket device, and for Qiskit how its jobs are submitted."""
-    if (backend := internals.braket_backend(device)) is not None:
-        return {"chip": braket_chip(backend.properties, list(device.wires), demand)}
-    facts: Facts = {}
-    if isinstance(device, qml.devices.LegacyDevice):
-        settings, qubits = device.transpile_args, dict(device.wire_map)
-    else:
-        settings, qubits = internals.qiskit_compiler_settings(device), qubit_numbers(device.wires)
-        # We submit jobs ourselves only for the unmodified plug-in. A subclass or a transform may do
-        # more than the plug-in does, so it must not be bypassed.
-        is_plain = type(device).__module__.startswith("pennylane_qiskit.") and not transformed
-        if is_plain and "execute" not in vars(device):
-            facts = {
-                "own_qiskit_jobs": True,
-                "job_for_each_circuit": False,
-                "job_circuits": sys.maxsize,
-            }
-            facts.update(job_shots=_IBM_JOB_SHOTS, shots_range=(1, _IBM_JOB_SHOTS))
-    submits_own_jobs = bool(facts)
-    known = _qiskit_chips.setdefault(device, {})
-    key = demand, submits_own_jobs
-    if key not in known:
-        backend = device.compile_backend or device.backend
-        known[key] = qiskit_chip(backend, settings, qubits, demand, can_fix_layout=submits_own_jobs)
-    chip, layout = known[key]
-    return {**facts, "chip": chip, "qiskit_layout": layout}
 
 
 def _simulator(device: Device, is_builtin: bool) -> Facts:
@@ -150,13 +114,17 @@ def _qiskit(device: Any) -> Facts:
         "precision": float(np.finfo(np.float32 if single_precision else float).eps),
         "job_for_each_circuit": not legacy,
     }
-    if not legacy:
-        facts["qiskit_qubits"] = qubit_numbers(device.wires)
-        # Send one circuit at a time, as the plug-in does, so that a failed job loses no other
-        # result.
-        facts["job_circuits"] = 1
-        facts["only_means"] = _has_estimator_options(device)
-    return facts
+    facts["qiskit_qubits"] = dict(device.wire_map) if legacy else qubit_numbers(device.wires)
+    if legacy:
+        return facts
+    facts["only_means"] = _has_estimator_options(device)
+    # A subclass may do more than the plug-in does, so it must not be bypassed. It is sent one
+    # circuit at a time, as the plug-in submits them, so that a failed job loses no other result.
+    if not type(device).__module__.startswith("pennylane_qiskit.") or "execute" in vars(device):
+        return {**facts, "job_circuits": 1}
+    facts.update(own_qiskit_jobs=True, job_for_each_circuit=False)
+    facts.update(even_shots=True, one_job_a_batch=True)
+    return {**facts, "job_shots": _IBM_JOB_SHOTS, "shots_range": (1, _IBM_JOB_SHOTS)}
 
 
 def _has_estimator_options(device: Any) -> bool:
@@ -193,7 +161,7 @@ def _braket(device: Any) -> Facts:
     if not batches and "Local" not in type(backend).__name__:
         facts["job_circuits"] = 1  # so that a failed task loses no other result
     if program_sets:
-        facts["jobs_in_a_batch"] = 1
+        facts["one_job_a_batch"] = True
         action = backend.properties.action["braket.ir.openqasm.program_set"]
         facts.update(job_circuits=action.maximumExecutables, job_shots=action.maximumTotalShots)
         least, most = facts.get("shots_range", (1, math.inf))
@@ -219,7 +187,7 @@ def _ionq(device: Any) -> Facts:
     is_simulator = device.target == "simulator"
     noiseless = is_simulator and device.noise_model in (None, "ideal")
     return {
-        "jobs_in_a_batch": 2,
+        "one_job_a_batch": True,
         "always_samples": True,
         "noiseless": noiseless,
         "noisy": not noiseless,

@@ -15,6 +15,7 @@ from pennylane.tape import QuantumScript
 
 from .. import internals
 from .description import DeviceInfo
+from .qiskit_compiler import compiled
 
 logger = logging.getLogger("pennylane_qndm")
 
@@ -32,22 +33,20 @@ def run_job(
         estimator: Whether the job goes to the Estimator, and not to the Sampler.
         ours: Whether they belong to a derivative, and not to the forward pass.
     """
-    from qiskit import transpile
+
     from qiskit_ibm_runtime import EstimatorV2, SamplerV2
 
     # On a noisy chip the compiler must not shorten some circuits of a derivative more than others.
     # keep_pairs puts a barrier after each two-qubit gate, so that none of them is cancelled.
     converter = _Converter(info.qiskit_qubits or {}, keep_pairs=ours and not info.noiseless)
-    converted = [converter.convert(circuit, measure=not estimator) for circuit in circuits]
-    settings = {"num_processes": 1, **internals.qiskit_compiler_settings(device)}
-    if info.qiskit_layout is not None:
-        settings["initial_layout"] = list(info.qiskit_layout)
-    compiled = transpile(converted, backend=device.compile_backend, **settings)
-
+    distinct = {id(circuit): circuit for circuit in circuits}  # a circuit may be repeated
+    converted = [converter.convert(circuit, measure=not estimator) for circuit in distinct.values()]
+    ready = compiled(converted, device, info.placement, info.qiskit_qubits or {}, ours)
+    ready_by_id = dict(zip(distinct, ready, strict=True))
     primitive = (EstimatorV2 if estimator else SamplerV2)(mode=device.session or device.backend)
     primitive.options.update(**internals.qiskit_options(device))
     pub = converter.estimator_pub if estimator else _sampler_pub
-    job = primitive.run(list(map(pub, circuits, compiled)))
+    job = primitive.run([pub(circuit, ready_by_id[id(circuit)]) for circuit in circuits])
     logger.info("Submitted job %s to %s", job.job_id(), device.backend.name)
     read = _read_estimator if estimator else _read_sampler
     results = list(map(read, circuits, job.result()))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,13 +42,15 @@ class Budget:
         self.mirrors = self.calibrate and not band.is_slice
         self._probes: list[Probe] = []
         self._readings: list[np.ndarray] = []
+        # A device may round the shots. What it adds or takes is not charged to this budget.
+        self._rounding = 0
         self._pilot_indices: list[int] = []  # indices into the probes
         # For each probe of Im G, by its index, which of the rule's strengths it reads.
         self._rule_indices: dict[int, int] = {}
 
     @property
     def shots_left(self) -> int:
-        return self.shots - sum(probe.shots or 0 for probe in self._probes)
+        return self.shots + self._rounding - sum(probe.shots or 0 for probe in self._probes)
 
     @property
     def circuits_left(self) -> int:
@@ -110,8 +113,9 @@ class Budget:
         main = int(np.argmax(np.abs(rule.weights)))
         rule_indices = [*range(len(rule.weights)), *[main] * self.mirrors]
         shares = [rule.weights[index] / rule_indices.count(index) for index in rule_indices]
-        step = self.band.circuits_per_reading * self.device.shot_step
-        return rule_indices, shot_splits.split_in_steps(shares, self.shots_left, self.least, step)
+        circuits = self.band.circuits_per_reading
+        counts = shot_splits.split(shares, self.shots_left // circuits, self.least // circuits)
+        return rule_indices, [circuits * count for count in counts]
 
     def variance(self, rule: Rule, fixed: Sequence[int] | None) -> float:
         """Return an upper bound on the rule's variance, if the remaining shots went to it."""
@@ -133,10 +137,13 @@ class Budget:
             self._rule_indices[len(self._probes)] = rule_index
             self._probes.append(Probe(strength, self._runnable(shots)))
 
-    def send(self, count: int | None = None) -> Generator[list[Probe], list[np.ndarray], None]:
+    def send(self, count: int | None = None) -> Generator[list[Probe], Sequence[Any], None]:
         """Yield the queued probes, or the first ``count`` of them, and store their readings."""
-        readings = yield self._probes[len(self._readings) :][:count]
-        self._readings += map(plausible, readings)
+        start = len(self._readings)
+        for index, (reading, shots) in enumerate((yield self._probes[start:][:count]), start):
+            self._readings.append(plausible(reading))
+            self._rounding += shots - self._probes[index].shots
+            self._probes[index] = replace(self._probes[index], shots=shots)
 
     def highest_visibility(self, offset: Any = 0.0) -> Any:
         """Return an upper confidence bound on each row's visibility, or 1 if it was not read."""
@@ -149,7 +156,12 @@ class Budget:
         """Return ``Pilot.backed_spreads`` for the pilots' readings, with a row for each pilot."""
         readings = np.concatenate([np.atleast_1d(self._readings[i]) for i in self._pilot_indices])
         visibility = self._readings[0] if self.reads_visibility else 1.0
-        return self.pilot.backed_spreads(readings, visibility, strengths, doubt)
+        as_run = replace(
+            self.pilot,
+            shots=self._probes[self._pilot_indices[0]].shots or 1,
+            visibility_shots=(self._probes[0].shots or 0) * self.reads_visibility,
+        )
+        return as_run.backed_spreads(readings, visibility, strengths, doubt)
 
     def _mean(self, indices: Sequence[int]) -> Any:
         """Return the mean of some probes' readings, weighted by their shots."""

@@ -94,7 +94,7 @@ def _with_sampled_strengths(band: Band, rule: Rule, shots: int, coin: float) -> 
     cumulative = np.cumsum(np.abs(rule.weights)) / rule.noise
     drawn = np.searchsorted(cumulative[:-1], (np.arange(shots) + coin) / shots, side="right")
     probes = [Probe(float(strength) / band.limit, 1) for strength in rule.strengths[drawn]]
-    readings = yield probes
+    readings = [reading for reading, _ in (yield probes)]
     weights = np.sign(rule.weights[drawn]) * rule.noise / shots
     slope = np.tensordot(weights, plausible(np.array(readings)), 1)
     estimate = Estimate(slope, rule.noise / math.sqrt(shots), tuple(probes), rule.bias)

@@ -104,8 +104,11 @@ class Estimate:
         return unit * np.sqrt(variance), np.tensordot(bias, abs(weights), (0, 0))
 
 
-Estimator = Generator[list[Probe], list[np.ndarray], Estimate]
-"""Yields a batch of probes, is sent their readings, and in the end returns the estimate."""
+Estimator = Generator[list[Probe], Sequence[tuple[Any, int | None]], Estimate]
+"""Yields a batch of probes, and is sent each one's reading with the shots that it really took.
+
+In the end it returns the estimate.
+"""
 
 
 def reading_variance(reading: Any, shots: Any) -> Any:

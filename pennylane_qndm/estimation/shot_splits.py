@@ -39,11 +39,6 @@ def split(weights: Any, shots: int, least: int | Sequence[int] = 1) -> list[int]
     return counts
 
 
-def split_in_steps(weights: Any, shots: int, least: int, step: int) -> list[int]:
-    """As ``split``, in multiples of ``step``, which must divide ``least``."""
-    return [step * count for count in split(weights, shots // step, least // step)]
-
-
 def assign(weights: np.ndarray, fixed: Sequence[int]) -> list[int]:
     """Return the index of the weight that each circuit reads, when their shots are ``fixed``.
 

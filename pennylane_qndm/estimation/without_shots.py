@@ -32,12 +32,12 @@ def without_shots(
         probes += mirrors
     if calibrate or watch:
         probes.append(Probe(min(first_strength, 1e-2 / band.limit), None, real=True))
-    readings = list(map(plausible, (yield probes)))
+    readings = [plausible(reading) for reading, _ in (yield probes)]
 
     # By Bernstein's inequality no state gives a larger Im G.
     largest_possible = 1.01 * first_strength * band.limit + 1e3 * device.precision
     if len(probes) == count and np.max(abs(readings[0])) > largest_possible and device.adaptive:
-        readings += map(plausible, (yield mirrors))
+        readings += [plausible(reading) for reading, _ in (yield mirrors)]
         probes, mirrored = probes + mirrors, True
     odd_parts, offset = np.array(readings[:count]), np.zeros(())
     if mirrored:

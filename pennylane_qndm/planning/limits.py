@@ -11,8 +11,6 @@ from ..errors import OptionError, SizeLimitError
 from ..options import Options
 from ..protocols.tasks import Task
 
-# Where jobs are costly, shots are allotted in about this many equal steps.
-_STEPS_IN_A_BUDGET = 100
 MAX_SIMULATED_SHOTS = 4_000_000_000
 # A budget outside this range may be refused, so the plan is checked before the forward pass runs.
 ORDINARY_BUDGETS = range(100, 10**7)
@@ -29,13 +27,13 @@ def as_used(device: DeviceInfo, options: Options, shots: int | None) -> DeviceIn
         )
     limits = max(device_min, user_min), min(device_max, user_max)
     noiseless = device.noiseless or (device.pure_states and not shots)
-    if device.jobs_in_a_batch and shots:
-        step = min(max(limits[0], shots // _STEPS_IN_A_BUDGET), limits[1])
-        # Any multiples of the step will do, since repeating circuits evens them out afterwards.
-        device, limits = replace(device, shot_step=step, even_shots=False), (step, limits[1])
+    if device.one_job_a_batch:  # any shots will do, since repeating circuits evens them out
+        device = replace(device, even_shots=False)
     chip = device.chip
     if options.connectivity is not None:
-        chip = replace(chip, pairs=options.connectivity, routing_known=True)
+        # A placement has already kept the pairs that lie in its region and are not broken.
+        if device.placement is None or chip.pairs is None:
+            chip = replace(chip, pairs=options.connectivity, routing_known=True)
         chip = chip if device.can_widen else chip.on(device.wires or ())
     elif options.synthesis not in ("auto", "network") and chip.pairs is not None:
         # The device's compiler routes these syntheses better than our own bridging CNOTs would.

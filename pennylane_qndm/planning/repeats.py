@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,23 +11,21 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from ..devices.description import DeviceInfo
-from ..protocols.tasks import Batches, relayed
+from ..protocols.tasks import Batches, Result, relayed
 
-# The largest ratio that is tried between the two sizes of piece into which circuits are cut.
-_WIDEST_RATIO = 32
+# Making a batch's shots equal may raise its variance by this fraction.
+_TOLERATED_LOSS = 0.03
 
 
-def repeated(batches: Batches[Any], device: DeviceInfo, first_is_pilots: bool) -> Batches[Any]:
-    """Cut each batch's circuits into pieces that fit in few jobs, and join the pieces' results.
+def repeated(batches: Batches[Any], device: DeviceInfo) -> Batches[Any]:
+    """Cut each batch's circuits into pieces that the device takes, and join the pieces' results."""
 
-    With ``first_is_pilots``, the first batch aims for a single job.
-    """
-    first_job_limit = iter([1] if first_is_pilots else [])
-
-    def run_in_pieces(circuits: list[QuantumScript]) -> Batches[Sequence[Any]]:
-        counts = [device.pieces(c.shots.total_shots) if c.shots else [] for c in circuits]
-        if device.jobs_in_a_batch and all(counts):
-            counts = _for_few_jobs(counts, device, next(first_job_limit, device.jobs_in_a_batch))
+    def run_in_pieces(circuits: list[QuantumScript]) -> Batches[Sequence[Result]]:
+        shots = [circuit.shots.total_shots for circuit in circuits]
+        if device.one_job_a_batch and shots and all(shots):
+            counts = equal_pieces(shots, device.shots_range)
+        else:
+            counts = [device.pieces(count) if count else [] for count in shots]
         pieces = list(map(_with_shots, circuits, counts))
         answers = iter((yield [piece for group in pieces for piece in group]))
         return [_joined(group, [next(answers) for _ in group]) for group in pieces]
@@ -36,56 +33,48 @@ def repeated(batches: Batches[Any], device: DeviceInfo, first_is_pilots: bool) -
     return relayed(batches, run_in_pieces)
 
 
-def _for_few_jobs(counts: list[list[int]], device: DeviceInfo, allowed: int) -> list[list[int]]:
-    """Return new shots for the pieces of each circuit, chosen so that few jobs are needed.
+def equal_pieces(shots: Sequence[int], shots_range: tuple[int, int]) -> list[list[int]]:
+    """Return the pieces of each circuit. All have the same shots, and their total is no higher.
 
-    The circuits of a job need equal shots, so circuits are repeated until only one or two shot
-    counts are left. Of the ways that take at most ``allowed`` jobs, this takes that with the fewest
-    circuits. If there is none, it takes that with the fewest jobs.
+    Each circuit's shots are rounded to a whole number of pieces. The shots were divided so as to
+    give the least variance, so moving a few between circuits costs very little. This takes the
+    largest pieces for which it costs no more than is tolerated.
     """
-    tally = Counter(shots for pieces in counts for shots in pieces)
-    small = math.gcd(*tally)
-
-    def in_two_sizes(large: int) -> dict[int, list[int]]:
-        return {
-            shots: [large] * (shots // large) + [small] * (shots % large // small)
-            for shots in tally
-        }
-
-    def cost(way: dict[int, list[int]]) -> tuple[int, int]:
-        circuits: Counter[int] = Counter()
-        for shots, pieces in way.items():
-            circuits.update({size: pieces.count(size) * tally[shots] for size in set(pieces)})
-        circuits_per_job = {
-            size: max(min(device.job_circuits, device.job_shots // size), 1) for size in circuits
-        }
-        jobs = sum(math.ceil(count / circuits_per_job[size]) for size, count in circuits.items())
-        return max(jobs, allowed), circuits.total()
-
-    ways = [{shots: [shots] for shots in tally}]
-    if small >= device.shots_range[0] and max(tally) <= _WIDEST_RATIO**2 * small:
-        ways += (in_two_sizes(ratio * small) for ratio in range(1, _WIDEST_RATIO + 1))
-    best = min(ways, key=cost)
-    return [[piece for shots in pieces for piece in best[shots]] for pieces in counts]
+    wanted, (least, most) = np.array(shots, float), shots_range
+    size = float(min(wanted.max(), most))
+    tried: list[tuple[float, int, int, np.ndarray]] = []
+    while True:
+        # Rounding up from the geometric mean of two whole numbers gives the least variance.
+        repeats = np.floor(np.sqrt((wanted / size) ** 2 + 0.25) + 0.5)
+        each = min(int(wanted.sum() // repeats.sum()), most)
+        if each >= least:
+            loss = (wanted**2 / (each * repeats)).sum() / wanted.sum() - 1
+            tried.append((max(loss, _TOLERATED_LOSS), len(tried), each, repeats))
+        if size < least or (tried and tried[-1][0] == _TOLERATED_LOSS):
+            break
+        size /= 2 ** (1 / 16)
+    if not tried:  # even one piece for each circuit is below the least, so the limit has to win
+        return [[least]] * len(shots)
+    *_, each, repeats = min(tried)
+    return [[each] * math.floor(count) for count in repeats]
 
 
 def _with_shots(circuit: QuantumScript, counts: list[int]) -> list[QuantumScript]:
     if counts in ([], [circuit.shots.total_shots]):
         return [circuit]
-    copies = {shots: circuit.copy(shots=shots) for shots in set(counts)}
-    return [copies[shots] for shots in counts]
+    return [circuit.copy(shots=counts[0])] * len(counts)
 
 
-def _joined(pieces: Sequence[QuantumScript], results: Sequence[Any]) -> Any:
-    """Combine the pieces' results: samples are concatenated, and others averaged by shots."""
+def _joined(pieces: Sequence[QuantumScript], results: Sequence[Result]) -> Result:
+    """Combine the results of equal pieces: samples are concatenated, and others averaged."""
     if len(results) == 1:
         return results[0]
-    shots, measurements = [piece.shots.total_shots for piece in pieces], pieces[0].measurements
+    shots, measurements = sum(result.shots or 0 for result in results), pieces[0].measurements
     if len(measurements) > 1:
-        return tuple(np.average(results, axis=0, weights=shots))
-    arrays = [np.asarray(qml.math.to_numpy(result)) for result in results]
+        return Result(tuple(np.mean([result.value for result in results], axis=0)), shots)
+    arrays = [np.asarray(qml.math.to_numpy(result.value)) for result in results]
     if isinstance(measurements[0], qml.measurements.SampleMP):
         batch = () if pieces[0].batch_size is None else (pieces[0].batch_size,)
         tables = (array.reshape(*batch, -1, len(measurements[0].wires)) for array in arrays)
-        return np.concatenate(list(tables), axis=-2)
-    return np.average(arrays, axis=0, weights=shots)
+        return Result(np.concatenate(list(tables), axis=-2), shots)
+    return Result(np.mean(arrays, axis=0), shots)

@@ -7,7 +7,6 @@ from typing import Any
 
 from pennylane.tape import QuantumScript
 
-from ..estimation.probes import Estimate
 from ..protocols.tasks import Batches, drive, together
 from .plans import Plan
 from .repeats import repeated
@@ -37,29 +36,10 @@ def batches(plans: Sequence[Plan]) -> Batches[None]:
     ]
     if not plans:
         return
-    device = plans[0].device
-    waits_for_pilots = [
-        not task.needs_pilot(plan.shots(task, copy))
-        for plan, task, copy in work
-        if device.jobs_in_a_batch
-    ]
-    # Where jobs are costly, the first batch holds only the pilots. They have equal shots, so they
-    # fit in one job.
-    if pilots_alone := device.adaptive and not all(waits_for_pilots):
-        runs = [
-            _after_a_batch(run) if wait else run
-            for run, wait in zip(runs, waits_for_pilots, strict=True)
-        ]
-    estimates = iter((yield from repeated(together(runs), device, pilots_alone)))
+    estimates = iter((yield from repeated(together(runs), plans[0].device)))
     for plan in plans:
         for copy in range(len(plan.budgets)):
             plan.record(copy, {task: next(estimates) for task in plan.tasks})
-
-
-def _after_a_batch(run: Batches[Estimate]) -> Batches[Estimate]:
-    """Delay a task by one batch."""
-    yield []
-    return (yield from run)
 
 
 def run(plans: Sequence[Plan], execute: Execute, device: object) -> None:

@@ -76,7 +76,7 @@ class CovarianceTask(Task):
             tape = QuantumScript(
                 self._operations, self._readout.measurements(), shots, trainable_params=[]
             )
-        (result,) = yield [tape]
+        ((result, shots),) = yield [tape]
         _, sample_covariance = next(self._readout.moments(result))
         bessel_correction = shots / (shots - 1) if shots else 1
         covariance = sample_covariance * bessel_correction

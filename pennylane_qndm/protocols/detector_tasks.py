@@ -24,7 +24,7 @@ from ..estimation.shot_splits import MIN_SHOTS_TO_SHARE, shots_to_calibrate
 from ..paulis.observables import BasisProjector, Observable
 from ..paulis.spectra import spectrum_shape
 from .predictions import Prediction
-from .tasks import Batches, Setting, Task, Turn, relayed
+from .tasks import Batches, Result, Setting, Task, Turn, relayed
 
 # The approximate number of two-qubit gates that a coupling takes for each term: first with
 # all-to-all connectivity, then on a sparse chip.
@@ -73,9 +73,9 @@ class DetectorTask(Task):
     def _parts(self, probe: Probe) -> Parts:
         raise NotImplementedError
 
-    def read(self, probe: Probe, results: Sequence[Any]) -> Reading:
+    def read(self, probe: Probe, results: Sequence[Result]) -> Reading:
         """Return the probe's value of Re G or Im G. The detector has ⟨X⟩ = Re G and ⟨Y⟩ = -Im G."""
-        (result,) = results
+        ((result, _),) = results
         plain = result if isinstance(result, float | np.ndarray) else qml.math.to_numpy(result)
         value = np.reshape(np.real(plain), (1, *self._setting.batch)).astype(float)
         return value if probe.real else -value, None
@@ -122,7 +122,7 @@ class DetectorTask(Task):
         covariances: list[Any] = []
         executed: list[Probe] = []
 
-        def measure(probes: list[Probe]) -> Batches[list[Any]]:
+        def measure(probes: list[Probe]) -> Batches[list[Result]]:
             # A probe that occurs twice in a batch gets new tapes. With the cached ones, the two
             # would be taken for entries of a shot vector, and not for two circuits.
             tapes = [
@@ -134,12 +134,11 @@ class DetectorTask(Task):
             results = iter((yield [tape for probe_tapes in tapes for tape in probe_tapes]))
             readings = []
             for probe, probe_tapes in zip(probes, tapes, strict=True):
-                reading, covariance = self.read(probe, [next(results) for _ in probe_tapes])
-                readings.append(reading)
+                own = [next(results) for _ in probe_tapes]
+                reading, covariance = self.read(probe, own)
+                readings.append(Result(reading, probe.shots and sum(r.shots or 0 for r in own)))
                 covariances.append(covariance)
-                executed.extend(
-                    replace(probe, shots=tape.shots.total_shots) for tape in probe_tapes
-                )
+                executed.extend(replace(probe, shots=result.shots) for result in own)
             return readings
 
         device = self._setting.device

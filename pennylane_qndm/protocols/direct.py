@@ -15,7 +15,7 @@ from ..circuits import gates
 from ..circuits.paths import Stop
 from ..circuits.terms import Terms
 from ..estimation.probes import Estimate, Probe
-from ..estimation.shot_splits import split_in_steps
+from ..estimation.shot_splits import split
 from .predictions import Prediction
 from .readout import Readout
 from .readout_errors import ReadoutErrors
@@ -123,12 +123,11 @@ class DirectTask(Task):
         counts: list[Any] = [None] * len(weights)
         if turn.shots is not None:
             shares = np.ones(len(weights)) if device.even_shots else weights
-            counts = split_in_steps(
-                shares, max(turn.shots, self.least_shots), device.shots_range[0], device.shot_step
-            )
+            counts = split(shares, max(turn.shots, self.least_shots), device.shots_range[0])
             counts = [device.runnable(min(counts) if device.even_shots else n) for n in counts]
         results = yield [self._tape(number, count) for number, count in enumerate(counts)]
-        means, variances = np.swapaxes(list(map(self._read, counts, results)), 0, 1)
+        counts = [result.shots for result in results]
+        means, variances = np.swapaxes([self._read(*result) for result in results], 0, 1)
         shape = (1, *self._setting.batch)
         value = (weights @ means).reshape(shape)
         estimate = Estimate(
@@ -156,7 +155,7 @@ class DirectTask(Task):
         kept = device.chip.visibility(self.two_qubit_gates(), uncorrected_wires)
         return estimate.damped(1 - kept, self.norm)
 
-    def _read(self, shots: int | None, result: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _read(self, result: Any, shots: int | None) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and the variance of that mean, for each sample of a batch."""
         samples = math.prod(self._setting.batch)
         # Each sample has its own sum if the coefficients are broadcast. Otherwise all share one.

@@ -61,10 +61,11 @@ class ShiftTask(Task):
     def run(self, turn: Turn) -> Batches[Estimate]:
         stops, shots = self.path.stops(), turn.shots and self.setting.device.runnable(turn.shots)
         results = yield [self._tape(self.path.shifts_by_gate(stop), shots) for stop in stops]
-        values = [np.asarray(qml.math.to_numpy(result)) for result in results]
+        values = [np.asarray(qml.math.to_numpy(result.value)) for result in results]
         value = sum(stop.weight * x for stop, x in zip(stops, values, strict=True))
-        noise = self.spread * math.hypot(*(s.weight for s in stops)) / math.sqrt(shots or math.inf)
-        return Estimate(np.array([value]), noise, (Probe(0.0, shots),) * len(stops))
+        pairs = zip(stops, results, strict=True)
+        noise = self.spread * math.sqrt(sum(s.weight**2 / (r.shots or math.inf) for s, r in pairs))
+        return Estimate(np.array([value]), noise, tuple(Probe(0.0, r.shots) for r in results))
 
     @qml.QueuingManager.stop_recording()
     def _tape(self, shifts: dict[int, dict[int, float]], shots: int | None) -> QuantumScript:

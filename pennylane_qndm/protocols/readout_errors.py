@@ -41,12 +41,12 @@ class ReadoutErrors(Task):
                 for gates in ([qml.RZ(0.0, [wire]) for wire in self._wires], flips)
             ]
         results = yield tapes
-        bits = (np.reshape(qml.math.to_numpy(result), (-1, len(flips))) for result in results)
+        bits = (np.reshape(qml.math.to_numpy(r.value), (-1, len(flips))) for r in results)
         # The copies of a shot vector share this task, so both are set when the results arrive.
-        self._shots = shots
+        self._shots = results[0].shots or 1
         self._means = np.array([1 - 2 * samples.mean(axis=0) for samples in bits])
         value = np.zeros((len(self.shares), *self._setting.batch))
-        return Estimate(value, probes=(Probe(0.0, shots),) * 2)
+        return Estimate(value, probes=(Probe(0.0, self._shots),) * 2)
 
     def corrected(self, wires: Sequence[Hashable]) -> np.ndarray:
         """Return, in a row for each wire, the values of outcomes 0 and 1 that unbias ⟨Z⟩."""

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from pennylane.operation import Operator
@@ -32,7 +33,16 @@ Slots = tuple[Slot, ...]
 T = TypeVar("T")
 Asked = TypeVar("Asked")
 Reply = TypeVar("Reply")
-Batches = Generator[list[QuantumScript], Sequence[Any], T]
+
+
+class Result(NamedTuple):
+    """What a circuit gave, and the shots that it really took, which a device may have rounded."""
+
+    value: Any
+    shots: int | None
+
+
+Batches = Generator[list[QuantumScript], Sequence[Result], T]
 """Yields a batch of circuits, is sent their results, and so on until it returns."""
 
 
@@ -94,7 +104,21 @@ class Setting:
         """
         device = self.device
         may_err = device.chip.likely_readout_error > 0 and not device.only_means
-        return self.calibrates and may_err and self.shots is not None
+        return self.calibrates and may_err and self.shots is not None and self.wires_stay
+
+    @cached_property
+    def wires_stay(self) -> bool:
+        """Whether each wire is read from the same qubit in every circuit.
+
+        Only then does a calibration of the readout hold for other circuits than its own. A
+        compiler moves wires when it routes a gate, and when it turns a SWAP into a relabelling.
+        """
+        device, gates = self.device, self.circuit.operations
+        if not (device.keeps_layout and device.chip.routing_known):
+            return False
+        if device.placement is not None and any(op.name == "SWAP" for op in gates):
+            return False
+        return device.chip.pairs is None or not self.counter.needs_routing(gates)
 
     def count(self, operations: Sequence[Operator]) -> int:
         """Return how many two-qubit gates the device would run for these operations."""
@@ -200,4 +224,5 @@ def drive(batches: Batches[T], execute: Callable[[list[QuantumScript]], Sequence
             circuits = batches.send(results)
         except StopIteration as finished:
             return finished.value
-        results = execute(circuits)
+        shots = (circuit.shots.total_shots for circuit in circuits)
+        results = list(map(Result, execute(circuits), shots))

@@ -45,9 +45,15 @@ def expand(tape: QuantumScript, is_active: IsActive) -> tuple[Sequence[QuantumSc
 
 
 @qml.QueuingManager.stop_recording()
-def replace_evolutions(tape: QuantumScript) -> QuantumScript:
+def replace_evolutions(tape: QuantumScript, is_active: IsActive = lambda _: False) -> QuantumScript:
     """Replace each ``Evolution`` by a gate with the same parameter, which PennyLane can rebind."""
-    operations = [part for op in tape.operations for part in (_expand(op, lambda _: False, set()))]
+    if not any(map(_holds_evolution, tape.operations)):
+        return tape
+    operations = [
+        part
+        for op in tape.operations
+        for part in (_expand(op, is_active, set()) if _holds_evolution(op) else [op])
+    ]
     return QuantumScript(operations, tape.measurements, tape.shots, tape.trainable_params)
 
 
@@ -79,7 +85,7 @@ def expand_unbatched(tape: QuantumScript, is_active: IsActive) -> QuantumScript:
 
 def _expand(op: Operator, is_active: IsActive, used_wires: set[Hashable]) -> Iterator[Operator]:
     """Yield the gates that replace ``op``, and add their wires to ``used_wires``."""
-    may_change = _is_evolution(op) or any(map(is_active, rewrites.all_data(op)))
+    may_change = _holds_evolution(op) or any(map(is_active, rewrites.all_data(op)))
     parts = _parts(op, is_active, used_wires) if may_change else None
     if parts is None:
         used_wires.update(() if isinstance(op, qml.Barrier | qml.Snapshot) else op.wires)
@@ -121,6 +127,12 @@ def _is_evolution(op: Operator) -> bool:
     return isinstance(innermost(op), qml.ops.Evolution)
 
 
+def _holds_evolution(op: Operator) -> bool:
+    """Whether an ``Evolution`` is the gate itself, or lies under any of its wrappers or factors."""
+    inner = [*getattr(op, "operands", ()), *([op.base] if hasattr(op, "base") else ())]
+    return _is_evolution(op) or any(map(_holds_evolution, inner))
+
+
 def _parts(op: Operator, is_active: IsActive, used_wires: set[Hashable]) -> list[Operator] | None:
     """Return one level of the operator's decomposition, or None to keep the operator whole."""
     if isinstance(op, qml.ops.Conditional):
@@ -131,7 +143,8 @@ def _parts(op: Operator, is_active: IsActive, used_wires: set[Hashable]) -> list
         return from_zero(op.data[0], list(op.wires))
     if (parts := rewrites.rewrite(op, is_active)) is not None:
         return parts
-    if isinstance(op, Channel) or not (_hides_data(op, is_active) or _lacks_rule(op, is_active)):
+    is_needed = _hides_data(op, is_active) or _lacks_rule(op, is_active) or _holds_evolution(op)
+    if isinstance(op, Channel) or not is_needed:
         return None
     if isinstance(innermost(op), _OPAQUE):
         return None
@@ -141,8 +154,8 @@ def _parts(op: Operator, is_active: IsActive, used_wires: set[Hashable]) -> list
     except Exception:
         return None
     # A decomposition that has lost the trainable data would give a silent zero.
-    keeps_trainable_data = any(is_active(x) for part in parts for x in rewrites.all_data(part))
-    return parts if keeps_trainable_data or not parts else None
+    had, keeps = (any(map(is_active, chain(*map(rewrites.all_data, x)))) for x in ([op], parts))
+    return None if had and parts and not keeps else parts
 
 
 def check_exposed(tape: QuantumScript, is_active: IsActive) -> None:

@@ -10,10 +10,12 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
+from scipy.sparse import issparse
 
 from ..circuits.gates import check_width, innermost
 from ..circuits.light_cones import LightCones
 from ..errors import OptionError, UnsupportedError
+from ..frameworks import is_active, is_torch
 from ..options import Options, parse_choice, parse_indices
 from .amplitudes import MAX_AMPLITUDE_WIRES, PREPARATIONS
 
@@ -130,6 +132,28 @@ def check_scalars(tape: QuantumScript, indices: Iterable[int]) -> None:
 def squeeze(items: Sequence[Any]) -> Any:
     """Return a single item bare and several as a tuple, as PennyLane nests its results."""
     return items[0] if len(items) == 1 else tuple(items)
+
+
+@qml.QueuingManager.stop_recording()
+def with_own_data(tape: QuantumScript) -> QuantumScript:
+    """Return the tape with copies of its constant arrays.
+
+    A derivative runs later than its forward pass. By then the user may have refilled an array in
+    place, as a loop over minibatches does.
+    """
+    copies = {}
+    for index, value in enumerate(tape.get_parameters(trainable_only=False)):
+        if is_torch(value) and not is_active(value):
+            copies[index] = value.clone()
+        elif issparse(value) or (isinstance(value, np.ndarray) and not is_active(value)):
+            copies[index] = value.copy()
+    return _bound(tape, copies) if copies else tape
+
+
+def _bound(tape: QuantumScript, values: dict[int, Any]) -> QuantumScript:
+    new = tape.bind_new_parameters(list(values.values()), list(values))
+    operations = list(map(_with_controls_of, tape.operations, new.operations))
+    return QuantumScript(operations, new.measurements, tape.shots, tape.trainable_params)
 
 
 @qml.QueuingManager.stop_recording()

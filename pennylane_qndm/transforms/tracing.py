@@ -22,6 +22,7 @@ from ..tapes.expansion import (
     expand_unbatched,
     has_active_data,
     has_trainable_batch,
+    replace_evolutions,
     with_arrays,
 )
 from ..tapes.measurements import batch_shape, output_shapes, with_named_wires
@@ -197,7 +198,7 @@ def plain_circuit(qnode: qml.QNode, args: Sequence[Any], kwargs: dict[str, Any])
             "jax.grad and jax.jit, and remove any transform that splits the circuit."
         )
     _check_post_processing(tapes[0], finish, qnode)
-    return plain(tapes[0])
+    return plain(replace_evolutions(tapes[0]))
 
 
 def tracer(

@@ -266,3 +266,21 @@ def test_expert_shift_is_not_charged_for_a_derivative_that_is_zero_by_structure(
     result = compare(qndm(qfunc), shots=[100, 10_000], mode="standard")(np.zeros(2))
     assert result.advantage("expert shift").value == pytest.approx(1)
     assert result.advantage("QNDM", over="QNDM").value == pytest.approx(1)
+
+
+def test_cost_keeps_the_options_of_its_qnodes():
+    def qfunc(x):
+        qml.RY(x[0], 0)
+        qml.RY(x[1], 1)
+        return qml.expval(qml.Z(0) @ qml.X(1) + 0.5 * qml.Z(1))
+
+    options, x = {"mode": "reversed", "budget": 700, "argnum": 1}, qml.numpy.array([0.3, 0.8])
+    circuit = qml.QNode(
+        qfunc, qml.device("default.qubit"), diff_method="qndm", gradient_kwargs=options
+    )
+    inside, alone = (compare(f, seeds=1)(x) for f in (lambda y: circuit(y), circuit))
+    assert inside.settings["QNDM"] == options
+    for name in "method", "budget", "circuits", "shots":
+        assert [r[name] for r in inside.records] == [r[name] for r in alone.records]
+    overridden = compare(lambda y: circuit(y), seeds=1, mode="hybrid")(x)
+    assert overridden.settings == {"QNDM": {**options, "mode": "hybrid"}}

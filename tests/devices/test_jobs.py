@@ -15,7 +15,7 @@ from qiskit_ibm_runtime import EstimatorV2, SamplerV2, Session
 from pennylane_qndm import compare, estimate_gradient, estimate_resources, progress
 from tests.examples import WIDE, X, ansatz, qndm
 from tests.machines import aws, ibm, ionq
-from tests.truth import close, derivative, exact, trainable
+from tests.truth import close, derivative, differences, exact, trainable
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::DeprecationWarning", "ignore::UserWarning:qiskit_ibm_runtime"
@@ -58,6 +58,7 @@ def test_a_step_on_ibm_takes_at_most_four_jobs(forward_budget, mode, ibm_jobs):
     ours = ibm_jobs[forward_budget is None :]
     assert {type(primitive) for primitive, _ in ours} == {SamplerV2}
     assert sum(pub[2] for _, pubs in ours for pub in pubs) <= 3 * 2000 + (forward_budget or 0)
+    assert all(len({pub[2] for pub in pubs}) == 1 for _, pubs in ours)
 
 
 def test_ibm_jobs_keep_the_users_session_and_options(ibm_jobs):
@@ -68,6 +69,7 @@ def test_ibm_jobs_keep_the_users_session_and_options(ibm_jobs):
         assert isinstance(primitive, EstimatorV2)
         assert primitive.mode is session
         assert primitive.options.resilience_level == 1
+    assert all(len({pub[3] for pub in pubs}) == 1 for _, pubs in ibm_jobs)
 
 
 def test_plain_call_on_ibm_is_one_job(ibm_jobs):
@@ -117,9 +119,8 @@ def test_a_step_on_ionq_takes_at_most_four_jobs(forward_budget, mode, monkeypatc
     device, jobs = ionq(3, monkeypatch)
     options = {"mode": mode, "gate_error": 1e-3}
     step(device, forward_budget=forward_budget, **options)
-    assert (
-        len(jobs) - 1 == estimate_resources(qml.QNode(wide, device, shots=2000), **options)(X).jobs
-    )
+    bill = estimate_resources(qml.QNode(wide, device, shots=2000), **options)(X)
+    assert len(jobs) == bill.jobs + (2 if forward_budget else 1)  # a budget is spent in two stages
     assert len(jobs) <= 4
 
 
@@ -164,6 +165,72 @@ def test_kept_results_serve_only_identical_circuits():
     circuit = qml.QNode(wide, device, diff_method="qndm", shots=2000)
     derivative(circuit, X + 1e-13)
     assert device.finished == kept + 2 * whole.finished
+
+
+class OwnMatrix(qml.operation.Operation):
+    """Keeps its matrix among its hyperparameters."""
+
+    def __init__(self, matrix, wires):
+        self.hyperparameters["matrix"] = matrix
+        super().__init__(wires=wires)
+
+    @staticmethod
+    def compute_matrix(matrix):
+        return matrix
+
+
+# How a circuit uses a buffer, with what the buffer holds before and after it is refilled.
+BUFFERS = {
+    "amplitudes": (lambda b: qml.StatePrep(b, 0), [1.0, 0], [0, 1.0]),
+    "batch": (lambda b: qml.RX(b, 0), [0.1, 0.2], [3.0, 2.0]),
+    "matrix": (lambda b: qml.QubitUnitary(b, 0), np.eye(2), np.eye(2)[::-1]),
+    "angle": (lambda b: qml.RX(b, 0), 0.1, 3.0),
+    "Hermitian": (lambda b: qml.Hermitian(b, 0), np.diag([1.0, -1]), np.diag([-1.0, 0.5])),
+    "coefficients": (lambda b: qml.Hamiltonian(b, [qml.Z(0), qml.X(0)]), [1.0, 0.2], [-1.0, 0.4]),
+    "hyperparameter": (lambda b: OwnMatrix(b, 0), np.eye(2), np.eye(2)[::-1]),
+}
+
+
+def with_buffer(kind):
+    use, before, after = BUFFERS[kind]
+    buffer = np.array(before)
+
+    def qfunc(x):
+        used = use(buffer)
+        qml.RY(x[0], 0)
+        qml.RY(x[1], 1)
+        return qml.expval(used if kind in ("Hermitian", "coefficients") else qml.Z(0) + qml.Z(1))
+
+    return qfunc, buffer, after
+
+
+def loss_of(circuit):
+    return lambda x: qml.math.sum(circuit(x) ** 2)
+
+
+@pytest.mark.parametrize("kind", BUFFERS)
+def test_refilled_buffer_matches_no_kept_result(kind):
+    qfunc, buffer, refill = with_buffer(kind)
+    loss = loss_of(qml.QNode(qfunc, Failing(2), diff_method="qndm"))
+    with pytest.raises(ConnectionError):
+        derivative(loss, X[:2])
+    buffer[...] = refill
+    truth = differences(loss_of(qml.QNode(qfunc, qml.device("default.qubit"))), X[:2])
+    close(derivative(loss, X[:2]), truth, 1e-6)
+
+
+@pytest.mark.parametrize("kind", list(BUFFERS)[:-1])
+@pytest.mark.parametrize("framework", ["autograd", "torch"])
+def test_derivative_belongs_to_the_data_of_its_forward_pass(kind, framework):
+    qfunc, buffer, refill = with_buffer(kind)
+    truth = differences(loss_of(qml.QNode(qfunc, qml.device("default.qubit"))), X[:2])
+
+    def loss(x):
+        value = loss_of(qndm(qfunc, 2))(x)
+        buffer[...] = refill
+        return value
+
+    close(derivative(loss, X[:2], framework), truth)
 
 
 def test_failed_task_on_braket_loses_no_other():

@@ -31,6 +31,11 @@ def with_jump(share, place):
     return curve, (1 - share) * 0.15 + share * 0.7 * place
 
 
+def as_run(readings, probes):
+    """Each reading with its shots, which no device has rounded here."""
+    return readings and [(r, probe.shots) for r, probe in zip(readings, probes, strict=True)]
+
+
 def run(curve, band, shots, seed=0, device=None, visibility=1, offset=0, **options):
     rng = np.random.default_rng(seed)
     steps, readings, batches = (
@@ -40,7 +45,7 @@ def run(curve, band, shots, seed=0, device=None, visibility=1, offset=0, **optio
     )
     try:
         while True:
-            batches.append(steps.send(readings))
+            batches.append(steps.send(as_run(readings, batches[-1] if batches else ())))
             values = [visibility * curve(p.strength) for p in batches[-1]]
             readings = [
                 v.real + offset if p.real else v.imag - offset
@@ -93,7 +98,8 @@ def bias_and_noise(curve, slope, band, shots, device=None, **options):
     try:
         while True:
             probes = steps.send(readings)
-            readings = [getattr(curve(p.strength), "real" if p.real else "imag") for p in probes]
+            values = [getattr(curve(p.strength), "real" if p.real else "imag") for p in probes]
+            readings = as_run(values, probes)
     except StopIteration as finished:
         return abs(finished.value.value - slope), finished.value.noise
 
@@ -126,7 +132,7 @@ def test_drawn_strengths_keep_the_slope_on_average(frequency, shots):
     def value(coin):
         steps = estimate_slope(WIDE, shots, Options(), DeviceInfo(), coin=lambda: coin)
         with pytest.raises(StopIteration) as end:
-            steps.send([np.sin(frequency * probe.strength) for probe in next(steps)])
+            steps.send([(np.sin(frequency * p.strength), p.shots) for p in next(steps)])
         return end.value.value.value
 
     coins = (np.arange(1000) + 0.5) / 1000
@@ -232,5 +238,6 @@ def test_no_finite_reading_crashes_an_estimator(seed):
             pytest.raises(StopIteration) as end,
         ):
             while True:
-                readings = list(rng.choice(values, len(steps.send(readings))))
+                probes = steps.send(readings)
+                readings = as_run(list(rng.choice(values, len(probes))), probes)
         assert np.isfinite([end.value.value.value, standard_error(end.value.value)]).all()

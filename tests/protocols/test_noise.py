@@ -11,7 +11,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from benchmarks import noise
 from benchmarks.noisy_chip import Noise, NoisyChip, mean
-from benchmarks.problems import exact_gradient, problem, qnode_of
+from benchmarks.problems import exact_gradient, layered, problem, qnode_of, tape_of
 from pennylane_qndm import (
     OptionError,
     QNDMWarning,
@@ -148,3 +148,13 @@ def test_error_rates_are_read_from_a_fake_ibm_chip():
 def test_bad_gate_error_is_named(error):
     with pytest.raises(OptionError, match="gate_error"):
         estimate_gradient(qndm(small), gate_error=error)
+
+
+@pytest.mark.parametrize("model", [qml.spin.heisenberg, qml.spin.transverse_ising])
+def test_plan_for_a_long_noisy_line_meets_no_invalid_number(model):
+    """NumPy's warnings are errors here."""
+    tape = tape_of(layered(30, np.random.default_rng(4), 2), model("chain", [30]))
+    qnode, angles = qnode_of(tape, "qndm", 1000)
+    line = {"connectivity": list(pairwise(range(31))), "gate_error": 0.003}
+    qnode = qnode.update(device=qml.device("default.qubit"))
+    assert 0 < estimate_resources(qnode, mode="auto", **line)(angles).qndm.shots <= 60 * 1000

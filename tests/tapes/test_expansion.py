@@ -2,13 +2,14 @@
 
 import inspect
 
+import jax
 import numpy as np
 import pennylane as qml
 import pytest
 
 from pennylane_qndm import UnsupportedError
 from tests.examples import X, generic_layer, qndm, random_sum
-from tests.truth import close, derivative, exact
+from tests.truth import close, derivative, exact, trainable
 
 WIRES = [0, 1, 2, 3]
 MEASURED = random_sum(np.random.default_rng(0), WIRES, 10)
@@ -207,3 +208,43 @@ def test_pulse_is_refused():
 
     with pytest.raises(UnsupportedError, match="ParametrizedEvolution"):
         derivative(qndm(qfunc), X, "jax")
+
+
+HOPPING = qml.X(0) @ qml.Y(1) - qml.Y(0) @ qml.X(1)
+EVOLUTIONS = {
+    "plain": lambda time: qml.evolve(HOPPING, time),
+    "not commuting": lambda time: qml.evolve(HOPPING + 0.3 * qml.Z(0), time),
+    "scaled": lambda time: qml.evolve(time * HOPPING, 1.0),
+    "adjoint": lambda time: qml.adjoint(qml.evolve(HOPPING, time)),
+    "controlled": lambda time: qml.ctrl(qml.evolve(HOPPING, time), 2, control_values=[0]),
+    "power": lambda time: qml.pow(qml.evolve(HOPPING, time), 2),
+    "product": lambda time: qml.prod(qml.RX(0.3, 0), qml.evolve(HOPPING, time)),
+}
+
+
+@pytest.mark.parametrize("kind", EVOLUTIONS)
+@pytest.mark.parametrize("output", [lambda: qml.expval(qml.Z(0)), qml.state], ids=["mean", "state"])
+def test_evolution_that_is_not_differentiated(kind, output, framework):
+    def qfunc(time):
+        qml.X(0)
+        EVOLUTIONS[kind](time)
+        return output()
+
+    expected = qml.QNode(qfunc, qml.device("default.qubit", wires=3))(0.2)
+    circuit, time = qndm(qfunc, 3), trainable(0.2, framework)
+    close((jax.jit(circuit) if framework == "jax-jit" else circuit)(time), expected)
+    if framework == "torch":
+        close(circuit(time.detach()), expected)
+
+
+def test_pool_of_evolutions_in_the_adaptive_optimizer():
+    @qml.qnode(qml.device("default.qubit", wires=2), diff_method="qndm")
+    def energy():
+        qml.X(0)
+        return qml.expval(qml.X(0) @ qml.X(1) + qml.Y(0) @ qml.Y(1))
+
+    pool = [qml.evolve(qml.Z(0) - 0.5 * qml.Z(1), 0.0), qml.evolve(HOPPING, 0.0)]
+    optimizer = qml.AdaptiveOptimizer(param_steps=30, stepsize=0.03)
+    grown, _, gradient = optimizer.step_and_cost(energy, pool)
+    assert gradient == pytest.approx(8)
+    assert grown() == pytest.approx(-2)

@@ -243,6 +243,7 @@ class OnlyMatrix(qml.operation.Operation):
         lambda x: (qml.RX(x[0], 0), OnlyMatrix(0.3, x[1], [0, 2])),
     ],
 )
+@pytest.mark.filterwarnings("ignore::numpy.exceptions.ComplexWarning")  # autograd's own, for ctrl
 def test_a_users_own_gate(gates, mode):
     qfunc = after_a_layer(gates)
     close(derivative(qndm(qfunc, mode=mode), POINT[:2]), exact(qfunc, POINT[:2]))

@@ -88,7 +88,7 @@ def _shares(
     floors = [math.ceil(task.shots_worth_having() / len(task.shares)) for task in tasks]
     if sum(floors) > shots:
         floors = [math.ceil(task.least_shots / len(task.shares)) for task in tasks]
-    step = max(shots // _EVEN_STEPS, 1) if setting.device.even_shots else setting.device.shot_step
+    step = max(shots // _EVEN_STEPS, 1) if setting.device.even_shots else 1
     coarse = [math.ceil(floor / step) for floor in floors]
     unit = 1
     if 2 * step * sum(coarse) <= shots:

@@ -23,7 +23,7 @@ from ...paulis.covers import cover
 from ...paulis.observables import word_operator
 from ..detector_tasks import Reading
 from ..readout import Readout, moments, variance_of_mean
-from ..tasks import Setting
+from ..tasks import Result, Setting
 
 # A pool may take about this many circuits for each of its gates, not counting pilots.
 _CIRCUITS_FOR_A_GATE = 2.2
@@ -150,25 +150,25 @@ class SliceReadout:
             trips.append((preparation, (readout.gates, readout.measurements(exact))))
         return trips
 
-    def visibilities(self, ones: bool, results: Sequence[Any], shots: int | None) -> np.ndarray:
+    def visibilities(self, ones: bool, results: Sequence[Result]) -> np.ndarray:
         """Return the fraction of each generator that has survived the round trips."""
         pairs = zip(self._readouts_without_detector, results, strict=True)
         readings = (
-            self._read_setting(readout.of_eigenstate(ones), result, shots, centre=False)
+            self._read_setting(readout.of_eigenstate(ones), *result, centre=False)
             for readout, result in pairs
         )
         return sum(means for means, _ in readings)  # type: ignore[return-value]
 
-    def read(self, results: Sequence[Any], shots: int | None) -> Reading:
+    def read(self, results: Sequence[Result]) -> Reading:
         """Return the generators' means and their covariance, from one result for each setting."""
         if self._uses_expvals:
-            values = iter(np.real(results[0]))
+            values = iter(np.real(results[0].value))
             rows = [sum(c * next(values) for c in terms.values()) for terms in self._bases.sums[0]]
             return np.reshape(rows, (-1, *self._setting.batch)), None
         centre = self._detector is not None and not self._setting.device.only_means
         means: Any = 0
         covariance: Any = 0
-        for readout, result in zip(self._readouts, results, strict=True):
+        for readout, (result, shots) in zip(self._readouts, results, strict=True):
             setting_means, setting_covariance = self._read_setting(readout, result, shots, centre)
             means = means + setting_means
             covariance = covariance + setting_covariance if shots else None

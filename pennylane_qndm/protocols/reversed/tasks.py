@@ -22,7 +22,7 @@ from ...estimation.probes import Estimate, Probe
 from ...paulis.cliffords import words_of
 from ..detector_tasks import DetectorTask, Parts, Reading
 from ..predictions import Prediction
-from ..tasks import Setting
+from ..tasks import Result, Setting
 from .bands import slice_band
 from .readouts import SliceReadout, most_readings, scaled_generators
 
@@ -189,22 +189,18 @@ class SliceTask(DetectorTask):
             for preparation, (final_gates, measured) in self._readout.round_trips(sign < 0, exact)
         ]
 
-    def read(self, probe: Probe, results: Sequence[Any]) -> Reading:
+    def read(self, probe: Probe, results: Sequence[Result]) -> Reading:
         """Return a pilot's Re G, the visibilities, or the part of the means odd in the strength."""
         if probe.pilot is not None:
             return super().read(probe, results)
-        shots, count = probe.shots and probe.shots // len(results), self._readout.circuits
+        count = self._readout.circuits
         by_sign = {sign: results[k * count : (k + 1) * count] for k, sign in enumerate(self._signs)}
         if probe.real:
-            visibilities = [
-                self._readout.visibilities(sign < 0, by_sign[sign], shots) for sign in by_sign
-            ]
+            visibilities = [self._readout.visibilities(sign < 0, by_sign[sign]) for sign in by_sign]
             return np.mean(visibilities, axis=0), None
-        means, covariances = zip(
-            *(self._readout.read(r, shots) for r in by_sign.values()), strict=True
-        )
+        means, covariances = zip(*(self._readout.read(r) for r in by_sign.values()), strict=True)
         odd_part = np.tensordot(self._signs, means, 1) / len(by_sign)
-        return odd_part, sum(covariances) / len(by_sign) ** 2 if shots else None
+        return odd_part, sum(covariances) / len(by_sign) ** 2 if probe.shots else None
 
     def prediction(self, shots: int) -> Prediction:
         gate_count, device = len(self.shares), self._setting.device
@@ -251,4 +247,7 @@ class SliceTask(DetectorTask):
         if device.states_its_noise:
             earlier_visibility = np.minimum(earlier_visibility, chip.visibility(gates_before))
         kept = earlier_visibility * visibility ** self._damping_exponent(estimate.calibrated)
+        if estimate.calibrated and not self._setting.wires_stay:
+            # The round trip may have ended on other qubits, with other readout errors.
+            kept = kept * chip.visibility(0, self._readout.weight)
         return estimate.damped(1 - kept, self.norm)

@@ -1,0 +1,114 @@
+"""Describes the region of a Qiskit or Braket chip on which some circuits would run."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import networkx as nx
+from pennylane.tape import QuantumScript
+
+from ... import internals
+from ...chips import Chip
+from ...errors import OptionError
+from ...options import Options
+from ..qiskit_compiler import (
+    backend_of,
+    compilers_layout,
+    settings_of,
+    too_few_working_qubits,
+    users_layout,
+)
+from .embedding import Layout
+from .machines import Machine, braket_machine, qiskit_machine
+from .placement import Demand, Placement, place
+
+# A placement takes a while to find, and the steps of a training run should all have the same one.
+# The key holds the error rates, so a new calibration of the chip leads to a new placement.
+_placements: WeakKeyDictionary[Any, dict[Hashable, Placement]] = WeakKeyDictionary()
+_KEPT_PLACEMENTS = 32
+
+
+def _cached_placement(
+    device: Any, machine: Machine, demand: Demand, home: Layout, is_fixed: bool, **more: Any
+) -> Placement:
+    known = _placements.setdefault(device, {})
+    key = machine, demand, tuple(home.items()), is_fixed
+    if key not in known:
+        if len(known) == _KEPT_PLACEMENTS:
+            del known[next(iter(known))]
+        known[key] = place(machine, demand, home, is_fixed, **more)
+    return known[key]
+
+
+def qiskit_region(
+    device: Any, qubits: Mapping[Hashable, int], tapes: Sequence[QuantumScript], options: Options
+) -> dict[str, Any]:
+    """Return the fields of a ``DeviceInfo`` that say where the tapes run on a Qiskit device."""
+    machine = qiskit_machine(backend_of(device), settings_of(device))
+    demand = Demand.of(tapes, list(qubits), options)
+    if machine is None or not demand.wires:
+        return {"chip": Chip(**machine.errors(machine.working)) if machine else Chip()}
+    chosen = users_layout(device, qubits)
+    placement = _cached_placement(
+        device,
+        machine,
+        demand,
+        chosen or dict(qubits),
+        chosen is not None,
+        by_compiler=partial(compilers_layout, device, machine),
+    )
+    refusal = placement.fault and too_few_working_qubits(placement)
+    if chosen and placement.fault:
+        option = "initial_layout and connectivity" if options.connectivity else "initial_layout"
+        refusal = (
+            f"With your {option}, {placement.fault}, so the results would be noise. Choose other "
+            "qubits, or leave initial_layout out."
+        )
+        if placement.is_own_fault:
+            raise OptionError(refusal)
+    # A subclass with its own compiler may ignore the layout that it is given.
+    compiler = getattr(device.compile_circuits, "__module__", None) or ""
+    keeps_layout = compiler.startswith("pennylane_qiskit.") or chosen is not None
+    facts = {"placement": placement, "chip": placement.chip, "keeps_layout": keeps_layout}
+    return {**facts, "refusal": refusal}
+
+
+def braket_region(device: Any, tapes: Sequence[QuantumScript], options: Options) -> dict[str, Any]:
+    """The same for Braket, whose plug-in puts the device's n-th wire on qubit n."""
+    wires = list(device.wires)
+    machine = braket_machine(internals.braket_backend(device).properties, len(wires))
+    demand = Demand.of(tapes, wires, options)
+    all_alike = len({e for _, e in machine.qubits}) <= 1 >= len({e for *_, e in machine.pairs})
+    has_all_pairs = len(machine.pairs) == len(wires) * (len(wires) - 1) // 2
+    if not demand.wires or (has_all_pairs and all_alike and not machine.broken):
+        return {"chip": Chip(**machine.errors(machine.working))}
+    home = {wire: qubit for qubit, wire in enumerate(wires)}
+    placement = _cached_placement(device, machine, demand, home, False)
+    keeps_layout = has_all_pairs or internals.keeps_braket_qubits(device)
+    if not (placement.chip.routing_known or placement.fault or placement.chip.pairs):
+        placement, keeps_layout = _on_a_line(placement, demand), False
+    facts = {"placement": placement, "chip": placement.chip, "keeps_layout": keeps_layout}
+    if placement.fault:
+        facts["refusal"] = (
+            f"On the first {len(wires)} qubits of {device.name}, which are all that its wires can "
+            f"reach, {placement.fault}, so the results would be noise. Give the device more "
+            "wires, and the circuit will be moved to qubits that work."
+        )
+    return facts
+
+
+def _on_a_line(placement: Placement, demand: Demand) -> Placement:
+    """Plan for a line of wires, which the service can move onto any chip without swaps."""
+    layout, machine = placement.layout, placement.machine
+    spare = [wire for wire in layout if wire not in demand.wires][: demand.spares]
+    demand = replace(demand, wires=(*demand.wires, *spare))
+    graph = demand.joined()
+    if not nx.is_tree(graph) or max(degree for _, degree in graph.degree) > 2:
+        graph = demand.joined(with_pairs=False)
+    broken = machine.first_broken((layout[a], layout[b]) for a, b in graph.edges)
+    chip = replace(placement.chip, pairs=tuple(graph.edges) or None, routing_known=True)
+    return replace(placement, chip=chip, fault=f"{sorted(broken)} is broken" if broken else "")

@@ -1,0 +1,123 @@
+"""Reads a whole machine from Qiskit or Braket: its qubits, its pairs and their error rates."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+# Vendors list a part that is out of order with an error of 1, or with that of a coin toss.
+_BROKEN = 0.5
+# Vendors quote a two-qubit gate's average error, which is 3/4 of its depolarising probability.
+_AVERAGE_OVER_DEPOLARISING = 3 / 4
+
+
+@dataclass(frozen=True)
+class Machine:
+    """The physical qubits and pairs of a chip, with their errors as quoted. None is unknown."""
+
+    qubits: tuple[tuple[int, float | None], ...]
+    """Each qubit with its readout error."""
+    pairs: tuple[tuple[int, int, float | None], ...]
+
+    @cached_property
+    def working(self) -> nx.Graph:
+        """The qubits and pairs that are not broken, each with the attribute ``error``."""
+        graph = nx.Graph()
+        graph.add_nodes_from((q, {"error": e}) for q, e in self.qubits if (e or 0) < _BROKEN)
+        graph.add_edges_from(
+            (a, b, {"error": e})
+            for a, b, e in self.pairs
+            if (e or 0) < _BROKEN and a in graph and b in graph
+        )
+        return graph
+
+    @cached_property
+    def broken(self) -> set[frozenset[int]]:
+        """Each broken qubit and each pair that cannot be used, as a set of qubits."""
+        qubits = {frozenset([q]) for q, _ in self.qubits if q not in self.working}
+        return qubits | {frozenset(p[:2]) for p in self.pairs if not self.working.has_edge(*p[:2])}
+
+    def first_broken(self, used: Iterable[Collection[int]]) -> frozenset[int] | None:
+        """Return a broken qubit or pair among those that some gates use, or None."""
+        parts = (part for qubits in used for part in (qubits, *([qubit] for qubit in qubits)))
+        return next(filter(self.broken.__contains__, map(frozenset, parts)), None)
+
+    def errors(self, region: Iterable[int]) -> dict[str, Any]:
+        """Return a ``Chip``'s error rates, as the means over some qubits and their pairs."""
+        graph = self.working.subgraph(region)
+        gate_error = _mean(error for *_, error in graph.edges(data="error"))
+        if gate_error is None:  # the qubits share no pair, so their gates are routed over others
+            gate_error = _mean(error for *_, error in self.working.edges(data="error"))
+        return {
+            "gate_error": gate_error and gate_error / _AVERAGE_OVER_DEPOLARISING,
+            "readout_error": _mean(error for _, error in graph.nodes(data="error")),
+        }
+
+
+def _mean(errors: Iterable[float | None]) -> float | None:
+    known = [error for error in errors if error is not None]
+    return float(np.mean(known)) if known else None
+
+
+def qiskit_machine(backend: Any, settings: Mapping[str, Any]) -> Machine | None:
+    """Return the machine that Qiskit compiles for, or None if it names no pairs, as Aer does."""
+    target = settings.get("target") or backend.target
+    coupling_map = settings.get("coupling_map") or target.build_coupling_map()
+    if coupling_map is None:
+        return None
+    worst: dict[frozenset[int], float] = {}
+    for name in target.operation_names:
+        for qubits, properties in target[name].items():
+            error = properties and properties.error
+            # A one-qubit gate's error matters only where it marks the qubit as broken.
+            if error is not None and (len(qubits) == 2 or name == "measure" or error >= _BROKEN):
+                worst[frozenset(qubits)] = max(error, worst.get(frozenset(qubits), 0))
+    pairs = sorted({tuple(sorted(pair)) for pair in coupling_map})
+    count = max((b + 1 for _, b in pairs), default=target.num_qubits)
+    return Machine(
+        tuple((qubit, worst.get(frozenset([qubit]))) for qubit in range(count)),
+        tuple((a, b, worst.get(frozenset([a, b]))) for a, b in pairs),
+    )
+
+
+def braket_machine(properties: Any, count: int) -> Machine:
+    """Return the first ``count`` qubits of a Braket device, which are all that its plug-in uses."""
+    standardized = getattr(properties, "standardized", None)
+
+    def listed(name: str) -> Any:
+        return getattr(standardized, name, None) or {}
+
+    errors: dict[frozenset[int], float | None] = {}
+    for name, pair in listed("twoQubitProperties").items():
+        gates = [1 - entry.fidelity for entry in pair.twoQubitGateFidelity]
+        # The compiler picks among a pair's gates, so one that works is enough.
+        working = [error for error in gates if error < _BROKEN]
+        errors[frozenset(map(int, name.split("-")))] = _mean(working or gates)
+    for name, qubit in listed("oneQubitProperties").items():
+        by_kind: dict[bool, list[float]] = defaultdict(list)
+        for entry in qubit.oneQubitFidelity:
+            if "ERROR" not in (kind := entry.fidelityType.name):  # those list no fidelity
+                by_kind[kind == "READOUT"].append(1 - entry.fidelity)
+        gates_fail = min(by_kind[False], default=0) >= _BROKEN
+        errors[frozenset([int(name)])] = 1.0 if gates_fail else _mean(by_kind[True])
+    # Newer devices state one figure for the whole chip.
+    gate_error, readout_error = (
+        _mean(1 - entry.fidelity for entry in listed(name))
+        for name in ("twoQubitGateFidelity", "readoutFidelity")
+    )
+    connectivity = getattr(getattr(properties, "paradigm", None), "connectivity", None)
+    pairs: Iterable[Any] = combinations(range(count), 2)
+    if connectivity is not None and not connectivity.fullyConnected:
+        graph = nx.relabel_nodes(nx.Graph(connectivity.connectivityGraph), int)
+        pairs = graph.subgraph(range(count)).edges
+    return Machine(
+        tuple((q, errors.get(frozenset([q]), readout_error)) for q in range(count)),
+        tuple((a, b, errors.get(frozenset([a, b]), gate_error)) for a, b in pairs),
+    )

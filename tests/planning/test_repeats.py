@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+
+from pennylane_qndm.planning.repeats import equal_pieces
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_equal_pieces_keep_the_total_and_lose_little(seed):
+    rng = np.random.default_rng(seed)
+    least, most = [(1, 10**7), (100, 5000)][seed % 2]
+    shots = least + rng.lognormal(rng.uniform(4, 9), rng.uniform(0, 2), rng.integers(1, 200))
+    shots = shots.astype(int)
+    pieces = equal_pieces(shots.tolist(), (least, most))
+    (size,) = {count for circuit in pieces for count in circuit}
+    run = np.array(list(map(sum, pieces)))
+    assert least <= size <= most
+    assert run.sum() <= shots.sum()
+    # The best shots are in proportion to the circuits' weights, so the variance is Σ shots² / run.
+    assert (shots**2 / run).sum() <= (1.03 if least == 1 else 1.05) * shots.sum()
+
+
+def test_equal_shots_are_left_alone():
+    assert equal_pieces([300] * 4, (1, 1000)) == [[300]] * 4
