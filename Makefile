@@ -1,6 +1,9 @@
 PYTHON ?= python3
+QUICK_TESTS = $(addprefix tests/, paulis circuits couplings estimation readout test_layers.py \
+	protocols/test_standard.py protocols/test_reversed.py modes/test_limits.py \
+	planning/test_plans.py planning/test_outputs.py planning/test_metric.py)
 
-.PHONY: demo docs outputs test lint test-newest-jax test-catalyst benchmarks
+.PHONY: demo docs outputs test test-quick lint test-newest-jax test-catalyst benchmarks
 
 demo: .venv-demo/ready
 	@echo "Building the Hamiltonian of H₄, and training it with shots: about a minute."
@@ -17,6 +20,10 @@ outputs: .venv/ready
 test: .venv/ready
 	@echo "Running the tests, the demos and the manual's examples: about 12 minutes on two cores."
 	OMP_NUM_THREADS=1 .venv/bin/python -m pytest -n 2 --dist worksteal -q
+
+# The core of the package, on simulators, for use between edits.
+test-quick: .venv/ready
+	OMP_NUM_THREADS=1 .venv/bin/python -m pytest -n 2 --dist worksteal -q $(QUICK_TESTS)
 
 lint: .venv/ready
 	.venv/bin/ruff check .

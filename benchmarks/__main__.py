@@ -36,7 +36,6 @@ TABLES = {
     "gates": shots.gates,
     "couplings": couplings.gates,
     "planning": couplings.planning,
-    "detector-form": couplings.detector_form,
     "sampled": shots.sampled,
     "hessians": shots.hessians,
     "adversaries": adversaries.table,

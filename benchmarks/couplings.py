@@ -5,21 +5,19 @@ from __future__ import annotations
 from collections.abc import Iterable
 from functools import partial
 from itertools import pairwise
-from timeit import repeat, timeit
+from timeit import timeit
 from typing import Any
-from unittest import mock
 
 from pennylane_qndm import qndm_grad
 from pennylane_qndm.chips import Chip
-from pennylane_qndm.circuits import couplers
-from pennylane_qndm.circuits.counting import GateCounter
-from pennylane_qndm.circuits.couplers import Coupler
+from pennylane_qndm.couplings import couplers
+from pennylane_qndm.couplings.counting import GateCounter
+from pennylane_qndm.couplings.couplers import Coupler
 from pennylane_qndm.options import MODES
 from pennylane_qndm.paulis import spectra
 from pennylane_qndm.paulis.observables import parse_observable
-from pennylane_qndm.protocols.reversed.tasks import SliceTask
 
-from .problems import problem, qnode_of
+from .problems import problem
 
 Row = dict[str, Any]
 
@@ -70,18 +68,3 @@ def planning() -> Iterable[Row]:
 def forget_networks() -> None:
     for cached in couplers._shortest, couplers._heavy_block, spectra.spectrum_shape:
         cached.cache_clear()
-
-
-def detector_form() -> Iterable[Row]:
-    """The time of a reversed gradient on Lightning without the detector, over that with it."""
-    for name in "H4 layered", "LiH layered", "Heisenberg layered":
-        row: Row = {"problem": name}
-        for shots in None, 10_000:
-            qnode, angles = qnode_of(problem(name), "qndm", shots)
-            gradient = partial(qndm_grad(qnode, mode="reversed"), angles)
-            with mock.patch.object(SliceTask, "_chooses_detector", return_value=False):
-                without = min(repeat(gradient, number=1, repeat=3))
-            row["with shots" if shots else "exact"] = without / min(
-                repeat(gradient, number=1, repeat=3)
-            )
-        yield row

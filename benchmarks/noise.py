@@ -13,7 +13,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pennylane_qndm import VisibilityWarning, estimate_gradient, qndm_grad
-from pennylane_qndm.analysis.baselines import parameter_shift
+from pennylane_qndm.analysis.comparison.baselines import parameter_shift
 
 from .noisy_chip import Noise, NoisyChip, elementary, mean
 from .problems import exact_gradient, problem, qnode_of

@@ -12,9 +12,9 @@ from pennylane.tape import QuantumScript
 from scipy.special import ndtr
 
 from pennylane_qndm import qndm_device
-from pennylane_qndm.analysis.replay import ExactResults, replay
+from pennylane_qndm.analysis.comparison.replay import ExactResults, replay
 from pennylane_qndm.devices.description import DeviceInfo
-from pennylane_qndm.estimation.probes import Estimate
+from pennylane_qndm.estimation.estimates import Estimate
 from pennylane_qndm.options import Options
 from pennylane_qndm.planning.metric import Metric
 from pennylane_qndm.planning.outputs import Outputs
@@ -104,9 +104,9 @@ class Replay:
             bias=exact[:, 0] - self._truth,
             noise=exact[:, 1],
             claimed=np.hypot(sampled[:, 1], sampled[:, 2]),
-            circuits=max(len({p for p in e.probes if p.pilot is None}) for e in estimates),
-            all_circuits=sum(len(estimate.probes) for estimate in estimates) // repeats,
-            shots=sum(p.shots for estimate in estimates for p in estimate.probes) // repeats,
+            circuits=max(len({p for p in e.readings if p.pilot is None}) for e in estimates),
+            all_circuits=sum(len(estimate.readings) for estimate in estimates) // repeats,
+            shots=sum(p.shots for estimate in estimates for p in estimate.readings) // repeats,
             warnings=sum(estimate.suspect for estimate in estimates),
         )
 
@@ -118,4 +118,4 @@ class Replay:
         return [value, np.linalg.norm(noise, axis=0) / len(noise), bias.mean(axis=0)]
 
     def _twice(self, plan: Plan, task: Task, seed: int) -> tuple[Estimate, Estimate]:
-        return replay(task, plan.turn(task, 0), self._exact_results, np.random.default_rng(seed))
+        return replay(task, plan.shots(task, 0), self._exact_results, np.random.default_rng(seed))

@@ -10,7 +10,7 @@ import networkx as nx
 import numpy as np
 import pennylane as qml
 
-from pennylane_qndm.analysis.baselines import parameter_shift
+from pennylane_qndm.analysis.comparison.baselines import parameter_shift
 from pennylane_qndm.transforms.tracing import tracer
 
 from . import trust

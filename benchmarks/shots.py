@@ -11,7 +11,7 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_qndm import estimate_gradient, estimate_resources
-from pennylane_qndm.analysis.baselines import shift_points
+from pennylane_qndm.analysis.comparison.baselines import shift_points
 from pennylane_qndm.devices.description import NO_DEVICE
 from pennylane_qndm.options import MODES, Options
 from pennylane_qndm.planning.outputs import Values

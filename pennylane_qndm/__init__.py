@@ -3,12 +3,12 @@
 Importing the package registers ``diff_method="qndm"``. The names below are its whole public API.
 """
 
-from .analysis.comparison import compare
+from .analysis.comparison.entry import compare
 from .analysis.error_bars import estimate_expval, estimate_gradient
 from .analysis.resources import estimate_resources
-from .autodiff.device import qndm_device
 from .autodiff.registration import register as _register
-from .circuits.coupling import DetectorCoupling
+from .autodiff.wrapper import qndm_device
+from .couplings.operation import DetectorCoupling
 from .errors import (
     BiasWarning,
     FallbackWarning,

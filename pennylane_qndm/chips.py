@@ -7,9 +7,9 @@ description.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, lru_cache, partial
 
 import networkx as nx
 
@@ -52,12 +52,20 @@ class Chip:
         return nx.Graph(self.pairs or ())
 
     @cached_property
-    def _paths(self) -> dict[Hashable, dict[Hashable, list[Hashable]]]:
-        return dict(nx.all_pairs_shortest_path(self.graph))
+    def geometry(self) -> Chip:
+        """The pairs alone. Chips with equal pairs share this object, and the paths it has found."""
+        return _geometry(self.pairs)
+
+    @cached_property
+    def _paths_from(self) -> Callable[[Hashable], dict[Hashable, list[Hashable]]]:
+        return cache(partial(nx.single_source_shortest_path, self.graph))
 
     def path(self, start: Hashable, end: Hashable) -> list[Hashable]:
         """Return a shortest path, with both ends. Wires that no path joins count as adjacent."""
-        return self._paths.get(start, {}).get(end, [start, end])
+        geometry = self.geometry
+        if start not in geometry.graph or geometry.graph.has_edge(start, end):
+            return [start, end]
+        return geometry._paths_from(start).get(end, [start, end])
 
     def distance(self, start: Hashable, end: Hashable) -> int:
         return len(self.path(start, end)) - 1
@@ -102,6 +110,11 @@ class Chip:
         """The share of a Pauli word's mean that is likely to survive a circuit and its readout."""
         through_gates = (1 - self.likely_gate_error) ** (HARMFUL_SHARE * gates)
         return through_gates * (1 - 2 * self.likely_readout_error) ** measured_wires
+
+
+@lru_cache(maxsize=16)
+def _geometry(pairs: Pairs | None) -> Chip:
+    return Chip(pairs)
 
 
 ALL_PAIRS = Chip()

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from itertools import combinations
 from pathlib import Path
 
 import pytest
@@ -11,20 +12,9 @@ import pennylane_qndm
 PACKAGE = Path(pennylane_qndm.__file__).parent
 FILES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 LAYERS = [
-    *("analysis", "optimizers", "transforms", "autodiff", "planning", "protocols", "tapes"),
-    *(
-        "estimation",
-        "devices",
-        "circuits",
-        "synthesis",
-        "paulis",
-        "options",
-        "chips",
-        "progress",
-        "frameworks",
-        "internals",
-        "errors",
-    ),
+    *("analysis", "optimizers", "transforms", "autodiff", "planning", "modes", "protocols"),
+    *("readout", "tapes", "estimation", "devices", "couplings", "circuits", "paulis"),
+    *("options", "chips", "progress", "frameworks", "internals", "errors"),
 ]
 
 
@@ -53,3 +43,12 @@ def test_private_names_are_the_files_own(path):
 
 def test_no_folder_is_a_heap():
     assert max(len(list(folder.glob("*.py"))) for folder in {f.parent for f in FILES}) <= 14
+
+
+def test_no_two_modules_have_names_that_differ_by_a_letter_or_less():
+    names = [path.parent.name if path.stem == "__init__" else path.stem for path in FILES]
+
+    def shortened(word):
+        return {word, *(word[:k] + word[k + 1 :] for k in range(len(word)))}
+
+    assert not [(a, b) for a, b in combinations(names, 2) if shortened(a) & shortened(b)]

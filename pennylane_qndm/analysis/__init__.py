@@ -1,1 +1,1 @@
-"""What a derivative costs, and how that compares with other methods."""
+"""What a derivative costs, and how far to trust it."""

@@ -13,7 +13,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from ..autodiff.forward import value_plan
-from ..circuits.counting import GateCounter
+from ..couplings.counting import GateCounter
 from ..devices.description import DeviceInfo
 from ..devices.jobs import count_jobs
 from ..errors import SizeLimitError
@@ -23,7 +23,8 @@ from ..planning.running import batches
 from ..protocols.tasks import drive
 from ..tapes.parameters import of_order, selected, squeeze
 from ..transforms.tracing import tracer
-from . import baselines, tables
+from . import tables
+from .comparison import baselines
 from .totals import Resources, count_each, count_resources
 
 MAX_ENTRIES = 100_000
@@ -162,7 +163,7 @@ def estimate_resources(
         sent = planned_batches(plan)
         circuits = [circuit for batch in sent for circuit in batch]
         shots = [circuit.shots.total_shots for circuit in circuits if circuit.shots]
-        served = {(task.kind, need) for task, needs in plan.tasks.items() for need in needs}
+        served = {(task.kind, x) for task, inputs in plan.tasks.items() for x in inputs}
 
         samples = qml.transforms.broadcast_expand(tape)[0] if tape.batch_size else [tape]
         counter = GateCounter(plan.device.chip)

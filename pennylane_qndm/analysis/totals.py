@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from ..circuits.counting import GateCounter
-from ..circuits.coupling import DetectorCoupling
 from ..circuits.light_cones import all_wires
+from ..couplings.counting import GateCounter
+from ..couplings.operation import DetectorCoupling
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,14 @@ from typing import Any
 from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 
+from ..circuits.structure import Derivative
 from ..devices.description import DeviceInfo
 from ..devices.execution import detectors, forward
 from ..devices.jobs import Submitter
 from ..options import Options
 from ..planning.plans import Plan
-from ..planning.running import run
+from ..planning.running import circuits_after_pilots, run
 from ..progress import Progress
-from ..tapes.parameters import Derivative
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Backend:
     def run(self, *plans: Plan) -> list[QuantumScript]:
         """Run the plans together, store their estimates in them, and return the circuits sent."""
         sent: list[QuantumScript] = []
-        later = sum(plan.circuits_after_pilots for plan in plans)
+        later = sum(map(circuits_after_pilots, plans))
         with (
             self.submitter.journal.keeping_on_failure(),
             Progress("QNDM", "circuits", self.options.progress) as progress,

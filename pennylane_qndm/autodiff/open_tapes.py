@@ -11,11 +11,12 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from ..circuits.structure import Derivative
 from ..frameworks import derivative_order, is_active, is_torch, is_traced
 from ..internals import jax_key
 from ..tapes.expansion import check_exposed
 from ..tapes.measurements import batch_shape, output_shapes
-from ..tapes.parameters import Derivative, plain, selected, squeeze, with_own_data
+from ..tapes.parameters import plain, selected, squeeze, with_own_data
 from .backend import Backend
 
 Answers = dict[tuple[int, Derivative], np.ndarray]

@@ -19,8 +19,8 @@ import pennylane as qml
 from ..errors import QNDMWarning
 from ..internals import METHOD_HOOKS, RESULTS_HOOK
 from .containers import keeping_structure
-from .device import QNDMDevice, names_qndm
 from .preprocessing import by_request
+from .wrapper import QNDMDevice, names_qndm
 
 
 def register() -> None:

@@ -17,14 +17,15 @@ import pennylane as qml
 from autograd.tracer import isbox
 from pennylane.tape import QuantumScript
 
+from ..circuits.structure import Derivative
 from ..errors import UnsupportedError
-from ..planning.limits import ORDINARY_BUDGETS, GateLimitError
+from ..modes.limits import ORDINARY_BUDGETS, GateLimitError
 from ..planning.metric import Metric
 from ..planning.outputs import Outputs
 from ..planning.plans import Plan
 from ..planning.running import batches
 from ..tapes.idle import without_idle_gates
-from ..tapes.parameters import Derivative, check_scalars, count_gate_parameters
+from ..tapes.parameters import check_scalars, count_gate_parameters
 from .containers import traced_results
 from .forward import forward_results
 from .open_tapes import Answers, OpenTapes

@@ -1,1 +1,1 @@
-"""Gates, light cones, paths, slices and couplings: what circuits are built from."""
+"""The structure of a user's circuit: its gates, shift rules, light cones and slices."""

@@ -13,10 +13,10 @@ from pennylane.operation import Channel, Operation, Operator, StatePrepBase
 from pennylane.pauli import PauliSentence, PauliWord
 
 from ..errors import SizeLimitError, UnsupportedError
-from ..paulis.cliffords import Sum, Turn, conjugated, turns_of, words_of
+from ..paulis.cliffords import as_clifford, conjugated_word
 from ..paulis.observables import PauliSum, pauli_sentence, pauli_sum
+from ..paulis.words import Word
 from .evolution import MAX_DIAGONALISED_WIRES, MAX_MATRIX_WIRES, PauliEvolution
-from .light_cones import LightCones
 from .shift_rules import Frequencies
 
 _FERMIONIC = qml.FermionicSingleExcitation | qml.FermionicDoubleExcitation
@@ -52,17 +52,17 @@ def check_width(op: Operator, limit: int) -> None:
         )
 
 
-def frequencies(op: Operator, slot: int) -> Frequencies | None:
+def frequencies(op: Operator, place: int) -> Frequencies | None:
     """Return the frequencies of one parameter of a gate, or None if it has no shift rule."""
     if isinstance(op, qml.ops.Conditional | qml.ops.Adjoint):
-        return frequencies(op.base, slot)
+        return frequencies(op.base, place)
     if isinstance(op, qml.GlobalPhase | SmoothnessCheck):
         return Frequencies(())
     base = innermost(op)
     if isinstance(op, qml.ops.Controlled) and isinstance(base, qml.PauliRot | qml.MultiRZ):
         return Frequencies((0.5, 1.0))
     if isinstance(base, PauliEvolution):
-        return base.frequencies(slot) if op is base else base.controlled_frequencies(slot)
+        return base.frequencies(place) if op is base else base.controlled_frequencies(place)
     without_rule = Channel | qml.ops.SymbolicOp | qml.pulse.ParametrizedEvolution
     if isinstance(base, without_rule) or not isinstance(base, Operation):
         return None
@@ -71,16 +71,16 @@ def frequencies(op: Operator, slot: int) -> Frequencies | None:
     declared = _declared_frequencies(op)
     # PennyLane rounds the frequencies that it computes to 8 decimals. Only multiples of 1/4 are
     # trusted to be exact, and others are recomputed from the generator where that is possible.
-    exact = declared is not None and all(4 * f % 1 == 0 for f in declared[slot])
+    exact = declared is not None and all(4 * f % 1 == 0 for f in declared[place])
     if not exact and len(op.data) == 1 and op.has_generator and len(op.wires) <= MAX_MATRIX_WIRES:
         with qml.QueuingManager.stop_recording():
             return Frequencies.of(qml.matrix(qml.generator(op, format="observable")))
     if declared is None:
-        recipe = None if op.has_decomposition else (op.grad_recipe or [None] * len(op.data))[slot]
+        recipe = None if op.has_decomposition else (op.grad_recipe or [None] * len(op.data))[place]
         if recipe is None or any(factor != 1 for _, factor, _ in recipe):
             return None
         return Frequencies((), recipe=tuple((float(c), float(s)) for c, _, s in recipe))
-    return Frequencies(tuple(sorted(float(f) for f in declared[slot] if f > 0)))
+    return Frequencies(tuple(sorted(float(f) for f in declared[place] if f > 0)))
 
 
 def _declared_frequencies(op: Operator) -> list[tuple[float, ...]] | None:
@@ -92,15 +92,6 @@ def _declared_frequencies(op: Operator) -> list[tuple[float, ...]] | None:
     # The TypeError comes from a controlled gate whose base has no fixed number of wires.
     except (ParameterFrequenciesUndefinedError, TypeError):
         return None
-
-
-def at_angle(rotation: Operator, angle: float) -> Operator:
-    """Return a copy of a plain rotation at another angle, ten times faster than its constructor."""
-    if "data" not in vars(rotation):  # read-only from PennyLane 0.46
-        return qml.ops.functions.bind_new_parameters(rotation, [angle])
-    clone = object.__new__(type(rotation))
-    vars(clone).update(vars(rotation), data=(angle,))
-    return clone
 
 
 @qml.QueuingManager.stop_recording()
@@ -137,17 +128,15 @@ def _fermionic_generator(width: int, first_wires: int) -> PauliSum:
         if first_wires
         else qml.FermionicSingleExcitation(1.0, wires)
     )
-    cones = LightCones(())
-    inverse_turns: list[Turn] = []
-    total: Sum = {}
+    inverse_so_far: list[tuple[Word, int]] = []
+    terms = {}
     for gate in template.decomposition():
-        if (turns := turns_of(gate, cones.mask)) is None:
-            total.update(
-                conjugated({(0, cones.mask(gate.wires)): -gate.data[0] / 2}, inverse_turns)
-            )
+        if (clifford := as_clifford(gate)) is None:
+            word, sign = conjugated_word(Word.of(gate.wires, "Z"), inverse_so_far)
+            terms[word] = -sign * gate.data[0] / 2
         else:
-            inverse_turns[:0] = [(axis, -count % 4) for axis, count in reversed(turns)]
-    return words_of(total, cones.wires)
+            inverse_so_far[:0] = [(axis, -count % 4) for axis, count in reversed(clifford)]
+    return PauliSum.of(terms)
 
 
 def innermost(op: Operator) -> Operator:

@@ -25,7 +25,7 @@ class LightCones:
         """``idle`` lists gates that are ignored, except when a query names them."""
         self._running = [position for position in range(len(gates)) if position not in idle]
         self._bits: dict[Hashable, int] = {}
-        self.supports = [self.mask(_touched(gate)) for gate in gates]
+        self.supports = [self.mask(touched(gate)) for gate in gates]
         self._futures: dict[int, tuple[list[int], int]] = {}
 
     def mask(self, wires: Iterable[Hashable]) -> int:
@@ -33,10 +33,6 @@ class LightCones:
         return reduce(
             or_, (self._bits.setdefault(plain_label(w), 1 << len(self._bits)) for w in wires), 0
         )
-
-    def wires(self, mask: int) -> dict[int, Hashable]:
-        """Return the wires in a mask, keyed by their bits."""
-        return {bit: wire for wire, bit in self._bits.items() if bit & mask}
 
     def future(self, position: int) -> tuple[list[int], int]:
         """Return the positions of the later gates that a gate influences, and the wires reached."""
@@ -64,7 +60,7 @@ class LightCones:
         return earlier[::-1]
 
 
-def _touched(gate: Operator) -> list[Hashable]:
+def touched(gate: Operator) -> list[Hashable]:
     """Return a gate's wires. The outcome of a mid-circuit measurement counts as one more wire."""
     if isinstance(gate, qml.ops.MidMeasure | qml.ops.PauliMeasure):
         return [*gate.wires, ("outcome", gate.meas_uid)]

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cache, reduce
+from itertools import product
 from operator import or_
+from typing import Any
 
 import pennylane as qml
 from pennylane.operation import Operator
 
-from ..paulis.cliffords import Bits, Sum, commute, conjugated, turns_of, word_bits
+from ..paulis.cliffords import as_clifford, conjugated
+from ..paulis.observables import PauliSum
+from ..paulis.words import Word, commute
 from . import gates
-from .commutation import Commutation
-from .light_cones import LightCones
+from .commutation import known_words, single_wire_words
+from .light_cones import touched
 
 
 @dataclass(frozen=True)
 class Slice:
-    generators: dict[int, Sum]
+    generators: dict[int, PauliSum]
     """For each gate exp(iθG), keyed by position, G conjugated to the point where it is measured."""
     undone: list[int]
     """The gates that depend on the slice, in circuit order."""
@@ -36,20 +40,20 @@ class Slicer:
     """
 
     def __init__(
-        self, operations: Sequence[Operator], cones: LightCones, idle: Collection[int] = ()
+        self, operations: Sequence[Operator], idle: Collection[int], trained: Collection[int]
     ) -> None:
-        self._operations, self._cones, self._idle = operations, cones, idle
+        """The gates in ``trained`` may be shifted, so they never count as Clifford gates."""
+        self._operations, self._idle, self._trained = operations, idle, trained
         running = ~sum(1 << position for position in idle)
-        self._commutation = Commutation(operations, cones.mask)
-        self.generator, self._words = cache(self._find_generator), cache(self._find_words)
+        self.generator: Callable[[int], Any] = cache(self._find_generator)
+        self._words = cache(self._find_words)
         self._parents: list[list[int]] = []
         self._ancestors: list[int] = []  # as bit masks over positions
-        on_wire: dict[int, int] = defaultdict(int)
-        for position, support in enumerate(cones.supports):
-            wires = list(_bits_of(support))
-            neighbours = reduce(or_, (on_wire[wire] for wire in wires), 0)
+        on_wire: dict[Hashable, int] = defaultdict(int)
+        for position, gate in enumerate(operations):
+            neighbours = reduce(or_, (on_wire[wire] for wire in touched(gate)), 0)
             self._link(position, neighbours & running if position in idle else neighbours)
-            for wire in wires:
+            for wire in touched(gate):
                 on_wire[wire] |= 1 << position
 
     def _link(self, position: int, neighbours: int) -> None:
@@ -65,33 +69,20 @@ class Slicer:
         self._parents.append(parents)
         self._ancestors.append(ancestors)
 
-    def _find_words(self, position: int) -> Collection[Bits]:
+    def _find_words(self, position: int) -> Collection[Word]:
         """Return Pauli words such that whatever commutes with them all commutes with the gate."""
         gate = self._operations[position]
-        if not gate.data and (turns := turns_of(gate, self._cones.mask)):
-            return [axis for axis, _ in turns]
+        if not gate.data and (clifford := as_clifford(gate)):
+            return [axis for axis, _ in clifford]
+        words = None
         if gates.can_undo(gate) and not isinstance(gate, qml.ops.Conditional):
-            return (
-                self._commutation.known_words(position)
-                or self.generator(position)
-                or self._single_wire_words(position)
-            )
-        return self._single_wire_words(position)
+            words = known_words(gate) or getattr(self.generator(position), "words", None)
+        return words or single_wire_words(gate)
 
-    def _single_wire_words(self, position: int) -> list[Bits]:
-        """Return X and Z on each of a gate's wires, for a gate about which nothing is known."""
-        return [w for bit in _bits_of(self._cones.supports[position]) for w in ((bit, 0), (0, bit))]
-
-    def _find_generator(self, position: int) -> Sum | None:
+    def _find_generator(self, position: int) -> PauliSum | None:
         """Return a gate's generator, or None unless it is a sum of commuting Pauli words."""
         terms = gates.generator(self._operations[position])
-        if terms is None:
-            return None
-        words = {
-            word_bits(w, self._cones.mask): c
-            for w, c in zip(terms.words, terms.coefficients, strict=True)
-        }
-        return words if words and commute(words, words) else None
+        return terms.scaled(1.0) if terms and commute(terms.words, terms.words) else None
 
     def independent(self, positions: Collection[int]) -> bool:
         """Whether none of these gates depends on another of them."""
@@ -103,7 +94,7 @@ class Slicer:
         chosen = sum(1 << position for position in positions)
         later = range(min(positions), len(self._operations))
         undone = [i for i in later if i not in self._idle and self._ancestors[i] & chosen]
-        return Slice({position: self.generator(position) or {} for position in positions}, undone)
+        return Slice({position: self.generator(position) for position in positions}, undone)
 
     def slices(self, positions: Collection[int]) -> list[Slice]:
         """Partition the gates at these positions into few slices.
@@ -137,17 +128,14 @@ class Slicer:
         generators, crossed = dict(earlier.generators), list(earlier.crossed)
         for position in sorted(set(earlier.undone) - set(later.undone)):
             words = self._words(position)
-            if all(commute(terms, words) for terms in generators.values()):
+            if all(commute(terms.words, words) for terms in generators.values()):
                 continue
-            turns = turns_of(self._operations[position], self._cones.mask)
-            if turns is None or position in later.generators:
+            clifford = as_clifford(self._operations[position])
+            if clifford is None or position in self._trained:
                 return None
-            generators = {k: conjugated(terms, turns) for k, terms in generators.items()}
+            generators = {k: conjugated(terms, clifford) for k, terms in generators.items()}
             crossed.append(position)
-        if not all(commute(a, b) for a in generators.values() for b in later.generators.values()):
+        pairs = product(generators.values(), later.generators.values())
+        if not all(commute(a.words, b.words) for a, b in pairs):
             return None
         return Slice({**generators, **later.generators}, later.undone, tuple(crossed))
-
-
-def _bits_of(mask: int) -> Iterator[int]:
-    return (1 << k for k in range(mask.bit_length()) if mask >> k & 1)

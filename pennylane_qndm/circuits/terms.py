@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..paulis.cliffords import Bits, anticommute, word_bits
 from ..paulis.grouping import Grouping
 from ..paulis.observables import BasisProjector, Observable, PauliSum
 from ..paulis.spectra import SpectrumShape, spectrum_shape
-from ..paulis.tables import anticommuting, letter_table, table_of_bits
+from ..paulis.words import Word, anticommuting, commute, letter_table
 from .light_cones import LightCones
 
 # Below this many pairs of words, a plain loop is quicker than a table.
@@ -21,41 +20,40 @@ _FEW_PAIRS = 200
 
 
 class Terms:
-    """Cached queries about subsets of an observable's terms. A subset is a set of indices."""
+    """An observable on one circuit, with cached queries about subsets of its terms.
+
+    A subset is a set of indices.
+    """
 
     def __init__(self, observable: Observable, cones: LightCones) -> None:
-        self._observable, self._mask = observable, cones.mask
+        self.observable: Any = observable
+        self._mask = cones.mask
         self._supports = [cones.mask(wires) for wires in observable.supports]
         self.sizes = observable.sizes
         self.everything = frozenset(range(len(self._supports)))
         self.reached, self.changed = cache(self._reached), cache(self._changed)
-        self.unordered, self.norm = cache(self._unordered), cache(self._norm)
+        self.subset, self.norm = cache(self._subset), cache(self._norm)
         self.shape = cache(self._shape)
 
     def _reached(self, wires: int) -> frozenset[int]:
         """Return the terms that act on any wire of a mask."""
         return frozenset(i for i, support in enumerate(self._supports) if support & wires)
 
-    def _changed(self, words: frozenset[Bits]) -> frozenset[int]:
+    def _changed(self, words: frozenset[Word]) -> frozenset[int]:
         """Return the terms that anticommute with any of the words. A projector always counts."""
-        if isinstance(self._observable, BasisProjector):
+        terms = self.observable
+        if isinstance(terms, BasisProjector):
             return self.everything
-        reached = self.reached(reduce(or_, (x | z for x, z in words), 0))
+        reached = sorted(self.reached(self._mask(w for word in words for w in word.wires)))
         if len(reached) * len(words) < _FEW_PAIRS:
-            return frozenset(i for i in reached if any(anticommute(self.bits[i], w) for w in words))
-        word_table = table_of_bits(
-            list(words), [self._mask([wire]) for wire in self._observable.wires]
-        )
-        is_changed = anticommuting(self.letters, word_table).any(axis=1)
-        return frozenset(np.flatnonzero(is_changed).tolist())
-
-    @cached_property
-    def bits(self) -> list[Bits]:
-        return [word_bits(word, self._mask) for word in getattr(self._observable, "words", ())]
+            return frozenset(i for i in reached if not commute([terms.words[i]], words))
+        table = letter_table(list(words), terms.wires)[0]
+        is_changed = anticommuting(terms.table[reached], table).any(axis=1)
+        return frozenset(np.array(reached)[is_changed].tolist())
 
     @cached_property
     def grouping(self) -> Grouping:
-        return Grouping(self.letters, self.sizes)
+        return Grouping(self.observable.table, self.sizes)
 
     def _norm(self, indices: frozenset[int]) -> float:
         return math.hypot(*self.sizes[list(indices)])
@@ -65,15 +63,11 @@ class Terms:
 
     def _shape(self, indices: frozenset[int]) -> SpectrumShape:
         """Return the spectrum's shape for the sum of some terms. A batch uses its first sample."""
-        terms = self.unordered(indices)
+        terms = self.subset(indices)
         coefficients = np.reshape(terms.coefficients, (len(indices), -1))[:, 0]
         return spectrum_shape(terms.words, tuple(coefficients.tolist()))
 
-    @cached_property
-    def letters(self) -> np.ndarray:
-        return letter_table(getattr(self._observable, "words", ()))[0]
-
-    def _unordered(self, indices: frozenset[int]) -> Any:
+    def _subset(self, indices: frozenset[int]) -> Any:
         """Return some terms as an observable, in their original order and not a coupling's."""
-        terms = self._observable
+        terms = self.observable
         return terms.select(sorted(indices)) if isinstance(terms, PauliSum) else terms

@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..chips import ALL_PAIRS, Chip
+from ..errors import OptionError
+from ..options import Options
 from .regions.placement import Placement
 
 
@@ -28,8 +30,10 @@ class DeviceInfo:
     """The longest Pauli word for which one ``PauliRot`` is faster than its decomposition."""
     adaptive: bool = True
     """Whether a second batch may depend on the first."""
-    even_shots: bool = False
-    """Whether only circuits with equal shots can share a batch."""
+    equal_shots: bool = False
+    """Whether only circuits with equal shots can share a call, so that circuits are repeated."""
+    repeats_are_free: bool = False
+    """Whether it charges for jobs and shots, and not for circuits."""
     always_samples: bool = False
     """Whether it samples with a default number of shots when a circuit has none."""
     precision: float = sys.float_info.epsilon
@@ -48,9 +52,8 @@ class DeviceInfo:
     """The most circuits in one job."""
     job_shots: int = sys.maxsize
     """The most shots in one job, over all its circuits."""
-    one_job_a_batch: bool = False
-    """Whether jobs are so costly that circuits are repeated to give a batch equal shots."""
     is_braket: bool = False
+    uses_program_sets: bool = False
     runs_one_by_one: bool = False
     """Whether it is a local simulator that gains nothing from having many circuits at once."""
     only_means: bool = False
@@ -76,6 +79,32 @@ class DeviceInfo:
         """Whether error bars should count its chip's error rates, whether given or assumed."""
         return not self.noiseless and (self.noisy or bool(self.chip.gate_error))
 
+    def with_options(self, options: Options, shots: int | None) -> DeviceInfo:
+        """Return the description as the user's options amend it, for a run with these shots."""
+        device_min, device_max = self.shots_range
+        user_min, user_max = options.shots_range or self.shots_range
+        limits = max(device_min, user_min), min(device_max, user_max)
+        if limits[0] > limits[1]:
+            raise OptionError(
+                f"shots_range={options.shots_range} lies outside what {self.name} takes, which is "
+                f"{self.shots_range}. Leave the option out."
+            )
+        chip, noiseless = self.chip, self.noiseless or (self.pure_states and not shots)
+        if options.connectivity is not None:
+            # A placement has already kept the pairs that lie in its region and are not broken.
+            if self.placement is None or chip.pairs is None:
+                chip = replace(chip, pairs=options.connectivity, routing_known=True)
+            chip = chip if self.can_widen else chip.on(self.wires or ())
+        elif options.synthesis not in ("auto", "network") and chip.pairs is not None:
+            # The device's compiler routes these syntheses better than our own bridging CNOTs would.
+            chip = replace(chip, pairs=None, routing_known=False)
+        if options.gate_error is not None:
+            chip = replace(chip, gate_error=options.gate_error)
+            noiseless = noiseless and not options.gate_error
+        if noiseless:
+            chip = replace(chip, gate_error=0.0, readout_error=0.0)
+        return replace(self, shots_range=limits, noiseless=noiseless, chip=chip)
+
     @property
     def can_widen(self) -> bool:
         """Whether circuits may use wires that the device does not list."""
@@ -86,10 +115,6 @@ class DeviceInfo:
         least, most = self.shots_range
         count = 1 if shots <= most else min(math.ceil(shots / most), shots // least)
         return [min(shots // count, most)] * count
-
-    def runnable(self, shots: int) -> int:
-        """How many of these shots would really run."""
-        return sum(self.pieces(shots))
 
 
 NO_DEVICE = DeviceInfo(adaptive=False)

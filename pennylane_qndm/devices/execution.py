@@ -14,8 +14,8 @@ from pennylane.devices import Device, ExecutionConfig
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from ..circuits.coupling import DetectorCoupling
-from ..circuits.synthesis import Synthesiser
+from ..couplings.building import Synthesiser
+from ..couplings.operation import DetectorCoupling
 from ..progress import Progress
 from .description import DeviceInfo
 from .jobs import Submitter

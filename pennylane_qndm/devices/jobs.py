@@ -37,7 +37,7 @@ def calls(
     open_calls: dict[Any, tuple[list[int], int]] = {}
     result: list[list[int]] = []
     for place, circuit in enumerate(circuits):
-        kind = info.even_shots and circuit.shots, _goes_to_estimator(circuit, info, ours)
+        kind = info.equal_shots and circuit.shots, _goes_to_estimator(circuit, info, ours)
         shots = circuit.shots.total_shots or 0
         call, call_shots = open_calls.get(kind, ([], 0))
         if not call or len(call) == info.job_circuits or call_shots + shots > info.job_shots:
@@ -139,7 +139,7 @@ class Submitter:
         if info.own_qiskit_jobs and all(circuit.shots.num_copies == 1 for circuit in job):
             return run_job(self.device, info, job, _goes_to_estimator(job[0], info, ours), ours)
         if info.is_braket:
-            job = list(map(_with_a_trainable_angle, job)) if info.one_job_a_batch else job
+            job = list(map(_with_a_trainable_angle, job)) if info.uses_program_sets else job
             job = [_on_braket_qubits(circuit, info, ours) for circuit in job]
         if info.qiskit_qubits is None:
             return self.device.execute(tuple(job), self.config)

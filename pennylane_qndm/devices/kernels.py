@@ -9,9 +9,9 @@ import numpy as np
 import pennylane as qml
 from pennylane.devices import qubit, qubit_mixed
 
-from ..circuits.coupling import DetectorCoupling
-from ..paulis.cliffords import word_bits
+from ..couplings.operation import DetectorCoupling
 from ..paulis.observables import PauliSum
+from ..paulis.words import Word
 
 # Above this width, cached index and sign tables would take too much memory and save little time.
 _MAX_CACHED_WIRES = 14
@@ -44,14 +44,14 @@ def _apply_to_vector(
         return sum(1 << num_wires - 1 - wire for wire in wires)
 
     strength = np.reshape(op.data[0], (-1, 1))
-    terms = [((), observable.constant)] * bool(observable.constant)
+    terms = [(Word(), observable.constant)] * bool(observable.constant)
     terms += zip(observable.words, observable.coefficients, strict=True)
     vectors = np.reshape(state, (-1, 2**num_wires)) * np.ones(
         strength.shape, np.result_type(state, 1j)
     )
     detector = 0 if op.detector is None else mask([op.detector])
     for word, coefficient in terms[:: -1 if op.hyperparameters["reverse"] else 1]:
-        x, z = word_bits(word, mask)
+        x, z = mask(word.x), mask(word.z)
         half_angle = strength * np.reshape(coefficient, (-1, 1)) / 2
         # The word is (-i)^(number of Ys) Z^z X^x.
         sine_part = vectors.take(flips(x, num_wires), axis=1)

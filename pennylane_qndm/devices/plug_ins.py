@@ -56,7 +56,7 @@ def describe(
     elif facts.get("is_braket"):
         facts.update(braket_region(inner, tapes, options or Options()))
     if legacy:
-        facts.update(own_simulator=False, even_shots=True)
+        facts.update(own_simulator=False, equal_shots=True)
     if transformed or getattr(inner, "readout_err", None):
         facts.update(noisy=True, noiseless=False, pure_states=False)
         facts.update(skips_preprocessing=False, has_kernel=False, widest_rotation=0)
@@ -123,7 +123,7 @@ def _qiskit(device: Any) -> Facts:
     if not type(device).__module__.startswith("pennylane_qiskit.") or "execute" in vars(device):
         return {**facts, "job_circuits": 1}
     facts.update(own_qiskit_jobs=True, job_for_each_circuit=False)
-    facts.update(even_shots=True, one_job_a_batch=True)
+    facts.update(equal_shots=True, repeats_are_free=True)
     return {**facts, "job_shots": _IBM_JOB_SHOTS, "shots_range": (1, _IBM_JOB_SHOTS)}
 
 
@@ -148,7 +148,7 @@ def _braket(device: Any) -> Facts:
     noisy, backend = internals.has_noise_model(device), internals.braket_backend(device)
     kind = getattr(backend, "type", "SIMULATOR" if "Local" in type(backend).__name__ else None)
     facts: Facts = {
-        "even_shots": batches,
+        "equal_shots": batches,
         "job_for_each_circuit": not program_sets,
         "is_braket": True,
         "noisy": noisy,
@@ -161,7 +161,7 @@ def _braket(device: Any) -> Facts:
     if not batches and "Local" not in type(backend).__name__:
         facts["job_circuits"] = 1  # so that a failed task loses no other result
     if program_sets:
-        facts["one_job_a_batch"] = True
+        facts.update(uses_program_sets=True, repeats_are_free=True)
         action = backend.properties.action["braket.ir.openqasm.program_set"]
         facts.update(job_circuits=action.maximumExecutables, job_shots=action.maximumTotalShots)
         least, most = facts.get("shots_range", (1, math.inf))
@@ -187,7 +187,7 @@ def _ionq(device: Any) -> Facts:
     is_simulator = device.target == "simulator"
     noiseless = is_simulator and device.noise_model in (None, "ideal")
     return {
-        "one_job_a_batch": True,
+        "repeats_are_free": True,
         "always_samples": True,
         "noiseless": noiseless,
         "noisy": not noiseless,

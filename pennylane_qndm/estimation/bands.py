@@ -19,10 +19,7 @@ _NORMAL = SpectrumShape()
 
 @dataclass(frozen=True)
 class Band:
-    """The range of frequencies that G(λ) can contain, and how one task's readings are taken.
-
-    An estimator chooses its strengths and divides its shots from this description.
-    """
+    """The range of frequencies that G(λ) can contain."""
 
     limit: float
     """No state gives a higher frequency."""
@@ -30,28 +27,14 @@ class Band:
     """The scale of the frequencies in a generic state."""
     lines: int | None = None
     """If set, the only frequencies are this many equally spaced ones, ending at the limit."""
-    order: int = 1
-    """How many different gate parameters are differentiated."""
-    tail: float = 1.0
-    """How far a generic state's frequencies extend, relative to a normal distribution's."""
     norm_bound: float = math.inf
     """A bound on the observable's own frequencies, far below the limit for a dense observable."""
     reach: float = math.inf
     """An estimate of the observable's highest frequency. Unlike the limit, it is not a bound."""
-    pilots: int = 1
-    """The number of pilot circuits needed to measure the spread, or 0 if none can run."""
-    is_slice: bool = False
-    """Whether the task reads a slice, which has a row of results and a pilot for each gate."""
-    circuits_per_reading: int = 1
-    """How many circuits share the shots of each reading, apart from a pilot."""
-    most_readings: int = 5
-    """The most readings that the default estimator takes, not counting a slice's pilots."""
-    variance: float = 1.0
-    """A bound on the variance of one shot. It is higher if only some circuits measure a word."""
-    typical_by_gate: tuple[float, ...] | None = None
-    """Each gate's typical spread in an operator pool, where each gate gets its own weights."""
     spread_bound: float = math.inf
     """A further bound on the spread that a pilot can show, if a gate changes only some terms."""
+    typical_by_gate: tuple[float, ...] | None = None
+    """Each gate's typical spread in an operator pool, where each gate gets its own weights."""
 
     @property
     def widest_spread(self) -> float:
@@ -63,14 +46,13 @@ class Band:
         cls,
         coefficients: Any,
         weights: Sequence[float],
-        order: int = 1,
         shape: SpectrumShape = _NORMAL,
     ) -> Band:
         """Return the band for Pauli coefficients and the weights of a path's stops."""
         h, c = np.abs(coefficients), np.abs(weights)
         limit = float(h.sum() * c.sum())
         if h.size == c.size == 1:
-            return cls(limit, limit, 1, order)
+            return cls(limit, limit, 1)
         term_ratio, stop_ratio = np.linalg.norm(h / h.sum()), np.linalg.norm(c / c.sum())
         # A few eigenvalues far outside the rest carry most of the slope, and set the scale.
         heavy_tail = math.sqrt(max(shape.kurtosis / _TOLERATED_KURTOSIS, 1))
@@ -88,23 +70,6 @@ class Band:
             limit=limit,
             typical=limit * min(typical_ratio, 1.0),
             lines=round(limit / (h.min() * c.min())) if on_lattice else None,
-            order=order,
-            tail=1.0 if heavy_tail > 1 else _relative_tail(h / h.max(), c / c.max()),
             norm_bound=limit * max(norm_ratio, typical_ratio),
             reach=limit * shape.reach,
         )
-
-
-def _relative_tail(coefficients: np.ndarray, weights: np.ndarray, sigmas: float = 3.5) -> float:
-    """Return how far a sum of ±hc with random signs extends, relative to a normal distribution.
-
-    This uses Chernoff's bound at ``sigmas`` standard deviations. The result is lower when a few
-    large terms dominate the sum.
-    """
-    sizes, counts = np.unique(weights, return_counts=True)
-    steps = np.outer(sizes, coefficients) / np.linalg.norm(weights) / np.linalg.norm(coefficients)
-    bounds = (
-        (counts @ np.log(np.cosh(t * steps)).sum(axis=1) + sigmas**2 / 2) / t
-        for t in sigmas * np.array([1, 1.2, 1.5, 2])
-    )
-    return round(float(min(bounds)) / sigmas, 9)

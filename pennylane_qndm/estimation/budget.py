@@ -10,10 +10,19 @@ from typing import Any
 import numpy as np
 
 from ..devices.description import DeviceInfo
+from ..options import Options
 from . import shot_splits
 from .bands import Band
+from .estimates import (
+    ONE_DETECTOR,
+    Apparatus,
+    Estimate,
+    Reading,
+    plausible,
+    reading_variance,
+    usable,
+)
 from .pilots import Pilot
-from .probes import Estimate, Probe, plausible, reading_variance, usable
 from .rules import Rule
 
 # The largest strength at which the visibility is read. Re G has hardly begun to fall here, yet the
@@ -22,35 +31,42 @@ _VISIBILITY_STRENGTH = 0.06
 
 
 class Budget:
-    """Tracks one task's shots, the probes that they are spent on, and the readings.
+    """Tracks one task's shots, the readings that they are spent on, and their results.
 
-    Probes are queued and then sent as a batch. The strengths of rules and pilots are in units where
-    the band's limit is 1, and are converted when a probe is queued.
+    Readings are queued and then sent as a batch. The strengths of rules and pilots are in units
+    where the band's limit is 1, and are converted when a reading is queued.
     """
 
     def __init__(
-        self, band: Band, shots: int, calibrate: bool, device: DeviceInfo, watch: bool = False
+        self,
+        band: Band,
+        shots: int,
+        options: Options,
+        device: DeviceInfo,
+        apparatus: Apparatus = ONE_DETECTOR,
+        watch: bool = False,
     ) -> None:
         """With ``watch``, the visibility is read even if it is not divided out."""
-        self.band, self.shots, self.device = band, shots, device
-        self.least = device.shots_range[0] * band.circuits_per_reading
+        self.band, self.shots, self.options = band, shots, options
+        self.device, self.apparatus, calibrate = device, apparatus, options.calibrate is True
+        self.least = device.shots_range[0] * apparatus.circuits_per_reading
         self.calibrate = calibrate and shots >= shot_splits.shots_to_calibrate(self.least)
         enough = shots >= max(shot_splits.MIN_SHOTS_TO_SHARE, 2 * self.least)
         self.reads_visibility = self.calibrate or ((watch or calibrate) and enough)
         # When calibrating, the strength with the largest weight runs with both signs, which cancels
         # a readout offset. A slice's readings have no such offset.
-        self.mirrors = self.calibrate and not band.is_slice
-        self._probes: list[Probe] = []
-        self._readings: list[np.ndarray] = []
+        self.mirrors = self.calibrate and not apparatus.is_slice
+        self._readings: list[Reading] = []
+        self._results: list[np.ndarray] = []
         # A device may round the shots. What it adds or takes is not charged to this budget.
         self._rounding = 0
-        self._pilot_indices: list[int] = []  # indices into the probes
-        # For each probe of Im G, by its index, which of the rule's strengths it reads.
+        self._pilot_indices: list[int] = []  # indices into the readings
+        # For each reading of Im G, by its index, which of the rule's strengths it reads.
         self._rule_indices: dict[int, int] = {}
 
     @property
     def shots_left(self) -> int:
-        return self.shots + self._rounding - sum(probe.shots or 0 for probe in self._probes)
+        return self.shots + self._rounding - sum(reading.shots or 0 for reading in self._readings)
 
     @property
     def circuits_left(self) -> int:
@@ -58,16 +74,16 @@ class Budget:
 
         A slice has a pilot for each gate, so its pilots do not count towards the cap.
         """
-        exempt_pilots = len(self._pilot_indices) * self.band.is_slice
-        room = self.band.most_readings + exempt_pilots - len(self._probes)
+        exempt_pilots = len(self._pilot_indices) * self.apparatus.is_slice
+        room = self.apparatus.most_readings + exempt_pilots - len(self._readings)
         return min(self.shots_left // self.least, room)
 
     @property
     def pilot_shots(self) -> int:
         """The shots of each pilot circuit."""
-        per_pilot = self.shots // max(self.band.pilots, 1)
+        per_pilot = self.shots // max(self.apparatus.pilots, 1)
         shots = per_pilot // 14 if self.calibrate else shot_splits.pilot_shots(per_pilot)
-        return self.device.runnable(max(shots, self.device.shots_range[0]))
+        return max(shots, self.device.shots_range[0])
 
     @property
     def visibility_shots(self) -> int:
@@ -77,96 +93,86 @@ class Budget:
         """
         if not self.reads_visibility:
             return 0
-        shots = self.shots // (10 if self.calibrate else 50) if self.band.is_slice else 0
-        return self._runnable(max(shots, self.pilot_shots, self.least))
+        shots = self.shots // (10 if self.calibrate else 50) if self.apparatus.is_slice else 0
+        return max(shots, self.pilot_shots, self.least)
 
     @property
     def pilot(self) -> Pilot:
         return Pilot.of(self.band, self.pilot_shots, self.visibility_shots)
-
-    def _runnable(self, shots: int) -> int:
-        """Round to the shots that the device will really run, since error bars must count those."""
-        circuits = self.band.circuits_per_reading
-        return circuits * self.device.runnable(shots // circuits)
 
     def queue_pilots(self) -> None:
         """Queue the pilots, preceded by the visibility reading if there is one."""
         if self.reads_visibility:
             self.queue_visibility(self.visibility_shots)
         strength = self.pilot.strength / self.band.limit
-        for number in range(self.band.pilots):
-            self._pilot_indices.append(len(self._probes))
-            self._probes.append(Probe(strength, self.pilot_shots, real=True, pilot=number))
+        for number in range(self.apparatus.pilots):
+            self._pilot_indices.append(len(self._readings))
+            self._readings.append(Reading(strength, self.pilot_shots, real=True, pilot=number))
 
     def queue_visibility(self, shots: int) -> None:
-        """Queue the reading of the visibility. It must be the first probe."""
+        """Queue the reading of the visibility. It must be the first reading."""
         # Re G falls from 1 by up to half the square of the strength. That fall must stay far below
         # the shot noise, or it would be taken for damping.
         max_strength = math.inf if self.device.rounds_angles else self.shots**-0.25 / 2
         strength = min(_VISIBILITY_STRENGTH, max_strength) / self.band.limit
-        self._probes.append(Probe(strength, self._runnable(shots), real=True))
+        self._readings.append(Reading(strength, shots, real=True))
 
-    def _circuits_for(self, rule: Rule, fixed: Sequence[int] | None) -> tuple[list[int], list[int]]:
-        """Return which of the rule's strengths each circuit reads, and each circuit's shots."""
-        if fixed is not None:
-            return shot_splits.assign(rule.weights, fixed), list(fixed)
+    def _circuits_for(self, rule: Rule) -> tuple[list[int], list[int]]:
+        """Return which of the rule's strengths each reading has, and each reading's shots."""
         main = int(np.argmax(np.abs(rule.weights)))
         rule_indices = [*range(len(rule.weights)), *[main] * self.mirrors]
-        shares = [rule.weights[index] / rule_indices.count(index) for index in rule_indices]
-        circuits = self.band.circuits_per_reading
-        counts = shot_splits.split(shares, self.shots_left // circuits, self.least // circuits)
+        weights = [rule.weights[index] / rule_indices.count(index) for index in rule_indices]
+        circuits = self.apparatus.circuits_per_reading
+        counts = shot_splits.split(weights, self.shots_left // circuits, self.least // circuits)
         return rule_indices, [circuits * count for count in counts]
 
-    def variance(self, rule: Rule, fixed: Sequence[int] | None) -> float:
+    def variance(self, rule: Rule) -> float:
         """Return an upper bound on the rule's variance, if the remaining shots went to it."""
-        shots_by_strength = np.bincount(*self._circuits_for(rule, fixed))
+        shots_by_strength = np.bincount(*self._circuits_for(rule))
         return float(rule.weights**2 @ (1 / shots_by_strength))
 
-    def queue_rule(self, rule: Rule, fixed: Sequence[int] | None) -> None:
-        """Queue the probes that spend the remaining shots on a rule.
-
-        ``fixed`` gives the shots of each circuit. With None, they are split by the rule's weights.
-        """
+    def queue_rule(self, rule: Rule) -> None:
+        """Queue the readings that spend the remaining shots on a rule, split by its weights."""
         main = int(np.argmax(np.abs(rule.weights)))
         sign = 1
-        for rule_index, shots in zip(*self._circuits_for(rule, fixed), strict=True):
+        for rule_index, shots in zip(*self._circuits_for(rule), strict=True):
             strength = float(rule.strengths[rule_index]) / self.band.limit
             if self.mirrors and rule_index == main:
                 # Im G is odd in the strength and a readout offset is even, so the signs alternate.
                 strength, sign = sign * strength, -sign
-            self._rule_indices[len(self._probes)] = rule_index
-            self._probes.append(Probe(strength, self._runnable(shots)))
+            self._rule_indices[len(self._readings)] = rule_index
+            self._readings.append(Reading(strength, shots))
 
-    def send(self, count: int | None = None) -> Generator[list[Probe], Sequence[Any], None]:
-        """Yield the queued probes, or the first ``count`` of them, and store their readings."""
-        start = len(self._readings)
-        for index, (reading, shots) in enumerate((yield self._probes[start:][:count]), start):
-            self._readings.append(plausible(reading))
-            self._rounding += shots - self._probes[index].shots
-            self._probes[index] = replace(self._probes[index], shots=shots)
+    def send(self) -> Generator[list[Reading], Sequence[Any], None]:
+        """Yield the queued readings, and store their results."""
+        start = len(self._results)
+        for index, (result, shots) in enumerate((yield self._readings[start:]), start):
+            self._results.append(plausible(result))
+            self._rounding += shots - self._readings[index].shots
+            self._readings[index] = replace(self._readings[index], shots=shots)
 
     def highest_visibility(self, offset: Any = 0.0) -> Any:
         """Return an upper confidence bound on each row's visibility, or 1 if it was not read."""
-        if not self.reads_visibility or not self._readings:
+        if not self.reads_visibility or not self._results:
             return 1.0
-        noise = np.sqrt(reading_variance(self._readings[0], self._probes[0].shots))
-        return np.clip(self._readings[0] + offset + 2.5 * noise, 0.02, 1)
+        noise = np.sqrt(reading_variance(self._results[0], self._readings[0].shots))
+        return np.clip(self._results[0] + offset + 2.5 * noise, 0.02, 1)
 
     def backed_spreads(self, strengths: int, doubt: float = 1) -> np.ndarray:
         """Return ``Pilot.backed_spreads`` for the pilots' readings, with a row for each pilot."""
-        readings = np.concatenate([np.atleast_1d(self._readings[i]) for i in self._pilot_indices])
-        visibility = self._readings[0] if self.reads_visibility else 1.0
+        readings = np.concatenate([np.atleast_1d(self._results[i]) for i in self._pilot_indices])
+        visibility = self._results[0] if self.reads_visibility else 1.0
         as_run = replace(
             self.pilot,
-            shots=self._probes[self._pilot_indices[0]].shots or 1,
-            visibility_shots=(self._probes[0].shots or 0) * self.reads_visibility,
+            shots=self._readings[self._pilot_indices[0]].shots or 1,
+            visibility_shots=(self._readings[0].shots or 0) * self.reads_visibility,
         )
         return as_run.backed_spreads(readings, visibility, strengths, doubt)
 
     def _mean(self, indices: Sequence[int]) -> Any:
-        """Return the mean of some probes' readings, weighted by their shots."""
-        shots = [self._probes[i].shots or 0 for i in indices]
-        return sum(n * self._readings[i] for n, i in zip(shots, indices, strict=True)) / sum(shots)
+        """Return the mean of some readings, weighted by their shots."""
+        shots = [self._readings[i].shots or 0 for i in indices]
+        return sum(n * self._results[i] for n, i in zip(shots, indices, strict=True)) / sum(shots)
 
     def _offset(self, rule: Rule) -> Any:
         """Return the readout offset, or 0 unless the main strength ran with both signs.
@@ -174,19 +180,19 @@ class Budget:
         The offset is the even part of the readings at that strength.
         """
         main = int(np.argmax(np.abs(rule.weights)))
-        probes_by_sign: dict[bool, list[int]] = {}
+        readings_by_sign: dict[bool, list[int]] = {}
         for index, rule_index in self._rule_indices.items():
             if rule_index == main:
-                probes_by_sign.setdefault(self._probes[index].strength > 0, []).append(index)
-        if len(probes_by_sign) < 2:
+                readings_by_sign.setdefault(self._readings[index].strength > 0, []).append(index)
+        if len(readings_by_sign) < 2:
             return 0.0
-        return sum(map(self._mean, probes_by_sign.values())) / 2
+        return sum(map(self._mean, readings_by_sign.values())) / 2
 
     def _calibration(self, offset: Any, offset_shots: float) -> tuple[Any, Any]:
         """Return the visibility to divide by, and its variance."""
-        reading, shots = self._readings[0], self._probes[0].shots or 1
+        reading, shots = self._results[0], self._readings[0].shots or 1
         variance = reading_variance(reading, shots)
-        if not self.band.is_slice:
+        if not self.apparatus.is_slice:
             # Im G is minus ⟨Y⟩, so the readout's offset enters it with the opposite sign to Re G's.
             return usable(reading + offset), variance + 1 / offset_shots
         # With few shots a gate's own visibility could come out near zero, and the division would
@@ -204,7 +210,7 @@ class Budget:
         rule_weights: Any = rule.weights
         bias: Any = rule.bias
         if by_row is not None:
-            column_shape = (-1, *[1] * (np.ndim(self._readings[-1]) - 1))
+            column_shape = (-1, *[1] * (np.ndim(self._results[-1]) - 1))
             rule_weights = [
                 w.reshape(column_shape)
                 for w in np.transpose([row_rule.weights for row_rule in by_row])
@@ -213,33 +219,33 @@ class Budget:
         offset = self._offset(rule)
         shots_by_strength = np.bincount(
             list(self._rule_indices.values()),
-            [self._probes[i].shots or 0 for i in self._rule_indices],
+            [self._readings[i].shots or 0 for i in self._rule_indices],
         )
         visibility, visibility_variance = (
             self._calibration(offset, shots_by_strength.max()) if self.calibrate else (1.0, 0.0)
         )
-        weights: list[Any] = [0.0] * len(self._probes)
+        weights: list[Any] = [0.0] * len(self._readings)
         slope: Any = 0.0
         variance: Any = 0.0
         for index, rule_index in self._rule_indices.items():
-            probe, reading = self._probes[index], self._readings[index]
-            sign = math.copysign(1, probe.strength * rule.strengths[rule_index])
-            # Probes at the same strength share its weight in proportion to their shots.
+            reading, result = self._readings[index], self._results[index]
+            sign = math.copysign(1, reading.strength * rule.strengths[rule_index])
+            # Readings at the same strength share its weight in proportion to their shots.
             signed_weight = sign * rule_weights[rule_index]
             strength_shots = shots_by_strength[rule_index]
-            weight = signed_weight * (probe.shots or 0) / strength_shots / visibility
+            weight = signed_weight * (reading.shots or 0) / strength_shots / visibility
             weights[index] = weight
-            slope = slope + weight * (reading - offset)
-            variance = variance + weight**2 * reading_variance(reading, probe.shots)
+            slope = slope + weight * (result - offset)
+            variance = variance + weight**2 * reading_variance(result, reading.shots)
         estimate = Estimate(
             value=slope,
             noise=np.sqrt(variance),
-            probes=tuple(self._probes),
+            readings=tuple(self._readings),
             bias=bias,
             further_noise=np.abs(slope) * np.sqrt(visibility_variance) / visibility,
             highest_visibility=self.highest_visibility(offset) if self.reads_visibility else None,
             calibrated=self.calibrate,
             weights=tuple(weights),
-            visibility=float(np.min(self._readings[0] + offset)) if self.reads_visibility else 1.0,
+            visibility=float(np.min(self._results[0] + offset)) if self.reads_visibility else 1.0,
         )
         return estimate.scaled(self.band.limit)

@@ -1,9 +1,9 @@
-"""The estimators. Each is a generator that asks for batches of probes and returns an estimate."""
+"""The estimators. Each is a generator that asks for batches of readings and returns an estimate."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +13,8 @@ from ..options import Options
 from .bands import Band
 from .budget import Budget
 from .cautious_rule import LIKELY_SHARE, Spectrum, cautious_rule, rules_sharing
+from .estimates import ONE_DETECTOR, Apparatus, Estimate, Estimator, Reading, plausible
 from .pilots import TOLERANCE
-from .probes import Estimate, Estimator, Probe, plausible
 from .rules import Rule, bounded_rule, exact_rule
 from .shot_splits import MAX_CIRCUITS, MIN_SHOTS_TO_SHARE
 from .without_shots import without_shots
@@ -28,41 +28,33 @@ _ONE_STRENGTH_MARGIN = 1.25
 # The strength of the one-circuit estimator at one shot, in units of 1 / the typical spread.
 _SINGLE_STRENGTH = 1.6
 
-FixedShots = Sequence[int] | None
-"""The shots of each circuit, where the device fixes them."""
-
 
 def estimate_slope(
     band: Band,
     shots: int | None,
     options: Options,
     device: DeviceInfo,
-    beside_pilots: bool = False,
+    apparatus: Apparatus = ONE_DETECTOR,
     watch: bool = False,
     coin: Callable[[], float] = np.random.random,
 ) -> Estimator:
     """Return an estimator of the slope of Im G at zero that spends at most ``shots``.
 
-    With ``beside_pilots``, the shots are divided as in a task that has a pilot, so that the
-    circuits of both have equal shots. With ``watch``, the visibility is read even if it is not
-    divided out. ``coin`` returns a random number in [0, 1), which is needed when there are fewer
-    shots than the rule has strengths.
+    With ``watch``, the visibility is read even if it is not divided out. ``coin`` returns a random
+    number in [0, 1), which is needed when there are fewer shots than the rule has strengths.
     """
-    calibrate = options.calibrate is True
     if shots is None:
-        return without_shots(band, options, device, calibrate, watch)
-    budget = Budget(band, shots, calibrate, device, watch)
+        return without_shots(band, options, device, apparatus, watch)
+    budget = Budget(band, shots, options, device, apparatus, watch)
     if options.estimator == "single" or options.coupling != "auto":
-        return _with_single_strength(budget, options.coupling, beside_pilots)
+        return _with_single_strength(budget, options.coupling)
     if _has_exact_rule(budget):
-        return _with_fixed_rule(
-            budget, lambda _: exact_rule(band.lines or 1), MAX_CIRCUITS, beside_pilots
-        )
+        return _with_fixed_rule(budget, lambda: exact_rule(band.lines or 1))
     if options.estimator == "bounded":
         # The visibility and the mirrored strength take one reading each.
         max_strengths = shots // budget.least - budget.reads_visibility - budget.mirrors
         rule = bounded_rule(shots, max_strengths)
-        return _with_fixed_rule(budget, lambda _: rule, 4 * len(rule.weights), beside_pilots=False)
+        return _with_fixed_rule(budget, lambda: rule)
     if _needs_pilot(budget):
         return _with_pilots(budget)
     # Without a pilot nothing justifies a narrower rule, so it covers every possible frequency.
@@ -72,12 +64,10 @@ def estimate_slope(
         whole_band_rule = _rule_for(band, spread, shots, MAX_CIRCUITS)
         rule = exact_rule(band.lines or 1) if is_exact else whole_band_rule
         return _with_sampled_strengths(band, rule, shots, coin())
-
-    def choose(fixed: FixedShots) -> Rule:
-        count = _strength_count(budget, spread, fixed)
-        return _rule_for(band, spread, _design_shots(budget), count)
-
-    return _with_fixed_rule(budget, choose, MAX_CIRCUITS, beside_pilots)
+    return _with_fixed_rule(
+        budget,
+        lambda: _rule_for(band, spread, _design_shots(budget), _strength_count(budget, spread)),
+    )
 
 
 def _must_sample_strengths(budget: Budget) -> bool:
@@ -93,11 +83,11 @@ def _with_sampled_strengths(band: Band, rule: Rule, shots: int, coin: float) -> 
     """
     cumulative = np.cumsum(np.abs(rule.weights)) / rule.noise
     drawn = np.searchsorted(cumulative[:-1], (np.arange(shots) + coin) / shots, side="right")
-    probes = [Probe(float(strength) / band.limit, 1) for strength in rule.strengths[drawn]]
-    readings = [reading for reading, _ in (yield probes)]
+    readings = [Reading(float(strength) / band.limit, 1) for strength in rule.strengths[drawn]]
+    results = [result for result, _ in (yield readings)]
     weights = np.sign(rule.weights[drawn]) * rule.noise / shots
-    slope = np.tensordot(weights, plausible(np.array(readings)), 1)
-    estimate = Estimate(slope, rule.noise / math.sqrt(shots), tuple(probes), rule.bias)
+    slope = np.tensordot(weights, plausible(np.array(results)), 1)
+    estimate = Estimate(slope, rule.noise / math.sqrt(shots), tuple(readings), rule.bias)
     return estimate.scaled(band.limit)
 
 
@@ -116,7 +106,7 @@ def _has_exact_rule(budget: Budget) -> bool:
 def _needs_pilot(budget: Budget) -> bool:
     """Whether a pilot can run, and is likely to save more shots than it takes."""
     band = budget.band
-    if not band.pilots or band.typical >= _WHOLE_BAND * band.limit:
+    if not budget.apparatus.pilots or band.typical >= _WHOLE_BAND * band.limit:
         return False
     if budget.shots < MIN_SHOTS_TO_SHARE:
         return False
@@ -136,7 +126,7 @@ def _likely_error(budget: Budget, piloted: bool, visibility: float = 1) -> float
 
     The result is infinite if too few shots are left for any rule.
     """
-    shots = budget.shots - piloted * budget.band.pilots * budget.pilot_shots
+    shots = budget.shots - piloted * budget.apparatus.pilots * budget.pilot_shots
     shots -= budget.visibility_shots
     # The prediction is made for a rule of four strengths, or as many as the shots allow.
     count = 4 if _must_sample_strengths(budget) else min(shots // budget.least - budget.mirrors, 4)
@@ -145,28 +135,21 @@ def _likely_error(budget: Budget, piloted: bool, visibility: float = 1) -> float
     spread = _expected_spread(budget) if piloted else _whole_band_spread(budget.band)
     if piloted and visibility < 1:
         # A damped pilot rules out fewer spreads, and the widest of all the pilots sets the rule.
-        margin = math.sqrt(2 * math.log(budget.band.pilots))
+        margin = math.sqrt(2 * math.log(budget.apparatus.pilots))
         spread = max(spread, budget.pilot.expected_spread(margin, visibility))
     rule = _rule_for(budget.band, spread, budget.shots, count)
     return math.hypot(rule.noise / math.sqrt(shots), rule.bias / 2)
 
 
-def _budget(band: Band, shots: int, options: Options, device: DeviceInfo) -> Budget:
-    return Budget(band, shots, options.calibrate is True, device)
-
-
-def needs_pilot(band: Band, shots: int | None, options: Options, device: DeviceInfo) -> bool:
-    """Whether ``estimate_slope`` would run a pilot with these arguments."""
-    budget = _budget(band, shots or 0, options, device)
-    adapts = options.estimator == options.coupling == "auto"
+def needs_pilot(budget: Budget) -> bool:
+    """Whether ``estimate_slope`` would run a pilot."""
+    adapts = budget.options.estimator == budget.options.coupling == "auto"
     return adapts and not _has_exact_rule(budget) and _needs_pilot(budget)
 
 
-def likely_noise(
-    band: Band, shots: int, options: Options, device: DeviceInfo, visibility: float = 1
-) -> float:
+def likely_noise(budget: Budget, visibility: float = 1) -> float:
     """Predict the error in a generic state, scaled to one shot: the error times √shots."""
-    budget = _budget(band, shots, options, device)
+    band, shots, options = budget.band, budget.shots, budget.options
     if _has_exact_rule(budget):
         return band.limit / visibility
     if options.estimator == "bounded":
@@ -179,9 +162,7 @@ def likely_noise(
 def _spectrum(band: Band, spread: float) -> Spectrum:
     """Return what a rule for this spread assumes about the band's frequencies."""
     typical, norm = band.typical / band.limit, min(band.norm_bound / band.limit, 1)
-    # Only the frequencies of a generic state are known to have a short tail.
-    tail = min(band.tail * max(spread / typical / 1.2, 1), 1)
-    return Spectrum(tail * spread, spread, typical, norm)
+    return Spectrum(spread, typical, norm)
 
 
 def _rule_for(band: Band, spread: float, shots: float, count: int) -> Rule:
@@ -191,13 +172,13 @@ def _rule_for(band: Band, spread: float, shots: float, count: int) -> Rule:
     return cautious_rule(_spectrum(band, spread), shots, count)
 
 
-def _order_factor(band: Band) -> int:
+def _order_factor(budget: Budget) -> int:
     """Return the factor on the shots that a rule is designed for, which lowers its bias.
 
     A QNode argument's second derivative sums far more gate derivatives than its first does, and
     their biases add up.
     """
-    return 4 ** max(band.order - 1, 0)
+    return 4 ** max(budget.apparatus.order - 1, 0)
 
 
 def _design_shots(budget: Budget) -> float:
@@ -205,51 +186,35 @@ def _design_shots(budget: Budget) -> float:
     # Damping magnifies the noise but not the bias, so a shot is worth the squared visibility. That
     # is rounded to a power of two.
     shot_worth = 2 ** round(2 * math.log2(np.mean(budget.highest_visibility())))
-    return shot_worth * _order_factor(budget.band) * budget.shots_left / budget.band.variance
+    return shot_worth * _order_factor(budget) * budget.shots_left / budget.apparatus.variance
 
 
-def _strength_count(budget: Budget, spread: float, fixed: FixedShots) -> int:
+def _strength_count(budget: Budget, spread: float) -> int:
     """Return the best number of strengths, where each further one must save 1% of the shots."""
-    max_strengths = (budget.circuits_left if fixed is None else len(fixed)) - budget.mirrors
-    order_factor = _order_factor(budget.band)
+    max_strengths = budget.circuits_left - budget.mirrors
+    order_factor = _order_factor(budget)
 
     def cost(count: int) -> float:
         rule = _rule_for(budget.band, spread, order_factor * budget.shots_left, count)
-        error = budget.variance(rule, fixed) / order_factor + (rule.bias / LIKELY_SHARE) ** 2
+        error = budget.variance(rule) / order_factor + (rule.bias / LIKELY_SHARE) ** 2
         return error * 1.01**count
 
     return min(range(1, max_strengths + 1), key=cost)
 
 
-def _with_fixed_rule(
-    budget: Budget, choose: Callable[[FixedShots], Rule], even_circuits: int, beside_pilots: bool
-) -> Estimator:
-    """Estimate the slope with a rule that depends on no reading.
+def _with_fixed_rule(budget: Budget, choose: Callable[[], Rule]) -> Estimator:
+    """Estimate the slope with a rule that depends on no result.
 
-    ``choose`` returns the rule, given the shots of each circuit if those are fixed. On a device
-    that batches only circuits with equal shots, at most ``even_circuits`` circuits are used.
+    ``choose`` returns the rule for the shots that reading the visibility leaves.
     """
-    fixed, first_batch = None, None
-    if beside_pilots and not budget.band.is_slice:
-        first_batch = 1 + budget.reads_visibility
-        later_circuits = MAX_CIRCUITS - first_batch
-        later_shots = (budget.shots - first_batch * budget.pilot_shots) // later_circuits
-        fixed = [budget.pilot_shots] * first_batch + [later_shots] * later_circuits
-    elif budget.device.even_shots:
-        count = min(even_circuits, budget.shots // budget.least)
-        fixed = [budget.shots // count] * count
     if budget.reads_visibility:
-        visibility_shots = max(budget.shots // 6 * budget.mirrors, budget.visibility_shots)
-        budget.queue_visibility(visibility_shots if fixed is None else fixed.pop(0))
-    rule = choose(fixed)
-    budget.queue_rule(rule, fixed)
-    yield from budget.send(first_batch)
-    if first_batch:
-        yield from budget.send()
+        budget.queue_visibility(max(budget.shots // 6 * budget.mirrors, budget.visibility_shots))
+    budget.queue_rule(rule := choose())
+    yield from budget.send()
     return budget.estimate(rule)
 
 
-def _with_single_strength(budget: Budget, coupling: float | str, beside_pilots: bool) -> Estimator:
+def _with_single_strength(budget: Budget, coupling: float | str) -> Estimator:
     """The paper's estimator: Im G(λ) / λ."""
     if coupling == "auto":
         strength = _SINGLE_STRENGTH * (budget.shots + 100) ** (-1 / 6) / budget.band.typical
@@ -258,9 +223,7 @@ def _with_single_strength(budget: Budget, coupling: float | str, beside_pilots: 
     rule = Rule(
         np.array([strength * budget.band.limit]), np.array([1 / (strength * budget.band.limit)])
     )
-    estimate = yield from _with_fixed_rule(
-        budget, lambda _: rule, 1 + budget.reads_visibility + budget.mirrors, beside_pilots
-    )
+    estimate = yield from _with_fixed_rule(budget, lambda: rule)
     # Even for the narrowest spectrum that can give this reading, Im G departs from a straight line
     # by reading³ / 6. The estimate is suspect if that exceeds twice the noise.
     reading = np.minimum(abs(estimate.value * strength), 1)
@@ -274,13 +237,13 @@ def _rules_by_gate(budget: Budget, rule: Rule, widest: float) -> tuple[Rule, lis
     Each gate allows for the wider of its own typical spread and the one that its pilot supports.
     """
     band, envelope = budget.band, _spectrum(budget.band, widest)
-    pilot_spreads = budget.backed_spreads(len(rule.weights)).reshape(band.pilots, -1).max(axis=1)
+    pilot_spreads = (
+        budget.backed_spreads(len(rule.weights)).reshape(budget.apparatus.pilots, -1).max(axis=1)
+    )
     spreads = np.maximum(np.divide(band.typical_by_gate or (), band.limit), pilot_spreads)
     # A gate that is narrower than the widest one keeps faint waves on that gate's scale.
     spectra = [
-        Spectrum(spread, spread, envelope.typical, envelope.norm, envelope.scale)
-        if spread < envelope.scale
-        else envelope
+        Spectrum(spread, envelope.typical, envelope.norm, widest) if spread < widest else envelope
         for spread in spreads.tolist()
     ]
     return rules_sharing(rule, spectra, _design_shots(budget))
@@ -294,10 +257,8 @@ def _with_pilots(budget: Budget) -> Estimator:
     """
     spread = expected = _expected_spread(budget)
     budget.queue_pilots()
-    equal_shots = [budget.shots_left // budget.circuits_left] * budget.circuits_left
-    fixed = equal_shots if budget.device.even_shots else None
     # The number of strengths does not depend on the pilots, so the bill is known in advance.
-    count = _strength_count(budget, expected, fixed)
+    count = _strength_count(budget, expected)
     if budget.device.adaptive:
         yield from budget.send()
         # One rule serves all the gates of a slice. A gate whose own pilot shows a narrow spread is
@@ -307,7 +268,7 @@ def _with_pilots(budget: Budget) -> Estimator:
     by_gate = None
     if budget.band.typical_by_gate and budget.device.adaptive:
         rule, by_gate = _rules_by_gate(budget, rule, spread)
-    budget.queue_rule(rule, fixed)
+    budget.queue_rule(rule)
     yield from budget.send()
     estimate = budget.estimate(rule, by_gate)
     if budget.device.adaptive or expected >= _WHOLE_BAND:

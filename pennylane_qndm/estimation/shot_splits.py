@@ -37,23 +37,3 @@ def split(weights: Any, shots: int, least: int | Sequence[int] = 1) -> list[int]
         shots, weight_left = shots - counts[index], weight_left - sizes[index]
     counts[index] += shots
     return counts
-
-
-def assign(weights: np.ndarray, fixed: Sequence[int]) -> list[int]:
-    """Return the index of the weight that each circuit reads, when their shots are ``fixed``.
-
-    The smallest circuits are matched to the weights in order of size. Each remaining circuit,
-    largest first, goes to the weight where it lowers the variance most.
-    """
-    by_size = np.argsort(fixed, kind="stable")
-    weight_indices = np.empty(len(fixed), dtype=int)
-    weight_indices[by_size[: len(weights)]] = np.argsort(np.abs(weights))
-    shots_by_weight = np.empty(len(weights))
-    shots_by_weight[np.argsort(np.abs(weights))] = np.sort(fixed)[: len(weights)]
-    for circuit in by_size[len(weights) :][::-1]:
-        variance_saved = np.square(weights) * (
-            1 / shots_by_weight - 1 / (shots_by_weight + fixed[circuit])
-        )
-        weight_indices[circuit] = np.argmax(variance_saved)
-        shots_by_weight[weight_indices[circuit]] += fixed[circuit]
-    return weight_indices.tolist()

@@ -12,47 +12,47 @@ from ..devices.description import DeviceInfo
 from ..errors import BiasWarning, OptionError, UnsupportedError
 from ..options import Options
 from .bands import Band
-from .probes import Estimate, Estimator, Probe, plausible, usable
+from .estimates import Apparatus, Estimate, Estimator, Reading, plausible, usable
 from .rules import Rule, interpolating_rule
 from .shot_splits import MAX_CIRCUITS
 
 
 def without_shots(
-    band: Band, options: Options, device: DeviceInfo, calibrate: bool, watch: bool
+    band: Band, options: Options, device: DeviceInfo, apparatus: Apparatus, watch: bool
 ) -> Estimator:
     """Estimate the slope from exact expectation values, usually with one tiny strength.
 
     Under noise each strength is also read with the opposite sign, which cancels a readout offset.
     """
-    rule = _rule(band, options, device)
+    rule, calibrate = _rule(band, options, device), options.calibrate is True
     count, first_strength = len(rule.strengths), abs(float(rule.strengths[0]))
-    probes = [Probe(float(strength), None) for strength in rule.strengths]
-    mirrors = [Probe(-probe.strength, None) for probe in probes]
-    if mirrored := (device.noisy or calibrate or watch) and not band.is_slice:
-        probes += mirrors
+    readings = [Reading(float(strength), None) for strength in rule.strengths]
+    mirrors = [Reading(-reading.strength, None) for reading in readings]
+    if mirrored := (device.noisy or calibrate or watch) and not apparatus.is_slice:
+        readings += mirrors
     if calibrate or watch:
-        probes.append(Probe(min(first_strength, 1e-2 / band.limit), None, real=True))
-    readings = [plausible(reading) for reading, _ in (yield probes)]
+        readings.append(Reading(min(first_strength, 1e-2 / band.limit), None, real=True))
+    results = [plausible(result) for result, _ in (yield readings)]
 
     # By Bernstein's inequality no state gives a larger Im G.
     largest_possible = 1.01 * first_strength * band.limit + 1e3 * device.precision
-    if len(probes) == count and np.max(abs(readings[0])) > largest_possible and device.adaptive:
-        readings += [plausible(reading) for reading, _ in (yield mirrors)]
-        probes, mirrored = probes + mirrors, True
-    odd_parts, offset = np.array(readings[:count]), np.zeros(())
+    if len(readings) == count and np.max(abs(results[0])) > largest_possible and device.adaptive:
+        results += [plausible(result) for result, _ in (yield mirrors)]
+        readings, mirrored = readings + mirrors, True
+    odd_parts, offset = np.array(results[:count]), np.zeros(())
     if mirrored:
-        offset = (readings[0] + readings[count]) / 2
-        odd_parts = (odd_parts - readings[count : 2 * count]) / 2
+        offset = (results[0] + results[count]) / 2
+        odd_parts = (odd_parts - results[count : 2 * count]) / 2
     if np.max(abs(odd_parts[0])) > largest_possible:
         raise UnsupportedError(
             "Without shots the detector is read at a tiny strength, but these readings are not "
             "exact: the device samples or is noisy. Give the circuit a number of shots."
         )
-    visibility = readings[-1] + offset if calibrate or watch else 1.0
+    visibility = results[-1] + offset if calibrate or watch else 1.0
     value = np.tensordot(rule.weights, odd_parts, 1) / (usable(visibility) if calibrate else 1)
     return Estimate(
         value,
-        probes=tuple(probes),
+        readings=tuple(readings),
         visibility=float(np.min(visibility)),
         # A visibility that differs from 1 by rounding alone is no sign of noise.
         highest_visibility=np.clip(visibility + 1e-4, 0.02, 1) if calibrate or watch else None,

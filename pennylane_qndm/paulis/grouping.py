@@ -13,7 +13,8 @@ from operator import or_, xor
 
 import numpy as np
 
-from .tables import table_of_bits
+from .observables import PauliSum
+from .words import letter_table
 
 
 class Grouping:
@@ -59,13 +60,13 @@ class Grouping:
         return reduce(or_ if qubit_wise else xor, clashes)
 
 
-def commuting_sets(sums: Sequence[Collection[tuple[int, int]]]) -> list[list[int]]:
+def commuting_sets(sums: Sequence[PauliSum]) -> list[list[int]]:
     """Partition sums of words into sets that commute, and return the sums' indices in each set.
 
-    The words are given as bit masks. Each sum joins the first set that it commutes with.
+    Each sum joins the first set that it commutes with.
     """
-    words = [word for terms in sums for word in terms]
-    grouping, start = Grouping(table_of_bits(words), np.ones(len(words))), 0
+    words = [word for terms in sums for word in terms.words]
+    grouping, start = Grouping(letter_table(words)[0], np.ones(len(words))), 0
     sets: list[list[int]] = []
     words_by_set: list[int] = []  # as bit masks over the ranks
     for number, terms in enumerate(sums):

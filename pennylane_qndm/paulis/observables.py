@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -15,8 +15,7 @@ from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
 
 from ..errors import SizeLimitError, UnsupportedError
-
-Word = tuple[tuple[Hashable, str], ...]
+from .words import Word, letter_table
 
 MAX_TERMS = 100_000
 MAX_DENSE_WIRES = 8
@@ -31,6 +30,21 @@ class PauliSum:
     coefficients: tuple[Any, ...]
     """Floats, or for a broadcast circuit tuples of them, with one for each sample."""
     constant: float = 0.0
+
+    @classmethod
+    def of(cls, terms: Mapping[Word, Any], constant: float = 0.0) -> PauliSum:
+        return cls(tuple(terms), tuple(terms.values()), constant)
+
+    def items(self) -> Iterator[tuple[Word, Any]]:
+        return zip(self.words, self.coefficients, strict=True)
+
+    def __len__(self) -> int:
+        return len(self.words)
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        """The words' letter codes, with a row for each word and a column for each of ``wires``."""
+        return letter_table(self.words)[0]
 
     @cached_property
     def wires(self) -> tuple[Hashable, ...]:
@@ -49,7 +63,7 @@ class PauliSum:
     @cached_property
     def supports(self) -> list[list[Hashable]]:
         """The wires of each term."""
-        return [[wire for wire, _ in word] for word in self.words]
+        return [word.wires for word in self.words]
 
     def select(self, indices: Iterable[int]) -> PauliSum:
         """Return the given terms in the given order, without the constant."""
@@ -58,30 +72,28 @@ class PauliSum:
             tuple(self.words[i] for i in indices), tuple(self.coefficients[i] for i in indices)
         )
 
+    def scaled(self, factor: float) -> PauliSum:
+        return PauliSum(self.words, tuple(factor * c for c in self.coefficients))
+
     def map_wires(self, wire_map: Mapping[Hashable, Hashable]) -> PauliSum:
-        words = tuple(tuple((wire_map.get(w, w), p) for w, p in word) for word in self.words)
+        words = tuple(Word((wire_map.get(w, w), p) for w, p in word) for word in self.words)
         return PauliSum(words, self.coefficients, self.constant)
 
     def sentence(self) -> PauliSentence:
-        terms = {PauliWord(dict(w)): c for w, c in zip(self.words, self.coefficients, strict=True)}
+        terms = {PauliWord(dict(w)): c for w, c in self.items()}
         if self.constant:
             terms[PauliWord({})] = self.constant
         return PauliSentence(terms)
 
     def operator(self) -> Operator:
         terms = self.sentence().items()
-        words = [word_operator(word.items()) if word else qml.I() for word, _ in terms]
+        words = [Word(word.items()).operator() if word else qml.I() for word, _ in terms]
         return qml.dot([c for _, c in terms], words)
 
 
 def plain_label(wire: Hashable) -> Hashable:
     """Return a wire label as an int if it is a float like 1.0, as fermionic mappings produce."""
     return int(wire) if isinstance(wire, float | np.floating) and wire % 1 == 0 else wire
-
-
-def word_operator(letters: Iterable[tuple[Hashable, str]]) -> Operator:
-    # The list keeps a label that is a tuple as one wire.
-    return qml.prod(*(getattr(qml, letter)([wire]) for wire, letter in letters))
 
 
 @dataclass(frozen=True)
@@ -149,11 +161,11 @@ def pauli_sum(sentence: PauliSentence) -> PauliSum:
     terms = dict(zip(sentence, values.real.tolist(), strict=True))
     constant = terms.pop(PauliWord({}), 0.0)
     kept = {
-        tuple((plain_label(wire), letter) for wire, letter in word.items()): c
+        Word((plain_label(wire), letter) for wire, letter in word.items()): c
         for word, c in terms.items()
         if abs(c) > 1e-14 * scale
     }
-    return PauliSum(tuple(kept), tuple(kept.values()), constant)
+    return PauliSum.of(kept, constant)
 
 
 def weighted_sum(sums: Sequence[PauliSum], weights: np.ndarray) -> PauliSum:
@@ -161,16 +173,15 @@ def weighted_sum(sums: Sequence[PauliSum], weights: np.ndarray) -> PauliSum:
 
     ``weights`` has a column for each sum. Several rows give a batch of coefficients.
     """
-    terms: dict[frozenset, tuple[Word, Any]] = {}
+    terms: dict[Word, Any] = {}
     for observable, column in zip(sums, weights.T, strict=True):
-        for word, coefficient in zip(observable.words, observable.coefficients, strict=True):
-            word, total = terms.get(frozenset(word), (word, 0))
-            terms[frozenset(word)] = word, total + coefficient * column
-    kept = {word: tuple(c.tolist()) for word, c in terms.values() if c.any()}
+        for word, coefficient in observable.items():
+            terms[word] = terms.get(word, 0) + coefficient * column
+    kept = {word: tuple(c.tolist()) for word, c in terms.items() if c.any()}
     _check_terms(len(kept))
     constant = weights @ [observable.constant for observable in sums]
     if len(weights) > 1:  # a batch is only differentiated, so its constant does not matter
-        return PauliSum(tuple(kept), tuple(kept.values()))
+        return PauliSum.of(kept)
     return PauliSum(tuple(kept), tuple(c for (c,) in kept.values()), float(constant[0]))
 
 

@@ -8,8 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .observables import Word
-from .tables import letter_table, product_phases
+from .words import Word, letter_table, product_phases
 
 # Roughly how many pairs of terms the kurtosis estimate examines. For a molecule this gives the
 # result to a few per cent.

@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable
+from dataclasses import replace
 from functools import cache
-from typing import Any
 
 from pennylane.tape import QuantumScript
 
 from ..circuits import gates
-from ..circuits.detector_circuits import Circuit, DetectorCircuit
+from ..circuits.structure import Circuit, Derivative
 from ..circuits.terms import Terms
 from ..devices.description import DeviceInfo
 from ..errors import UnsupportedError
+from ..modes.division import Budgets
 from ..options import Options
 from ..paulis.observables import BasisProjector
 from ..protocols.covariances import covariances
+from ..protocols.setting import Setting
 from ..protocols.spare_wires import SpareWires
-from ..protocols.standard import PathTask
-from ..protocols.tasks import Setting, Slots, Task
+from ..protocols.standard import PathTask, stops_of
+from ..protocols.tasks import Task
 from ..tapes.gate_lists import flattened, read_gates
-from ..tapes.parameters import Derivative
 from ..tapes.rotations import in_rotations
-from .outputs import Read
+from .formulas import ZERO, Formula
 
 
 class Metric:
@@ -43,7 +44,7 @@ class Metric:
         if options.mode != "standard":
             unflattened = in_rotations(unflattened, allow_sums=False)
         self._flat = flattened(unflattened, keep_preparation=False)
-        self._circuit = Circuit(self._flat.operations, options.shift)
+        self._circuit = Circuit(self._flat.operations, self._flat.places, options.shift)
         self.setting = Setting.of(
             self._circuit, options, device, wires, shots=min(tape.shots, default=None)
         )
@@ -55,31 +56,32 @@ class Metric:
                 f"{obstacles[0] if obstacles else 'postselection'}. Take it out."
             )
 
-    def formula(self, output: int, derivative: Derivative, read: Read) -> Any:
-        if any(i not in self._flat.slots for i in derivative):
-            return 0.0
-        slots = tuple(self._flat.slots[i] for i in derivative)
+    def formula(self, output: int, entry: Derivative) -> Formula:
+        if any(i not in self._flat.places for i in entry):
+            return ZERO
+        first, second = map(self._past, self._circuit.positions(entry))
         # If the gates' past light cones are disjoint, the state factorises and the entry is zero.
-        unrelated = self._past(slots[0][0]).isdisjoint(self._past(slots[1][0]))
-        if unrelated or not self._circuit.path(slots):
-            return 0.0
-        return -read((self._tasks, slots)) / 2
+        if first.isdisjoint(second) or not stops_of(self._circuit, entry):
+            return ZERO
+        return Formula.constant(-0.5) * Formula.measured(self, entry)
 
-    def _tasks(self, wanted: Sequence[Slots], share: float) -> list[Task]:
+    def tasks(self, quantity: Hashable, budgets: Budgets) -> list[Task]:
         tasks: list[Task] = []
+        wanted = list(budgets)
         if self.setting.options.mode != "standard":
             tasks, wanted = covariances(self.setting, wanted)
-        return [*tasks, *map(self._task, wanted)]
+        return [*tasks, *(self._by_overlap(entry, budgets[entry]) for entry in wanted)]
 
-    def _task(self, slots: Slots) -> Task:
+    def _by_overlap(self, entry: Derivative, budgets: float) -> Task:
         """Return the standard mode's task for one second derivative of the overlap."""
+        circuit = self._circuit
         # Gates outside the two past light cones act alike on both states, and cancel.
-        kept = sorted(self._past(slots[0][0]) | self._past(slots[1][0]))
-        forward = [self._flat.operations[i] for i in kept]
-        overlap = Circuit([*forward, *map(self._circuit.inverse, kept[::-1])], self._circuit.shift)
-        path = overlap.path([(kept.index(position), place) for position, place in slots])
+        kept = sorted(set.union(*map(self._past, circuit.positions(entry))))
+        forward = [circuit.operations[i] for i in kept]
+        places = {i: (kept.index(circuit.places[i][0]), circuit.places[i][1]) for i in entry}
+        overlap = Circuit([*forward, *map(circuit.inverse, kept[::-1])], places, circuit.shift)
         wires = tuple(dict.fromkeys(wire for op in forward for wire in op.wires))
-        projector = BasisProjector(wires, (0,) * len(wires))
-        circuit = DetectorCircuit(overlap, path, 1, overlap.cones.mask(wires))
-        terms = Terms(projector, overlap.cones)
-        return PathTask(self.setting, slots, circuit, terms, terms.everything)
+        terms = Terms(BasisProjector(wires, (0,) * len(wires)), overlap.cones)
+        task = PathTask(replace(self.setting, circuit=overlap), entry, terms, terms.everything)
+        task.budgets = budgets
+        return task

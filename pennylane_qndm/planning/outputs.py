@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Hashable
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -14,33 +13,29 @@ from pennylane.measurements import ExpectationMP, MeasurementProcess, VarianceMP
 from pennylane.pauli import PauliSentence, PauliWord
 from pennylane.tape import QuantumScript
 
-from ..circuits.detector_circuits import Circuit
+from ..circuits.structure import Circuit, Derivative
+from ..circuits.terms import Terms
 from ..devices.description import DeviceInfo
 from ..errors import UnsupportedError
+from ..modes.choosing import MODES, tasks_for
+from ..modes.division import Budgets
+from ..modes.values import value
 from ..options import Options
 from ..paulis import observables
 from ..paulis.observables import BasisProjector, Observable, PauliSum
-from ..protocols.choices.modes import PROTOCOLS
-from ..protocols.choices.values import value
-from ..protocols.parameter_shift import parameter_shift, shift_path
+from ..protocols.fallback import FallbackTask, Unreadable, shift_stops
+from ..protocols.setting import Setting
 from ..protocols.spare_wires import SpareWires
-from ..protocols.tasks import Setting, Slots, Task
+from ..protocols.standard import stops_of
+from ..protocols.tasks import Task
 from ..tapes.gate_lists import flattened, read_gates
 from ..tapes.idle import with_idle_gates
 from ..tapes.measurements import batch_shape
-from ..tapes.parameters import Derivative, count_gate_parameters
+from ..tapes.parameters import count_gate_parameters
 from ..tapes.rotations import in_rotations
 from ..tapes.tangents import with_tangents
-from . import chain_rules
-
-Source = Callable[[Sequence[Slots], float], list[Task]]
-"""A protocol bound to one quantity, such as the expectation value of one observable.
-
-It takes the derivatives wanted of that quantity and the fraction of the budget that each may spend,
-and returns tasks.
-"""
-Read = Callable[[tuple[Source, Slots]], Any]
-"""Looks up the estimate of one derivative of one source's quantity."""
+from . import formulas
+from .formulas import ZERO, Formula
 
 
 class Outputs:
@@ -51,7 +46,7 @@ class Outputs:
     """
 
     takes_tangents = True
-    protocols = PROTOCOLS
+    modes = MODES
 
     def __init__(
         self,
@@ -76,83 +71,74 @@ class Outputs:
         if first_order and options.mode != "standard":
             self._flat = with_idle_gates(self._flat)
         idle = [
-            self._flat.slots[i][0]
+            self._flat.places[i][0]
             for i in self._unflattened.idle | self._flat.idle
-            if i in self._flat.slots
+            if i in self._flat.places
         ]
-        self._circuit = Circuit(self._flat.operations, options.shift, idle)
+        self._circuit = Circuit(self._flat.operations, self._flat.places, options.shift, idle)
         self.setting = Setting.of(
             self._circuit, options, device, wires, batch_shape(tape), min(tape.shots, default=None)
         )
         # A tape numbers the gates' parameters first, and then those of each observable in turn.
         sizes = (0 if m.obs is None else len(m.obs.data) for m in tape.measurements)
         self._observable_starts = list(accumulate(sizes, initial=count_gate_parameters(tape)))
-        self._observable = cache(self._build_observable)
-        self._need, self._source = cache(self._find_need), cache(self._bind_protocol)
+        self._terms, self._moment = cache(self._find_terms), cache(self._find_moment)
 
-    def formula(self, output: int, derivative: Derivative, read: Read) -> Any:
-        """Return one derivative of one output. ``read`` supplies those of expectation values."""
-        first, second = (partial(self._mean, output, power, read) for power in (1, 2))
+    def formula(self, output: int, derivative: Derivative) -> Formula:
+        """Return one derivative of one output, in terms of those of expectation values."""
+        first, second = (partial(self._mean, output, power) for power in (1, 2))
         if isinstance(self._tape.measurements[output], VarianceMP):
-            return chain_rules.variance(first, second, derivative)
+            return formulas.variance(first, second, derivative)
         return first(derivative)
 
-    def _mean(self, output: int, power: int, read: Read, derivative: Derivative) -> Any:
+    def tasks(self, quantity: Hashable, budgets: Budgets) -> list[Task]:
+        """Return the tasks for some derivatives of a quantity that the formulas have named."""
+        if isinstance(quantity, Terms):
+            return tasks_for(self.setting, quantity, budgets, self.modes[self._options.mode])
+        assert isinstance(quantity, Unreadable)
+        setting = replace(self.setting, circuit=self._unflattened_circuit)
+        return [FallbackTask(setting, derivative, quantity) for derivative in budgets]
+
+    def _mean(self, output: int, power: int, derivative: Derivative) -> Formula:
         """Return a derivative of ⟨Mᵖ⟩, conditioned on any postselected outcomes."""
-        moment = partial(self._moment, output, power, read)
+        moment = partial(self._moment, output, power)
         if self._postselected:
-            return chain_rules.ratio(moment, partial(self._moment, 0, 0, read), derivative)
+            return formulas.ratio(moment, partial(self._moment, 0, 0), derivative)
         return moment(derivative)
 
-    def _moment(self, output: int, power: int, read: Read, derivative: Derivative) -> Any:
+    def _find_moment(self, output: int, power: int, derivative: Derivative) -> Formula:
         """Return a derivative of ⟨Mᵖ Π⟩, where Π projects on the postselected outcomes."""
         if derivative and derivative[0] in self._unflattened.sums:
-            terms = self._unflattened.sums[derivative[0]].items()
-            return sum(weight * self._moment(output, power, read, (i,)) for i, weight in terms)
-        constant, need = self._need(output, power, derivative)
-        return constant if need is None else constant + read(need)
-
-    def _find_need(self, output: int, power: int, derivative: Derivative) -> tuple[float, Any]:
-        """Split a derivative of ⟨Mᵖ Π⟩ into a known constant and a part that must be measured.
-
-        The second is a source and its slots, or None if nothing has to be measured.
-        """
+            parts = self._unflattened.sums[derivative[0]].items()
+            weighted = (Formula.constant(w) * self._moment(output, power, (i,)) for i, w in parts)
+            return sum(weighted, ZERO)
         start, stop = self._observable_starts[output : output + 2]
         angles = tuple(i for i in derivative if i < self._observable_starts[0])
         coefficients = tuple(i - start for i in derivative if start <= i < stop and power)
         # The derivative is zero if a parameter belongs to another output, or has no effect.
         if len(angles) + len(coefficients) < len(derivative) or not all(
-            i in self._flat.slots for i in angles
+            i in self._flat.places for i in angles
         ):
-            return 0.0, None
+            return ZERO
         m = self._tape.measurements[output]
         if power and (m.obs is None or not isinstance(m, ExpectationMP | VarianceMP)):
-            return 0.0, self._fallback_for_output(m, power, derivative)
-        observable = self._observable(output, power, coefficients)
-        constant = 0.0 if angles else observable.constant
-        slots = tuple(self._flat.slots[i] for i in angles)
-        terms, wires = self._circuit.visible_terms(observable, slots)
-        if terms is None:
-            return constant, None
-        if (obstacle := self._allocation or self._circuit.obstacle(slots, wires)) is not None:
-            spread = float(np.abs(terms.coefficients).sum())
-            reason = f"{obstacle.name} cannot be undone"
-            return constant, self._fallback(qml.expval(terms.operator()), angles, spread, reason)
-        source = self._source(output, power, coefficients)
-        need = (source, slots) if self._circuit.path(slots) else None
-        return constant, need
+            return self._fallback_for_output(m, power, derivative)
+        terms = self._terms(output, power, coefficients)
+        constant = ZERO if angles else Formula.constant(terms.observable.constant)
+        if not (indices := self._circuit.changed(terms, angles)):
+            return constant
+        obstacle = self._allocation or self._circuit.obstacle(angles, terms.wires_of(indices))
+        if obstacle is not None:
+            visible, reason = terms.subset(indices), f"{obstacle.name} cannot be undone"
+            spread = float(np.abs(visible.coefficients).sum())
+            return constant + self._fallback(qml.expval(visible.operator()), angles, spread, reason)
+        has_effect = bool(stops_of(self._circuit, angles))
+        return constant + Formula.measured(terms, angles) if has_effect else constant
 
-    def _bind_protocol(self, output: int, power: int, coefficients: Derivative) -> Source:
-        protocol = self.protocols[self._options.mode]
-        observable = self._observable(output, power, coefficients)
+    def _find_terms(self, output: int, power: int, indices: Derivative) -> Terms:
+        return Terms(self._observable(output, power, indices), self._circuit.cones)
 
-        def source(wanted: Sequence[Slots], share: float) -> list[Task]:
-            shots = self.setting.shots and max(int(self.setting.shots * share), 1)
-            return protocol(replace(self.setting, shots=shots), observable, wanted)
-
-        return source
-
-    def _build_observable(self, output: int, power: int, indices: Derivative) -> Observable:
+    def _observable(self, output: int, power: int, indices: Derivative) -> Observable:
         """Return Mᵖ Π, differentiated by the observable's own parameters at ``indices``."""
         m = self._tape.measurements[output]
         if power == 0:
@@ -176,7 +162,7 @@ class Outputs:
             return sentence
 
         sentence = factor(indices) if power == 1 else PauliSentence()
-        for left, right in chain_rules.splits(indices) if power == 2 else ():
+        for left, right in formulas.splits(indices) if power == 2 else ():
             sentence += observables.multiply(factor(left), factor(right))
         projectors = (observables.bit_projector(*pair) for pair in self._postselected.items())
         return observables.pauli_sum(observables.multiply(sentence, *projectors))
@@ -187,11 +173,8 @@ class Outputs:
 
     def _fallback_for_output(
         self, m: MeasurementProcess, power: int, derivative: Derivative
-    ) -> tuple[Source, Slots] | None:
-        """Use parameter shift for an output that is not the mean or variance of an observable.
-
-        Returns None if the derivative is known to be zero.
-        """
+    ) -> Formula:
+        """Use parameter shift for an output that is not the mean or variance of an observable."""
         name = "probs" if isinstance(m, qml.measurements.ProbabilityMP) else str(m)
         if self._postselected or any(i >= self._observable_starts[0] for i in derivative):
             cause = "postselection" if self._postselected else "a trainable observable"
@@ -199,9 +182,9 @@ class Outputs:
                 f"QNDM cannot differentiate {name} with {cause}. Return the mean of an operator."
             )
         cones = self._circuit.cones
-        reaches = [cones.future(self._flat.slots[i][0])[1] for i in derivative]
+        reaches = [cones.future(self._flat.places[i][0])[1] for i in derivative]
         if m.wires and m.mv is None and not all(reach & cones.mask(m.wires) for reach in reaches):
-            return None
+            return ZERO
         spread = 0.5
         if isinstance(m, ExpectationMP | VarianceMP):
             spread = float(np.max(np.abs(m.eigvals()))) ** power
@@ -212,28 +195,27 @@ class Outputs:
 
     def _fallback(
         self, measurement: MeasurementProcess, angles: Derivative, spread: float, reason: str
-    ) -> tuple[Source, Slots] | None:
-        """Return a parameter-shift source and its slots, or None if the shift rule is empty."""
+    ) -> Formula:
+
         if self._options.fallback is None:
             raise UnsupportedError(
                 f"This derivative needs parameter shift, because {reason}, and fallback is None. "
                 "Change the circuit, or set fallback='parameter-shift'."
             )
-        slots, sampled = tuple(self._unflattened.slots[i] for i in angles), bool(self._tape.shots)
-        if not shift_path(self._unflattened_circuit, slots, sampled):
-            return None
-        setting = replace(self.setting, circuit=self._unflattened_circuit)
-        return partial(parameter_shift, setting, measurement, spread, reason), slots
+        if not shift_stops(self._unflattened_circuit, angles, bool(self._tape.shots)):
+            return ZERO
+        return Formula.measured(Unreadable(measurement, spread, reason), angles)
 
     @cached_property
     def _unflattened_circuit(self) -> Circuit:
-        return Circuit(self._unflattened.operations, self._options.shift)
+        gates = self._unflattened
+        return Circuit(gates.operations, gates.places, self._options.shift)
 
 
 class Values(Outputs):
     """The outputs themselves, as the forward pass measures them under ``forward_budget``."""
 
-    protocols = dict.fromkeys(PROTOCOLS, value)
+    modes = dict.fromkeys(MODES, value)
 
 
 def _power(m: MeasurementProcess, power: int) -> ExpectationMP:

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Collection, Hashable, Mapping
 from itertools import product
 from typing import Any
 
@@ -14,12 +12,15 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from ..circuits.structure import Derivative
 from ..devices.description import DeviceInfo
-from ..errors import QNDMError, UnsupportedError
-from ..estimation.probes import Estimate
+from ..errors import UnsupportedError
+from ..estimation.estimates import Estimate
+from ..modes.limits import GateLimitError, gates_refusal, refusal, shots_refusal
 from ..options import Options
-from ..protocols.detector_tasks import DetectorTask
-from ..protocols.tasks import Slots, Task, Turn
+from ..protocols.fallback import FallbackTask, Unreadable
+from ..protocols.slopes import SlopeTask
+from ..protocols.tasks import Task
 from ..tapes.measurements import (
     batch_shape,
     can_stay_broadcast,
@@ -27,21 +28,10 @@ from ..tapes.measurements import (
     output_shapes,
     with_integer_wires,
 )
-from ..tapes.parameters import Derivative, squeeze
-from .limits import (
-    GateLimitError,
-    as_used,
-    check_budget,
-    check_gates,
-    check_shots,
-    check_simulated_shots,
-)
+from ..tapes.parameters import squeeze
+from .formulas import Formula, Input
 from .metric import Metric
-from .outputs import Outputs, Source
-from .warnings import warn_of_unknown_routing, warn_of_weak_coupling
-
-Need = tuple[Source, Slots]
-"""One derivative of one measured quantity, which the formula of an output takes as an input."""
+from .outputs import Outputs
 
 
 class Plan:
@@ -65,101 +55,77 @@ class Plan:
         check_measurements(tape)
         if device.refusal:
             raise UnsupportedError(device.refusal)
-        tape = with_integer_wires(tape)
-        self._coins: dict[tuple[Task, int], float] = {}
-        # If a limit rules out what "auto" chooses, each of the other modes is tried in turn.
-        refusals: list[QNDMError] = []
-        other_modes = ("hybrid", "reversed", "standard") if options.mode == "auto" else ()
-        for mode in (None, *other_modes):
-            try:
-                tried = options if mode is None else replace(options, mode=mode)
-                self._build(tape, derivatives, tried, device, kind, weights)
-                break
-            except QNDMError as refusal:
-                refusals.append(refusal)
-        else:
-            caps = [r.args[1:] for r in refusals if isinstance(r, GateLimitError)]
-            # Name the lowest max_gates that any mode could meet.
-            raise GateLimitError(options, *min(caps)) if len(caps) > 1 else refusals[0]
-
-    def _build(
-        self,
-        tape: QuantumScript,
-        derivatives: Collection[Derivative],
-        options: Options,
-        device: DeviceInfo,
-        kind: Callable[..., Outputs | Metric],
-        weights: np.ndarray | None,
-    ) -> None:
-        self._tape_shots = list(tape.shots) or [None]
+        tape, self._tape_shots = with_integer_wires(tape), list(tape.shots) or [None]
         if options.budget is not None:
-            tape = tape.copy(
-                shots=[options.budget] * len(self._tape_shots),
-                trainable_params=tape.trainable_params,
-            )
-        device = as_used(device, options, min(tape.shots, default=None))
-        self.options, self.device = options, device
+            shots = [options.budget] * len(self._tape_shots)
+            tape = tape.copy(shots=shots, trainable_params=tape.trainable_params)
+        self.budgets: list[int | None] = list(tape.shots) or [None]
+        device = device.with_options(options, min(tape.shots, default=None))
+        self.options, self.device, self._batch = options, device, batch_shape(tape)
         has_one_output = kind is Metric or weights is not None
         self.shapes = [()] if has_one_output else output_shapes(tape, device.wires)
-        self.budgets: list[int | None] = list(tape.shots) or [None]
-        self._batch, self._derivatives = batch_shape(tape), set(derivatives)
+
+        # A broadcast batch is split into its samples, unless the device is faster with it whole.
         keeps_batch = device.has_kernel and options.synthesis != "ancilla" and kind is not Metric
         self._splits_batch = bool(self._batch) and not (keeps_batch and can_stay_broadcast(tape))
         tapes = qml.transforms.broadcast_expand(tape)[0] if self._splits_batch else [tape]
-        extras = (
-            [()] * len(tapes) if weights is None else [(w,) for w in np.split(weights, len(tapes))]
-        )
+        extras = [()] * len(tapes) if weights is None else zip(np.split(weights, len(tapes)))
         self._samples = [
-            kind(t, derivatives, options, device, *extra)
-            for t, extra in zip(tapes, extras, strict=True)
+            kind(sample, derivatives, options, device, *extra)
+            for sample, extra in zip(tapes, extras, strict=True)
             if derivatives
         ]
-        self._budget_shares = self._budget_shares_of(derivatives)
-        self.tasks = _tasks_for(self._budget_shares)
+        # For each derivative and output, a formula for each sample.
+        self._formulas: dict[tuple[Derivative, int], list[Formula]] = {
+            (derivative, output): [sample.formula(output, derivative) for sample in self._samples]
+            for derivative, output in product(derivatives, range(len(self.shapes)))
+        }
+        self.tasks: dict[Task, list[Input]] = {}
+        """Each task, with the input of the formulas that each row of its estimate adds to."""
+        self._add_tasks()
+        self._tasks_by_input: dict[Input, list[Task]] = defaultdict(list)
+        for task, inputs in self.tasks.items():
+            for served in inputs:
+                self._tasks_by_input[served].append(task)
         self.estimates: list[dict[Task, Estimate]] = [{} for _ in self.budgets]
-        self._values: list[dict[Need, Any]] = [{} for _ in self.budgets]
-        self._check()
+        self._values: list[dict[Input, Any]] = [{} for _ in self.budgets]
         # The deepest circuit that is not calibrated shows how far noise shrinks the derivatives.
-        uncalibrated = [t for t in self.tasks if isinstance(t, DetectorTask) and not t.calibrates]
-        if uncalibrated and not device.noiseless:
-            max(uncalibrated, key=DetectorTask.two_qubit_gates).watches = True
+        slopes = [t for t in self.tasks if isinstance(t, SlopeTask) and not t.setting.calibrates]
+        if slopes and not device.noiseless:
+            max(slopes, key=SlopeTask.two_qubit_gates).watches = True
 
-    def _budget_shares_of(self, derivatives: Iterable[Derivative]) -> dict[Need, float]:
-        """Return how many budgets each need gets. A derivative divides one among its needs."""
-        shares: dict[Need, float] = defaultdict(float)
-        for derivative, output, sample in product(
-            derivatives, range(len(self.shapes)), self._samples
-        ):
-            needs = needs_of(partial(sample.formula, output, derivative))
-            for need in needs:
-                shares[need] += 1 / len(needs)
-        return shares
-
-    def _check(self) -> None:
-        options, device = self.options, self.device
-        if device.always_samples and None in self.budgets and self.tasks:
-            raise UnsupportedError(
-                f"{device.name} samples even when given no shots, and QNDM must know their number "
-                "to choose its strengths. Set shots on the QNode."
+    def _add_tasks(self) -> None:
+        """Ask for tasks for all the formulas' inputs, and raise if they break a limit."""
+        refusals = []
+        fewest_shots = min(filter(None, self._tape_shots), default=self.budgets[0])
+        for number, sample in enumerate(self._samples):
+            # A derivative divides its budget equally between the inputs of its formula.
+            wanted: dict[Hashable, dict[Derivative, float]] = defaultdict(
+                lambda: defaultdict(float)
             )
-        check_gates(self.tasks, options, max(map(len, self._derivatives), default=0))
-        smallest_copy = int(np.argmin([budget or 0 for budget in self.budgets]))
-        least_budget: dict[Need, float] = defaultdict(float)
-        for task, needs in self.tasks.items():
-            check_shots(task, self.shots(task, smallest_copy), options, device)
-            check_simulated_shots(self.shots(task, smallest_copy), device)
-            for need in () if task.fallback_reason else needs:
-                least_budget[need] += task.least_shots / len(needs) / self._budget_shares[need]
-        check_budget(max(least_budget.values(), default=0), options)
+            for inputs in (formulas[number].inputs for formulas in self._formulas.values()):
+                for quantity, derivative in inputs:
+                    wanted[quantity][derivative] += 1 / len(inputs)
+            for quantity, budgets in wanted.items():
+                tasks = sample.tasks(quantity, budgets)
+                self.tasks.update({t: [(quantity, d) for d in t.derivatives] for t in tasks})
+                if isinstance(quantity, Unreadable):  # the fallback ignores the budget
+                    refusals += [gates_refusal(tasks), shots_refusal(tasks[0], fewest_shots)]
+                else:
+                    refusals.append(refusal(sample.setting, tasks, budgets))
+        if self.device.always_samples and None in self.budgets and self.tasks:
+            raise UnsupportedError(
+                f"{self.device.name} samples even when given no shots, and QNDM must know their "
+                "number to choose its strengths. Set shots on the QNode."
+            )
+        if errors := list(filter(None, refusals)):
+            raise max(errors, key=lambda e: e.least if isinstance(e, GateLimitError) else 0)
 
-    @property
-    def circuits_after_pilots(self) -> int:
-        """A rough count of the circuits that follow the pilots, for a progress bar."""
-        piloted = (
-            t for t in self.tasks if self.device.adaptive and t.needs_pilot(self.shots(t, 0))
-        )
-        per_strength = sum(task.least_shots // self.device.shots_range[0] for task in piloted)
-        return 4 * len(self.budgets) * per_strength
+    def shots(self, task: Task, copy: int) -> int | None:
+        """Return the shots that a task may spend, for one entry of the shot vector."""
+        if isinstance(task, FallbackTask):
+            return self._tape_shots[copy] or self.budgets[copy]
+        return task.shots(self.budgets[copy])
 
     @property
     def routing_known(self) -> bool:
@@ -167,72 +133,25 @@ class Plan:
         guessed = any(sample.setting.counter.guessed_routing for sample in self._samples)
         return self.device.chip.routing_known and not guessed
 
-    def warn_before_running(self, device: object = None) -> None:
-        warn_of_weak_coupling({t: self.shots(t, 0) for t in self.tasks}, self.options, device)
-        warn_of_unknown_routing(self.options, self.routing_known)
-
-    @property
-    def worst_damping(self) -> float:
-        """The largest fraction of a derivative lost to noise. Parts weigh by squared norm."""
-        dampings: dict[Need, list[tuple[float, float]]] = defaultdict(list)
-        for task, estimate in self.estimates[0].items():
-            rows = np.broadcast_to(estimate.damping, estimate.value.shape)
-            # The task that measures readout errors has no kind, and is skipped.
-            for need, row in zip(self.tasks[task], rows, strict=True) if task.kind else ():
-                dampings[need].append((float(np.max(row)), task.norm))
-        averages = []
-        for parts in dampings.values():
-            values, norms = np.transpose(parts)
-            averages.append(np.average(values, weights=(norms / (norms.max() or 1)) ** 2 + 1e-30))
-        return max(averages, default=0.0)
-
-    def turn(self, task: Task, copy: int, beside_pilots: bool = False) -> Turn:
-        # A transform on a tape replays each run to read its results, so the draw must be kept.
-        def coin() -> float:
-            if (task, copy) not in self._coins:
-                self._coins[task, copy] = np.random.random()
-            return self._coins[task, copy]
-
-        return Turn(self.shots(task, copy), beside_pilots, coin)
-
-    def shots(self, task: Task, copy: int) -> int | None:
-        """Return the shots that a task may spend, for one entry of the shot vector."""
-        if task.fallback_reason:
-            return self._tape_shots[copy] or self.budgets[copy]
-        if (budget := self.budgets[copy]) is None:
-            return None
-        pairs = zip(self.tasks[task], task.shares.values(), strict=True)
-        total_share = sum(self._budget_shares[need] * share for need, share in pairs)
-        return max(int(budget * total_share + 1e-6), 1)
-
-    def strengths(self, derivative: Derivative) -> tuple[float, ...]:
-        """Return the strength of each circuit run for a derivative, once per broadcast sample."""
-        estimates = (copy[task] for task in self.tasks_for(derivative) for copy in self.estimates)
-        ran = [
-            probe.strength
-            for estimate in estimates
-            for probe in estimate.probes
-            for _ in (self.device.pieces(probe.shots) if probe.shots else [None])
-            if probe.strength
-        ]
-        return tuple(ran if self._splits_batch else ran * math.prod(self._batch))
+    def tasks_for(self, derivative: Derivative) -> list[Task]:
+        formulas = (f for m in range(len(self.shapes)) for f in self._formulas[derivative, m])
+        inputs = (served for formula in formulas for served in formula.inputs)
+        return list(dict.fromkeys(task for x in inputs for task in self._tasks_by_input[x]))
 
     def record(self, copy: int, estimates: dict[Task, Estimate]) -> None:
-        """Store the tasks' estimates, and add up those that serve the same need."""
+        """Store the tasks' estimates, and add up those that serve the same input."""
         self.estimates[copy], values = estimates, self._values[copy]
         values.clear()
         for task, estimate in estimates.items():
-            for need, value in zip(self.tasks[task], estimate.value, strict=True):
-                values[need] = values.get(need, 0.0) + value
+            for served, value in zip(self.tasks[task], estimate.value, strict=True):
+                values[served] = values.get(served, 0.0) + value
 
     def value(self, derivative: Derivative, output: int, copy: int) -> np.ndarray:
         """Return a derivative in the output's shape, or zeros if it was not asked for."""
-        derivative, shape = tuple(sorted(derivative)), self.shapes[output]
-        if derivative not in self._derivatives:
+        key, shape = (tuple(sorted(derivative)), output), self.shapes[output]
+        if key not in self._formulas:
             return np.zeros(self._batch + shape)
-        values = (
-            s.formula(output, derivative, self._values[copy].__getitem__) for s in self._samples
-        )
+        values = (formula.value(self._values[copy]) for formula in self._formulas[key])
         shape = shape if self._splits_batch else self._batch + shape
         arrays = [x if np.ndim(x) else np.full(shape, x + 0.0) for x in values]
         return np.stack(arrays) if self._splits_batch else arrays[0]
@@ -258,54 +177,27 @@ class Plan:
         noises, biases = np.zeros(
             (2, *(batched_shape if self._splits_batch else (1, *batched_shape)))
         )
-        for number, sample in enumerate(self._samples):
-            need_weights: dict[Need, Any] = {}
+        for number in range(len(self._samples)):
+            by_input: dict[Input, Any] = defaultdict(lambda: np.zeros(shape[-1]))
             for derivative, weight in weights.items():
-                formula = partial(sample.formula, output, derivative)
-                for need in needs_of(formula):
-                    sensitivity = _sensitivity(formula, self._values[copy], need)
-                    need_weights[need] = need_weights.get(need, 0) + weight * sensitivity
-            for task, needs in self.tasks.items():
-                if not need_weights.keys().isdisjoint(needs):
-                    table = np.array(
-                        [need_weights.get(need, np.zeros(shape[-1])) for need in needs]
-                    )
-                    noise, bias = self.estimates[copy][task].errors_of_sums(table)
-                    noises[number] = np.hypot(noises[number], noise)
-                    biases[number] += bias
+                formula = self._formulas[derivative, output][number]
+                for served, slope in formula.slopes(self._values[copy]).items():
+                    by_input[served] += weight * slope
+            for task in dict.fromkeys(t for x in by_input for t in self._tasks_by_input[x]):
+                table = np.array([by_input[served] for served in self.tasks[task]])
+                noise, bias = self.estimates[copy][task].errors_of_sums(table)
+                noises[number] = np.hypot(noises[number], noise)
+                biases[number] += bias
         return noises.reshape(batched_shape), biases.reshape(batched_shape)
 
-    def tasks_for(self, derivative: Derivative) -> list[Task]:
-        formulas = (
-            partial(s.formula, m, derivative)
-            for m in range(len(self.shapes))
-            for s in self._samples
-        )
-        needs = {need for formula in formulas for need in needs_of(formula)}
-        return [task for task, served in self.tasks.items() if not needs.isdisjoint(served)]
-
-
-def _tasks_for(budget_shares: Mapping[Need, float]) -> dict[Task, list[Need]]:
-    """Group the derivatives by observable, so that a protocol can share circuits between them."""
-    wanted: dict[Source, list[Slots]] = defaultdict(list)
-    for source, slots in budget_shares:
-        wanted[source].append(slots)
-    return {
-        task: [(source, served) for served in task.shares]
-        for source, derivatives in wanted.items()
-        for task in source(derivatives, min(1, *(budget_shares[source, d] for d in derivatives)))
-    }
-
-
-def needs_of(formula: Callable) -> list[Need]:
-    """Return the needs that a formula reads, found by evaluating it on NaN."""
-    found: dict[Need, float] = {}
-    formula(lambda need: found.setdefault(need, np.nan))
-    return list(found)
-
-
-def _sensitivity(formula: Callable, values: Mapping[Need, Any], moved: Need) -> float:
-    """Return a formula's derivative by its input ``moved``, by the complex-step method."""
-    size = 1e-10 * (np.max(np.abs(values[moved])) or 1.0)
-    step = formula(lambda need: values[need] + 1j * size * (need == moved))
-    return float(np.mean(np.imag(step)) / size)
+    def strengths(self, derivative: Derivative) -> tuple[float, ...]:
+        """Return the strength of each circuit run for a derivative, once per broadcast sample."""
+        estimates = (copy[task] for task in self.tasks_for(derivative) for copy in self.estimates)
+        ran = [
+            reading.strength
+            for estimate in estimates
+            for reading in estimate.readings
+            for _ in (self.device.pieces(reading.shots) if reading.shots else [None])
+            if reading.strength
+        ]
+        return tuple(ran if self._splits_batch else ran * math.prod(self._batch))

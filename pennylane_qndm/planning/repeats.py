@@ -13,8 +13,9 @@ from pennylane.tape import QuantumScript
 from ..devices.description import DeviceInfo
 from ..protocols.tasks import Batches, Result, relayed
 
-# Making a batch's shots equal may raise its variance by this fraction.
-_TOLERATED_LOSS = 0.03
+# Making a batch's shots equal may raise its variance by these fractions. The higher one is for a
+# device on which each repeat of a circuit costs time or money.
+_LOSS_FOR_FREE_REPEATS, _LOSS_FOR_DEAR_REPEATS = 0.03, 0.25
 
 
 def repeated(batches: Batches[Any], device: DeviceInfo) -> Batches[Any]:
@@ -22,8 +23,9 @@ def repeated(batches: Batches[Any], device: DeviceInfo) -> Batches[Any]:
 
     def run_in_pieces(circuits: list[QuantumScript]) -> Batches[Sequence[Result]]:
         shots = [circuit.shots.total_shots for circuit in circuits]
-        if device.one_job_a_batch and shots and all(shots):
-            counts = equal_pieces(shots, device.shots_range)
+        if device.equal_shots and shots and all(shots):
+            loss = _LOSS_FOR_FREE_REPEATS if device.repeats_are_free else _LOSS_FOR_DEAR_REPEATS
+            counts = equal_pieces(shots, device.shots_range, loss)
         else:
             counts = [device.pieces(count) if count else [] for count in shots]
         pieces = list(map(_with_shots, circuits, counts))
@@ -33,12 +35,14 @@ def repeated(batches: Batches[Any], device: DeviceInfo) -> Batches[Any]:
     return relayed(batches, run_in_pieces)
 
 
-def equal_pieces(shots: Sequence[int], shots_range: tuple[int, int]) -> list[list[int]]:
+def equal_pieces(
+    shots: Sequence[int], shots_range: tuple[int, int], tolerated: float
+) -> list[list[int]]:
     """Return the pieces of each circuit. All have the same shots, and their total is no higher.
 
     Each circuit's shots are rounded to a whole number of pieces. The shots were divided so as to
     give the least variance, so moving a few between circuits costs very little. This takes the
-    largest pieces for which it costs no more than is tolerated.
+    largest pieces for which it costs no more than the fraction ``tolerated``.
     """
     wanted, (least, most) = np.array(shots, float), shots_range
     size = float(min(wanted.max(), most))
@@ -49,8 +53,8 @@ def equal_pieces(shots: Sequence[int], shots_range: tuple[int, int]) -> list[lis
         each = min(int(wanted.sum() // repeats.sum()), most)
         if each >= least:
             loss = (wanted**2 / (each * repeats)).sum() / wanted.sum() - 1
-            tried.append((max(loss, _TOLERATED_LOSS), len(tried), each, repeats))
-        if size < least or (tried and tried[-1][0] == _TOLERATED_LOSS):
+            tried.append((max(loss, tolerated), len(tried), each, repeats))
+        if size < least or (tried and tried[-1][0] == tolerated):
             break
         size /= 2 ** (1 / 16)
     if not tried:  # even one piece for each circuit is below the least, so the limit has to win

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
@@ -11,11 +12,15 @@ import numpy as np
 
 from ..devices.description import DeviceInfo
 from ..errors import BiasWarning, FallbackWarning, QNDMWarning, UnsupportedError, VisibilityWarning
+from ..estimation.budget import Budget
+from ..estimation.estimates import Estimate
 from ..estimation.estimators import likely_noise
-from ..estimation.probes import Estimate
 from ..options import Options
-from ..protocols.detector_tasks import DetectorTask
+from ..protocols.fallback import FallbackTask
+from ..protocols.slopes import SlopeTask
 from ..protocols.tasks import Task
+from .formulas import Input
+from .plans import Plan
 
 TOLERATED_DAMPING = 0.15
 TOLERATED_NOISE = 10
@@ -24,8 +29,38 @@ NOISELESS = DeviceInfo()
 _warned_strengths: WeakKeyDictionary[object, set[float]] = WeakKeyDictionary()
 
 
+def warn_before_running(plans: Sequence[Plan], device: object = None) -> None:
+    warn_of_fallback(task for plan in plans for task in plan.tasks)
+    for plan in plans[:1]:
+        warn_of_weak_coupling(plan, device)
+        warn_of_unknown_routing(plan.options, plan.routing_known)
+
+
+def warn_after_running(plans: Sequence[Plan]) -> None:
+    warn_of_readings([e for plan in plans for copy in plan.estimates for e in copy.values()])
+    noisy = [plan for plan in plans if not plan.device.noiseless or plan.options.calibrate is True]
+    if noisy:
+        warn_of_damping(max(map(_worst_damping, noisy)), noisy[0].options)
+
+
+def _worst_damping(plan: Plan) -> float:
+    """Return the largest fraction of a derivative lost to noise. Parts weigh by squared norm."""
+    dampings: dict[Input, list[tuple[float, float]]] = defaultdict(list)
+    for task, estimate in plan.estimates[0].items():
+        rows = np.broadcast_to(estimate.damping, estimate.value.shape)
+        # The task that measures misread bits has no kind, and is skipped.
+        for served, row in zip(plan.tasks[task], rows, strict=True) if task.kind else ():
+            dampings[served].append((float(np.max(row)), task.norm))
+    averages = []
+    for parts in dampings.values():
+        values, norms = np.transpose(parts)
+        averages.append(np.average(values, weights=(norms / (norms.max() or 1)) ** 2 + 1e-30))
+    return max(averages, default=0.0)
+
+
 def warn_of_fallback(tasks: Iterable[Task]) -> None:
-    if reasons := "; ".join(dict.fromkeys(t.fallback_reason for t in tasks if t.fallback_reason)):
+    listed = dict.fromkeys(task.target.reason for task in tasks if isinstance(task, FallbackTask))
+    if reasons := "; ".join(listed):
         warnings.warn(
             f"Part of this derivative comes from parameter shift, not the detector: {reasons}. "
             "Set fallback=None to make this an error.",
@@ -81,21 +116,20 @@ def _remedies(options: Options) -> str:
     return f"{', '.join(remedies)}, or shorten the circuit itself."
 
 
-def warn_of_weak_coupling(
-    shots: Mapping[Task, int | None], options: Options, device: object = None
-) -> None:
+def warn_of_weak_coupling(plan: Plan, device: object = None) -> None:
     """Warn if a fixed ``coupling`` is far noisier than the automatic one would be.
 
     The warning comes once for each device and strength, since a training run would otherwise repeat
     it at every step.
     """
-    if options.coupling == "auto":
+    if (options := plan.options).coupling == "auto":
         return
     strength, automatic = abs(float(options.coupling)), replace(options, coupling="auto")
+    automatic = replace(automatic, estimator="auto")
     noises = [
-        likely_noise(task.band, count, replace(automatic, estimator="auto"), NOISELESS)
-        for task, count in shots.items()
-        if count and isinstance(task, DetectorTask)
+        likely_noise(Budget(task.band, shots, automatic, NOISELESS, task.apparatus))
+        for task in plan.tasks
+        if isinstance(task, SlopeTask) and (shots := plan.shots(task, 0))
     ]
     if not noises or strength * max(noises) * TOLERATED_NOISE >= 1:
         return

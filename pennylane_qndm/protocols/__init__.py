@@ -1,1 +1,1 @@
-"""The ways to measure derivatives of one observable. ``tasks.py`` says what each provides."""
+"""The ways to measure derivatives. Start with ``standard.py``, which is the paper's."""

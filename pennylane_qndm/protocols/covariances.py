@@ -9,12 +9,16 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 from scipy.cluster.hierarchy import DisjointSet
 
-from ..estimation.probes import Estimate, Probe
-from .readout import MAX_TALLIED_WIRES, Readout
-from .tasks import Batches, Setting, Slots, Task, Turn
+from ..circuits.structure import Derivative
+from ..estimation.estimates import Estimate, Reading
+from ..readout.commuting import MAX_TALLIED_WIRES, Readout
+from .setting import Setting
+from .tasks import Batches, Task
 
 
-def covariances(setting: Setting, wanted: Sequence[Slots]) -> tuple[list[Task], list[Slots]]:
+def covariances(
+    setting: Setting, wanted: Sequence[Derivative]
+) -> tuple[list[Task], list[Derivative]]:
     """Return the tasks that read metric entries as covariances, and the entries that they leave.
 
     Gates that are linked by wanted entries form a block of the metric. Blocks that can be measured
@@ -35,9 +39,9 @@ def covariances(setting: Setting, wanted: Sequence[Slots]) -> tuple[list[Task], 
             and (sampled or len(wires) <= MAX_TALLIED_WIRES)
         )
 
-    blocks = DisjointSet(position for slots in wanted for position, _ in slots)
-    for (first, _), (second, _) in wanted:
-        blocks.merge(first, second)
+    blocks = DisjointSet(circuit.positions(index for entry in wanted for index in entry))
+    for entry in wanted:
+        blocks.merge(*circuit.positions(entry))
     for block in filter(fits, sorted(blocks.subsets(), key=min)):
         group = next((group for group in groups if fits(group | block)), None)
         if group is None:
@@ -45,10 +49,10 @@ def covariances(setting: Setting, wanted: Sequence[Slots]) -> tuple[list[Task], 
             groups.append(group)
         group.update(block)
     tasks: list[Task] = [
-        CovarianceTask(setting, [s for s in wanted if s[0][0] in g]) for g in groups
+        CovarianceTask(setting, [e for e in wanted if circuit.positions(e)[0] in g]) for g in groups
     ]
-    served = {slots for task in tasks for slots in task.shares}
-    return tasks, [slots for slots in wanted if slots not in served]
+    served = {entry for task in tasks for entry in task.derivatives}
+    return tasks, [entry for entry in wanted if entry not in served]
 
 
 class CovarianceTask(Task):
@@ -56,22 +60,23 @@ class CovarianceTask(Task):
 
     kind = "direct"
 
-    def __init__(self, setting: Setting, wanted: Sequence[Slots]) -> None:
-        circuit, self._setting = setting.circuit, setting
-        self.shares = dict.fromkeys(wanted, 1 / len(wanted))
-        positions = sorted({position for slots in wanted for position, _ in slots})
-        self._pairs = np.array([[positions.index(p) for p, _ in slots] for slots in wanted]).T
+    def __init__(self, setting: Setting, wanted: Sequence[Derivative]) -> None:
+        super().__init__(setting, wanted)
+        circuit, self.budgets = setting.circuit, 1.0
+        pairs = list(map(circuit.positions, wanted))
+        positions = sorted({position for pair in pairs for position in pair})
+        self._pairs = np.searchsorted(positions, pairs).T
         gate_slice = circuit.slicer.slice_of(positions)
-        self._readout = Readout(list(gate_slice.generators.values()), circuit.cones, setting.device)
+        self._readout = Readout(list(gate_slice.generators.values()), setting.device)
         # The slice's own gates commute with all its generators, so they can be left out.
         kept = set(circuit.cones.past(0, positions)) - {*positions, *gate_slice.undone}
         self._operations = [*(circuit.operations[i] for i in sorted(kept)), *self._readout.gates]
 
     def two_qubit_gates(self) -> int:
-        return self._setting.count(self._operations)
+        return self.setting.count(self._operations)
 
-    def run(self, turn: Turn) -> Batches[Estimate]:
-        shots = turn.shots and self._setting.device.runnable(max(turn.shots, 2))
+    def run(self, shots: int | None) -> Batches[Estimate]:
+        shots = shots and max(shots, 2)
         with qml.QueuingManager.stop_recording():
             tape = QuantumScript(
                 self._operations, self._readout.measurements(), shots, trainable_params=[]
@@ -80,4 +85,4 @@ class CovarianceTask(Task):
         _, sample_covariance = next(self._readout.moments(result))
         bessel_correction = shots / (shots - 1) if shots else 1
         covariance = sample_covariance * bessel_correction
-        return Estimate(-2 * covariance[*self._pairs], probes=(Probe(0.0, shots),))
+        return Estimate(-2 * covariance[*self._pairs], readings=(Reading(0.0, shots),))

@@ -184,7 +184,7 @@ def _hides_data(op: Operator, is_active: IsActive) -> bool:
 
 
 def _lacks_rule(op: Operator, is_active: IsActive) -> bool:
-    return any(is_active(x) and frequencies(op, slot) is None for slot, x in enumerate(op.data))
+    return any(is_active(x) and frequencies(op, place) is None for place, x in enumerate(op.data))
 
 
 def _expand_measurement(m: MeasurementProcess, is_active: IsActive) -> MeasurementProcess:

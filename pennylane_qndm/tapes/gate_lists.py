@@ -13,7 +13,6 @@ from pennylane.tape import QuantumScript
 
 from ..circuits import gates
 from ..circuits.evolution import MAX_EVOLUTION_WIRES, MAX_MATRIX_WIRES, PauliEvolution
-from ..circuits.paths import Slot
 from ..errors import UnsupportedError
 
 # Operations that have no effect on any measured value.
@@ -32,17 +31,20 @@ class Gates:
     """A circuit's gates, and where its differentiated parameters are among them."""
 
     operations: list[Operator]
-    slots: dict[int, Slot]
-    """The slot of each differentiated parameter, by index. Those with no effect are absent."""
+    places: dict[int, tuple[int, int]]
+    """For each differentiated parameter, its gate's position and its index in that gate's data.
+
+    Parameters with no effect are absent.
+    """
     sums: dict[int, dict[int, float]] = field(default_factory=dict)
     """The parameters whose derivative is a weighted sum of others, as {index: {other: weight}}."""
     idle: set[int] = field(default_factory=set)
     """The parameters of rotations by zero. Such a gate is applied only when it is shifted."""
 
     def by_gate(self) -> dict[int, dict[int, int]]:
-        """Return the slots as {gate's position: {place within the gate: parameter's index}}."""
+        """Return the places as {gate's position: {place within the gate: parameter's index}}."""
         table: dict[int, dict[int, int]] = {}
-        for index, (position, place) in self.slots.items():
+        for index, (position, place) in self.places.items():
             table.setdefault(position, {})[place] = index
         return table
 
@@ -85,7 +87,7 @@ def read_gates(
         if any(i in wanted for i in indices) and is_dense_evolution(gates.innermost(op)):
             gates.check_width(op, MAX_EVOLUTION_WIRES)
         position = len(result.operations)
-        result.slots.update({i: (position, i - indices.start) for i in indices if i in wanted})
+        result.places.update({i: (position, i - indices.start) for i in indices if i in wanted})
         result.operations.append(op)
     return result, postselected
 
@@ -148,7 +150,7 @@ def flattened(whole: Gates, keep_preparation: bool) -> Gates:
 
     A state preparation is kept whole only if it is the first gate and ``keep_preparation`` is set.
     """
-    differentiated = {position for position, _ in whole.slots.values()}
+    differentiated = {position for position, _ in whole.places.values()}
     operations: list[Operator] = []
     new_positions = {}
     for position, op in enumerate(whole.operations):
@@ -159,12 +161,12 @@ def flattened(whole: Gates, keep_preparation: bool) -> Gates:
             operations.append(op)
         else:
             operations += _parts(op)
-    slots = {
+    places = {
         i: (new_positions[old], place)
-        for i, (old, place) in whole.slots.items()
+        for i, (old, place) in whole.places.items()
         if old in new_positions
     }
-    return Gates(operations, slots)
+    return Gates(operations, places)
 
 
 def _prepares_amplitudes(op: Operator) -> bool:

@@ -11,6 +11,7 @@ from bisect import bisect_right, insort
 from collections import defaultdict
 from collections.abc import Collection, Hashable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -19,8 +20,9 @@ from pennylane.tape import QuantumScript
 
 from ..circuits import gates
 from ..circuits.evolution import PauliEvolution
-from ..circuits.light_cones import LightCones, all_wires
-from ..paulis.cliffords import Sum, conjugated, turns_of, word_bits, words_of
+from ..circuits.light_cones import all_wires
+from ..paulis.cliffords import as_clifford, conjugated
+from ..paulis.observables import PauliSum
 from .gate_lists import Gates
 
 
@@ -34,7 +36,7 @@ def is_at_zero(op: Operator) -> bool:
 
 def with_idle_gates(flat: Gates) -> Gates:
     """Mark the differentiated gates at angle zero as idle, and cancel the ladders around them."""
-    differentiated = {position for position, _ in flat.slots.values()}
+    differentiated = {position for position, _ in flat.places.values()}
     idle = {position for position in differentiated if is_at_zero(flat.operations[position])}
     if not idle:
         return flat
@@ -43,11 +45,11 @@ def with_idle_gates(flat: Gates) -> Gates:
     return replace(
         flat,
         operations=list(kept.values()),
-        slots={
+        places={
             index: (new_positions[position], place)
-            for index, (position, place) in flat.slots.items()
+            for index, (position, place) in flat.places.items()
         },
-        idle={index for index, (position, _) in flat.slots.items() if position in idle},
+        idle={index for index, (position, _) in flat.places.items() if position in idle},
     )
 
 
@@ -73,8 +75,7 @@ class _LadderCanceller:
         self, operations: list[Operator], idle: Collection[int], differentiated: Collection[int]
     ) -> None:
         self._operations, self._idle, self._differentiated = operations, idle, differentiated
-        self._cones = LightCones(())
-        self._generators: dict[int, Sum | None] = {}
+        self._generators: dict[int, PauliSum | None] = {}
 
     def cancelled(self) -> dict[int, Operator]:
         """Return the gates that remain, by their old positions.
@@ -108,7 +109,7 @@ class _LadderCanceller:
                     acting_on[wire].append(position)
         for position, generator in self._generators.items():
             if generator is not None:
-                terms = words_of({word: -c for word, c in generator.items()}, self._cones.wires)
+                terms = generator.scaled(-1)
                 kept[position] = PauliEvolution.of([0.0], [terms.sentence()], list(terms.wires))
         return kept
 
@@ -119,12 +120,8 @@ class _LadderCanceller:
         first = self._operations[opening]
         if opening in self._differentiated:
             return False
-        turns = turns_of(closing, self._cones.mask)
-        if (
-            turns is None
-            or first.wires != closing.wires
-            or turns_of(first, self._cones.mask) is None
-        ):
+        clifford = as_clifford(closing)
+        if clifford is None or first.wires != closing.wires or as_clifford(first) is None:
             return False
         between = {i for wire in closing.wires for i in _after(idle_on[wire], opening)}
         if not between or not _are_inverses(_name_and_angle(first), _name_and_angle(closing)):
@@ -132,21 +129,17 @@ class _LadderCanceller:
         if any(self._generator(position) is None for position in between):
             return False
         for position in between:
-            self._generators[position] = conjugated(self._generators[position] or {}, turns)
+            self._generators[position] = conjugated(self._generator(position), clifford)
             # After conjugation, the idle gate may act on these wires too.
             for wire in closing.wires:
                 if position not in _after(idle_on[wire], opening):
                     insort(idle_on[wire], position)
         return True
 
-    def _generator(self, position: int) -> Sum | None:
+    def _generator(self, position: int) -> Any:
         """Return an idle gate's generator as conjugated so far, or None if it has none."""
         if position not in self._generators:
-            terms = gates.generator(self._operations[position])
-            pairs = zip(terms.words, terms.coefficients, strict=True) if terms else ()
-            self._generators[position] = {
-                word_bits(w, self._cones.mask): c for w, c in pairs
-            } or None
+            self._generators[position] = gates.generator(self._operations[position]) or None
         return self._generators[position]
 
 

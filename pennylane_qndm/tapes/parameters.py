@@ -14,13 +14,11 @@ from scipy.sparse import issparse
 
 from ..circuits.gates import check_width, innermost
 from ..circuits.light_cones import LightCones
+from ..circuits.structure import Derivative
 from ..errors import OptionError, UnsupportedError
 from ..frameworks import is_active, is_torch
 from ..options import Options, parse_choice, parse_indices
 from .amplitudes import MAX_AMPLITUDE_WIRES, PREPARATIONS
-
-Derivative = tuple[int, ...]
-"""A mixed partial derivative: sorted indices into all the parameters of a tape."""
 
 APPROXIMATIONS = (None, "block-diag", "diag")
 

@@ -22,19 +22,19 @@ def in_rotations(whole: Gates, allow_sums: bool = True) -> Gates:
     holds the chain rule back to the old ones. With ``allow_sums=False`` such a gate is kept whole.
     """
     wanted, result = whole.by_gate(), Gates([], {}, dict(whole.sums), whole.idle)
-    free_indices = itertools.count(min([0, *whole.slots]) - 1, -1)
+    free_indices = itertools.count(min([0, *whole.places]) - 1, -1)
     for position, op in enumerate(whole.operations):
         indices, start = wanted.get(position, {}), len(result.operations)
         slopes = _slopes(op) if indices and isinstance(op, _LINEAR) else None
         one_to_one = slopes is not None and np.array_equal(slopes, np.eye(len(slopes)))
         if slopes is None or not (allow_sums or one_to_one):
-            result.slots.update({index: (start, place) for place, index in indices.items()})
+            result.places.update({index: (start, place) for place, index in indices.items()})
             result.operations.append(op)
             continue
         result.operations.extend(parts := _parts(op))
         angle_positions = [start + k for k, part in enumerate(parts) if part.data]
         if one_to_one:
-            result.slots.update(
+            result.places.update(
                 {index: (angle_positions[place], 0) for place, index in indices.items()}
             )
             continue
@@ -43,7 +43,7 @@ def in_rotations(whole: Gates, allow_sums: bool = True) -> Gates:
             for k in range(len(angle_positions))
             if slopes[list(indices), k].any()
         }
-        result.slots.update({index: (angle_positions[k], 0) for k, index in new_indices.items()})
+        result.places.update({index: (angle_positions[k], 0) for k, index in new_indices.items()})
         for place, index in indices.items():
             result.sums[index] = {
                 i: slopes[place, k] for k, i in new_indices.items() if slopes[place, k]

@@ -39,8 +39,8 @@ def with_tangents(whole: Gates) -> Gates:
     wanted, result = whole.by_gate(), Gates([], {})
 
     def insert(rotation: Operator) -> int:
-        index = -1 - len(result.slots)
-        result.slots[index] = len(result.operations), 0
+        index = -1 - len(result.places)
+        result.places[index] = len(result.operations), 0
         result.operations.append(rotation)
         result.idle.add(index)
         return index
@@ -61,7 +61,7 @@ def with_tangents(whole: Gates) -> Gates:
                 rotation = PauliEvolution.of([0.0], [_tangent(op, place)], op.wires)
                 result.sums[index] = {insert(rotation): 1.0}
         new_position = len(result.operations)
-        result.slots.update(
+        result.places.update(
             {i: (new_position, p) for p, i in indices.items() if i not in result.sums}
         )
         result.operations.append(op)

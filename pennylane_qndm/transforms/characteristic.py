@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Hashable
 from dataclasses import replace
-from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,36 +11,34 @@ import pennylane as qml
 from pennylane.measurements import ExpectationMP
 from pennylane.tape import QuantumScript
 
+from ..circuits.structure import Derivative
 from ..devices.description import DeviceInfo
 from ..errors import OptionError, UnsupportedError
-from ..estimation.probes import Estimate, Probe
+from ..estimation.estimates import Estimate, Reading
+from ..modes.division import Budgets
 from ..options import Options
-from ..planning.outputs import Outputs, Read
-from ..planning.plans import Plan, needs_of
-from ..protocols.standard import PathTask
-from ..protocols.tasks import Batches, Task, Turn
-from ..tapes.parameters import Derivative
+from ..planning.formulas import Formula
+from ..planning.outputs import Outputs
+from ..planning.plans import Plan
+from ..protocols.tasks import Batches, Task
 
 
 class _CurveTask(Task):
-    """Reads the real and imaginary parts of G at given strengths, with another task's circuits."""
+    """Reads the real and imaginary parts of G at given strengths, with a path's circuits."""
 
-    def __init__(self, task: PathTask, strengths: np.ndarray) -> None:
-        self.shares, self._task, self._strengths = task.shares, task, strengths
-        self.least_shots = 2 * task.least_shots
+    def __init__(self, path: Any, strengths: np.ndarray) -> None:
+        super().__init__(path.setting, path.derivatives)
+        self._path, self._strengths = path, strengths
+        self.least_shots, self.budgets = 2 * path.least_shots, path.budgets
 
-    def run(self, turn: Turn) -> Batches[Estimate]:
-        half_shots = turn.shots and max(turn.shots // 2, 1)
-        probes = [
-            Probe(float(x), half_shots, real)
-            for x in self._strengths.flat
-            for real in (True, False)
+    def run(self, shots: int | None) -> Batches[Estimate]:
+        half = shots and max(shots // 2, 1)
+        parts = [
+            Reading(float(x), half, real) for x in self._strengths.flat for real in (True, False)
         ]
-        results = yield [self._task.tapes(probe)[0] for probe in probes]
-        readings = np.array(
-            [self._task.read(p, [r])[0] for p, r in zip(probes, results, strict=True)]
-        )
-        return Estimate((readings[::2] + 1j * readings[1::2]).reshape(1, *self._strengths.shape))
+        results = yield [self._path.tapes(part)[0] for part in parts]
+        means = np.array([self._path.read(p, [r])[0] for p, r in zip(parts, results, strict=True)])
+        return Estimate((means[::2] + 1j * means[1::2]).reshape(1, *self._strengths.shape))
 
 
 def characteristic_plan(
@@ -61,21 +58,19 @@ def characteristic_plan(
     if options.max_gates is not None:
         raise OptionError("G(λ) belongs to the whole observable. Leave max_gates out.")
 
-    @cache
-    def curves(source: Callable) -> Callable:
-        """Wrap a function that makes tasks, so that its tasks read G and not the slope."""
-        return lambda *asked: [_CurveTask(task, values) for task in source(*asked)]
-
     class Curves(Outputs):
         takes_tangents = False
 
-        def formula(self, output: int, derivative: Derivative, read: Read) -> Any:
-            needs = needs_of(partial(super().formula, output, derivative))
+        def formula(self, output: int, derivative: Derivative) -> Formula:
+            inputs = super().formula(output, derivative).inputs
             if self.postselects:
                 raise UnsupportedError("A postselected mean is a ratio, which has no G(λ).")
-            if not needs:
-                return np.ones(values.shape, dtype=complex)
-            return read((curves(needs[0][0]), needs[0][1]))
+            if not inputs:
+                return Formula.constant(np.ones(values.shape, dtype=complex))
+            return Formula.measured(*inputs[0])
+
+        def tasks(self, quantity: Hashable, budgets: Budgets) -> list[Task]:
+            return [_CurveTask(task, values) for task in super().tasks(quantity, budgets)]
 
     return Plan(
         tape,

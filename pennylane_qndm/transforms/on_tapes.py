@@ -15,8 +15,8 @@ from pennylane.tape import QuantumScript
 from ..errors import BiasWarning, QNDMWarning, UnsupportedError
 from ..frameworks import is_traced
 from ..planning.plans import Plan
-from ..planning.running import batches, warn_after_running
-from ..planning.warnings import warn_of_fallback
+from ..planning.running import batches, drawing_again
+from ..planning.warnings import warn_after_running, warn_before_running
 from ..protocols.tasks import drive
 from ..tapes.expansion import (
     expand_unbatched,
@@ -68,14 +68,15 @@ def transformed(plan: Plan, nest: Callable[[Callable], Any]) -> Transformed:
     ``nest`` arranges the derivatives of one output. It is passed a function that returns the value
     of a given derivative.
     """
-    warn_of_fallback(plan.tasks)
-    plan.warn_before_running()
+    warn_before_running([plan])
+    random_state = np.random.get_state()
     circuits = next(batches([plan]), [])
 
     def post_process(results: Sequence[Any]) -> Any:
         if len(results) != len(circuits):
             raise UnsupportedError(f"Expected {len(circuits)} results, not {len(results)}.")
-        drive(batches([plan]), lambda _: results)
+        with drawing_again(random_state):
+            drive(batches([plan]), lambda _: results)
         warn_after_running([plan])
         if plan.budgets == [None] and plan.options.coupling == "auto":
             _warn_of_single_precision(results)

@@ -11,7 +11,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 
-from ..autodiff.device import NAME
+from ..autodiff.wrapper import NAME
 from ..devices.description import NO_DEVICE
 from ..options import Options, QNDMOptions, parse_indices
 from ..planning.metric import Metric

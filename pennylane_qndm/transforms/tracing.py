@@ -13,7 +13,8 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from ..autodiff.backend import EVERYTHING, Backend, Selection
-from ..autodiff.device import QNDMDevice, names_qndm, qndm_device
+from ..autodiff.wrapper import QNDMDevice, names_qndm, qndm_device
+from ..circuits.structure import Derivative
 from ..errors import UnsupportedError
 from ..frameworks import is_active, is_traced, shares_trace
 from ..options import Options, parse_indices
@@ -26,7 +27,7 @@ from ..tapes.expansion import (
     with_arrays,
 )
 from ..tapes.measurements import batch_shape, output_shapes, with_named_wires
-from ..tapes.parameters import Derivative, check_scalars, plain, squeeze
+from ..tapes.parameters import check_scalars, plain, squeeze
 from .jacobians import Call, flat
 
 

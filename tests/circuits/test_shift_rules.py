@@ -1,8 +1,6 @@
 import numpy as np
 import pytest
 
-from pennylane_qndm import SizeLimitError
-from pennylane_qndm.circuits.paths import Path
 from pennylane_qndm.circuits.shift_rules import Frequencies, shift_rule
 
 
@@ -28,16 +26,3 @@ def test_second_derivative_is_divided_by_four_sin_squared():
     weights, shifts = np.array(shift_rule(Frequencies((1,)), 2, 0.4)).T
     np.testing.assert_allclose(weights * 4 * np.sin(0.4) ** 2, [1, -2, 1])
     np.testing.assert_allclose(shifts, [-0.8, 0, 0.8])
-
-
-def test_each_move_of_a_path_changes_one_slot():
-    rules = tuple(shift_rule(Frequencies(f), 1, np.pi / 2) for f in [(1,), (0.5, 1), (1,)])
-    shifts = np.array([stop.shifts for stop in Path(((0, 0), (1, 0), (2, 0)), rules).stops()])
-    assert len(np.unique(shifts, axis=0)) == 16
-    assert (np.count_nonzero(np.diff(shifts, axis=0), axis=1) == 1).all()
-
-
-def test_long_path_is_refused_with_its_count():
-    rule = shift_rule(Frequencies((1,)), 1, np.pi / 2)
-    with pytest.raises(SizeLimitError, match="8,192 stops"):
-        Path(tuple((i, 0) for i in range(13)), (rule,) * 13)

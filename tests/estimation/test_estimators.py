@@ -8,6 +8,7 @@ import pytest
 from pennylane_qndm import UnsupportedError
 from pennylane_qndm.devices.description import DeviceInfo
 from pennylane_qndm.estimation.bands import Band
+from pennylane_qndm.estimation.estimates import Apparatus
 from pennylane_qndm.estimation.estimators import estimate_slope
 from pennylane_qndm.options import Options
 
@@ -31,9 +32,9 @@ def with_jump(share, place):
     return curve, (1 - share) * 0.15 + share * 0.7 * place
 
 
-def as_run(readings, probes):
+def as_run(readings, asked):
     """Each reading with its shots, which no device has rounded here."""
-    return readings and [(r, probe.shots) for r, probe in zip(readings, probes, strict=True)]
+    return readings and [(r, reading.shots) for r, reading in zip(readings, asked, strict=True)]
 
 
 def run(curve, band, shots, seed=0, device=None, visibility=1, offset=0, **options):
@@ -61,13 +62,13 @@ def run(curve, band, shots, seed=0, device=None, visibility=1, offset=0, **optio
 @pytest.mark.parametrize("estimator", ["auto", "single", "bounded"])
 @pytest.mark.parametrize("band", [WIDE, Band(1, 1, 2), Band(1, 1, 5), Band(1.5, 1)])
 def test_budget_circuits_and_batches(estimator, band):
-    devices = [DeviceInfo(), DeviceInfo(adaptive=False), DeviceInfo(even_shots=True)]
+    devices = [DeviceInfo(), DeviceInfo(adaptive=False)]
     budgets = [1, 2, 3, 5, 49, 50, 51, 300, 10**4, 10**7]
     for shots, device, calibrate in itertools.product(budgets, devices, [False, True]):
         estimate, batches = run(
             core, band, shots, 0, device, estimator=estimator, calibrate=calibrate
         )
-        spent = [probe.shots for batch in batches for probe in batch]
+        spent = [reading.shots for batch in batches for reading in batch]
         assert np.isfinite(estimate.value)
         assert 0 < standard_error(estimate) < np.inf
         assert min(spent) >= 1
@@ -75,8 +76,6 @@ def test_budget_circuits_and_batches(estimator, band):
         assert len(batches) <= (2 if estimator == "auto" and device.adaptive else 1)
         if estimator != "bounded":
             assert len(spent) <= (1 if estimator == "single" and not calibrate else 5)
-        if device.even_shots:
-            assert all(len({probe.shots for probe in batch}) == 1 for batch in batches)
 
 
 @pytest.mark.parametrize("shots", [10**3, 10**4, 10**6])
@@ -89,17 +88,15 @@ def test_intervals_cover_the_truth(shots):
     assert not any(e.suspect for e in estimates)
 
 
-def bias_and_noise(curve, slope, band, shots, device=None, **options):
+def bias_and_noise(curve, slope, band, shots, device=None, pilots=1, **options):
     """From the exact means, with no sampling."""
-    steps, readings = (
-        estimate_slope(band, shots, Options.parse(options), device or DeviceInfo()),
-        None,
-    )
+    settings = Options.parse(options), device or DeviceInfo(), Apparatus(pilots=pilots)
+    steps, readings = estimate_slope(band, shots, *settings), None
     try:
         while True:
-            probes = steps.send(readings)
-            values = [getattr(curve(p.strength), "real" if p.real else "imag") for p in probes]
-            readings = as_run(values, probes)
+            asked = steps.send(readings)
+            values = [getattr(curve(p.strength), "real" if p.real else "imag") for p in asked]
+            readings = as_run(values, asked)
     except StopIteration as finished:
         return abs(finished.value.value - slope), finished.value.noise
 
@@ -177,15 +174,15 @@ def test_one_batch_cannot_adapt_and_says_so():
 
 @pytest.mark.parametrize("place", [4, 7, 10])
 @pytest.mark.parametrize(
-    ("shots", "band", "device"),
+    ("shots", "pilots", "device"),
     [
-        (40, WIDE, DeviceInfo()),
-        (1000, WIDE, DeviceInfo(shots_range=(400, 10**6))),
-        (10**6, Band(10.0, 1.0, pilots=0), DeviceInfo()),
+        (40, 1, DeviceInfo()),
+        (1000, 1, DeviceInfo(shots_range=(400, 10**6))),
+        (10**6, 0, DeviceInfo()),
     ],
 )
-def test_rule_without_a_pilot_covers_the_whole_band(shots, band, device, place):
-    bias, noise = bias_and_noise(*with_jump(0.9, place), band, shots, device)
+def test_rule_without_a_pilot_covers_the_whole_band(shots, pilots, device, place):
+    bias, noise = bias_and_noise(*with_jump(0.9, place), WIDE, shots, device, pilots)
     assert bias < noise
 
 
@@ -224,7 +221,7 @@ def test_no_finite_reading_crashes_an_estimator(seed):
                 "calibrate": bool(rng.integers(2)),
             }
         )
-        device = DeviceInfo(adaptive=bool(rng.integers(2)), even_shots=bool(rng.integers(2)))
+        device = DeviceInfo(adaptive=bool(rng.integers(2)))
         band, shots = (
             [WIDE, Band(1, 1, 2), Band(1.5, 1)][rng.integers(3)],
             int(rng.choice([1, 60, 10**4])),
@@ -238,6 +235,6 @@ def test_no_finite_reading_crashes_an_estimator(seed):
             pytest.raises(StopIteration) as end,
         ):
             while True:
-                probes = steps.send(readings)
-                readings = as_run(list(rng.choice(values, len(probes))), probes)
+                asked = steps.send(readings)
+                readings = as_run(list(rng.choice(values, len(asked))), asked)
         assert np.isfinite([end.value.value.value, standard_error(end.value.value)]).all()

@@ -5,7 +5,7 @@ from pennylane.pauli import PauliWord
 from benchmarks.baselines import _share_a_basis, sorted_insertion
 from pennylane_qndm.paulis.grouping import Grouping
 from pennylane_qndm.paulis.observables import parse_observable
-from pennylane_qndm.paulis.tables import letter_table
+from pennylane_qndm.paulis.words import letter_table
 from tests.examples import random_sum
 
 

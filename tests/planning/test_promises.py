@@ -23,7 +23,7 @@ from pennylane_qndm import (
 )
 from tests.examples import X, qndm, small
 from tests.machines import aws
-from tests.planning.test_limits import depolarised
+from tests.modes.test_limits import depolarised
 from tests.truth import close, derivative, exact, trainable
 
 

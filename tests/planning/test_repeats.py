@@ -10,7 +10,7 @@ def test_equal_pieces_keep_the_total_and_lose_little(seed):
     least, most = [(1, 10**7), (100, 5000)][seed % 2]
     shots = least + rng.lognormal(rng.uniform(4, 9), rng.uniform(0, 2), rng.integers(1, 200))
     shots = shots.astype(int)
-    pieces = equal_pieces(shots.tolist(), (least, most))
+    pieces = equal_pieces(shots.tolist(), (least, most), 0.03)
     (size,) = {count for circuit in pieces for count in circuit}
     run = np.array(list(map(sum, pieces)))
     assert least <= size <= most
@@ -20,4 +20,4 @@ def test_equal_pieces_keep_the_total_and_lose_little(seed):
 
 
 def test_equal_shots_are_left_alone():
-    assert equal_pieces([300] * 4, (1, 1000)) == [[300]] * 4
+    assert equal_pieces([300] * 4, (1, 1000), 0.03) == [[300]] * 4

@@ -47,12 +47,12 @@ def with_pool(name, later=lambda: None):
 
 
 @pytest.mark.parametrize("name", POOLS)
-def test_without_shots_a_pool_is_one_circuit(name, simulator):
+def test_without_shots_a_pool_is_two_circuits(name, simulator):
     qfunc, x = with_pool(name)
     circuit = qndm(qfunc, 5, simulator, mode="auto")
     with qml.Tracker(circuit.device) as tracker:
         close(derivative(circuit, x), exact(qfunc, x))
-    assert tracker.totals["simulations"] == 2
+    assert tracker.totals["simulations"] == 3  # with the forward pass
     forward = tracker.history["resources"][0]
     assert forward.gate_types == {"Rot": 5, "CNOT": 4}
 

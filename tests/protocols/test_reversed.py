@@ -60,7 +60,7 @@ def euler(x):
 @pytest.mark.parametrize(
     ("gates", "slices"), [(layers, 2), (qaoa, 2), (bonds, 1), (ladders, 1), (euler, 3)]
 )
-def test_one_circuit_a_slice(gates, slices, simulator):
+def test_two_circuits_a_slice(gates, slices, simulator):
     def qfunc(x):
         gates(x)
         return qml.expval(FOUR)
@@ -69,7 +69,8 @@ def test_one_circuit_a_slice(gates, slices, simulator):
     circuit = backwards(qfunc, 4, simulator)
     with qml.Tracker(circuit.device) as tracker:
         close(qndm_grad(circuit)(trainable(x)), exact(qfunc, x))
-    assert tracker.totals["simulations"] == estimate_resources(circuit)(x).qndm.circuits == slices
+    bill = estimate_resources(circuit)(x)
+    assert tracker.totals["simulations"] == bill.qndm.circuits == 2 * slices
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -132,7 +133,7 @@ def test_loss_over_a_batch_and_several_outputs(shots, simulator):
 
 @pytest.mark.parametrize("shots", [1, 2, 60, 10**5])
 @pytest.mark.parametrize(
-    ("estimator", "circuits"), [("auto", 5 + 2), ("single", 1), ("bounded", 10)]
+    ("estimator", "circuits"), [("auto", 2 * 5 + 2), ("single", 2), ("bounded", 20)]
 )
 def test_slice_pools_its_budgets(estimator, circuits, shots):
     def qfunc(x):
@@ -163,7 +164,7 @@ def test_one_word_is_exact_and_its_error_bar_counts_correlations(wires):
     x, shots, runs = 0.6 / wires, 40, 150
     result = estimate_gradient(backwards(qfunc, wires, "lightning.qubit", (shots,) * runs))(x)
     values, claimed = np.array(result.value), np.mean(result.standard_error)
-    assert result.circuits == runs
+    assert result.circuits == 2 * runs
     assert abs(values.mean() + wires * np.sin(0.6)) < 4.5 * claimed / np.sqrt(runs)
     assert values.std() == pytest.approx(claimed, rel=4.5 / np.sqrt(2 * runs))
 

@@ -1,6 +1,5 @@
 """The reversed mode: couple once at the end, undo to a slice, and read all its generators.
 
 For a gate exp(iθG), the part of ⟨G⟩ that is odd in the strength has the slope -½ ∂f/∂θ at zero. Two
-circuits of opposite strengths give that part. With a detector one circuit is enough: the detector
-starts in |+⟩, so its measured Z picks the sign of the strength at random in each shot.
+circuits of opposite strengths give that part.
 """

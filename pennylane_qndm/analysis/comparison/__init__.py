@@ -1,0 +1,1 @@
+"""What ``compare`` needs: the rivals, their errors and ours, and the report."""

@@ -1,0 +1,211 @@
+"""Sets QNDM against parameter shift, expert shift and the Hadamard test, at equal total shots."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import product
+from typing import Any, Unpack
+
+import pennylane as qml
+from pennylane.devices import Device
+from pennylane.measurements import ExpectationMP
+from pennylane.tape import QuantumScript
+
+from ...circuits.gates import can_undo
+from ...devices.plug_ins import describe
+from ...errors import OptionError, UnsupportedError
+from ...options import MODES, Options, QNDMOptions, parse_choice, parse_count, parse_indices
+from ...paulis.observables import plain_label
+from ...progress import Progress
+from ...tapes.measurements import with_integer_wires
+from ...tapes.parameters import gate_parameters
+from ...transforms.jacobians import Call
+from ...transforms.tracing import with_qndm
+from . import baselines
+from .contenders import Contender, Problem
+from .costs import WeightedTape, tapes_of, weighted_tapes
+from .report import EXPERT, HADAMARD, QNDM, SHIFT, Comparison, Record
+
+_DEFAULT_BUDGETS = (1_000, 10_000, 100_000)
+
+
+def compare(
+    qnode: qml.QNode | Callable,
+    *,
+    order: int = 1,
+    shots: int | Sequence[int] | None = None,
+    seeds: int = 5,
+    device: Device | None = None,
+    expert: bool = False,
+    argnums: int | Sequence[int] | None = None,
+    **options: Unpack[QNDMOptions],
+) -> Callable[..., Comparison]:
+    """Find out whether QNDM pays for a problem, and in which mode.
+
+    It finds the error of each mode, parameter shift, expert shift and the Hadamard test on a local
+    simulator, at equal total shots. The derivatives are those with respect to the gates'
+    parameters. The QNode's own device and shots are never used. Two-qubit gates are counted as they
+    would run on hardware.
+
+    Args:
+        qnode: A QNode of unitary gates that returns expectation values, perhaps for a batch. Or a
+            cost: a function that calls such QNodes and returns one number.
+        order: 1 for the gradient, 2 for the Hessian.
+        shots: Budgets for each derivative. Every method gets the same total. A method other than
+            the QNode's own mode sits out a budget that is too small for it. By default they are the
+            option ``budget``, or else 1,000, 10,000 and 100,000. A ``budget`` that is passed beside
+            ``shots`` is tried as well.
+        seeds: How often QNDM's pilots are drawn, or a sampled method is run, at each budget.
+        device: A simulator on which to spend real shots, such as a noisy one. It needs ``order``
+            spare wires, numbered from the lowest free integer. By default there is no noise, and
+            errors come from exact variances where the circuit is narrow enough.
+        expert: Whether the records, and so the table and the plot, list expert shift. The verdict
+            names it in any case.
+        argnums: The arguments to differentiate. By default, those that require a gradient, or else
+            the first.
+        **options: The options of QNDM, over any that the QNode has, or that each of a cost's
+            QNodes has. With ``mode``, only that mode runs.
+
+    Returns:
+        A function of the QNode's or the cost's arguments, which gives a ``Comparison``.
+
+    Raises:
+        OptionError: If an option cannot work, or no budget is enough for parameter shift.
+        UnsupportedError: If a circuit has noise or another kind of output, or nothing is trainable.
+
+    Example:
+        >>> @qml.qnode(qml.device("default.qubit"))
+        ... def circuit(x):
+        ...     qml.RY(x, 0)
+        ...     return qml.expval(qml.X(0) + qml.Z(0))
+        >>> result = compare(circuit, budget=1000)(0.5)
+        >>> [record["method"] for record in result.records][:4]
+        ['QNDM', 'parameter shift', 'Hadamard', 'QNDM, reversed']
+    """
+    order = int(parse_choice("order", order, (1, 2)))
+    seeds = parse_count("seeds", seeds, 1)
+    expert = bool(parse_choice("expert", expert, (False, True)))
+    is_qnode = isinstance(qnode, qml.QNode)
+    if not is_qnode and (order != 1 or not callable(qnode)):
+        raise UnsupportedError("compare takes a QNode, or, for order=1, a cost that calls one.")
+    positions = None if argnums is None else parse_indices("argnums", argnums)
+    shows_progress = bool(options.pop("progress", True))
+    own = with_qndm(qnode, {}).device.options if is_qnode else {}
+    Options.parse({**own, **options})
+    listed = _listed_budgets(shots)
+    has_noise = device is not None and not describe(device).noiseless
+
+    def run(*args: Any, **kwargs: Any) -> Comparison:
+        if not (call := Call.of(args, kwargs, positions)).positions:
+            raise UnsupportedError(
+                "No argument is trainable. Pass an array with requires_grad=True."
+            )
+        if is_qnode:
+            parts = [WeightedTape(tape, options=own) for tape in tapes_of(qnode, call)]
+        else:
+            parts = weighted_tapes(qnode, call)
+        parts = [
+            replace(part, tape=_comparable(part.tape), options={**part.options, **options})
+            for part in parts
+        ]
+        # If a cost's QNodes differ, each runs with its own options, and the first's are reported.
+        given, parsed = parts[0].options, Options.parse(parts[0].options)
+        has_budget = shots is None or "budget" in options
+        stated = {Options.parse(part.options).budget or 0 for part in parts if has_budget} - {0}
+        budgets = sorted({*listed, *stated} or _DEFAULT_BUDGETS)
+        others = [] if "mode" in options else [mode for mode in MODES if mode != parsed.mode]
+        modes = {QNDM: parsed.mode, **{f"{QNDM}, {mode}": mode for mode in others}}
+        with Progress("compare", "runs", shows_progress) as bar:
+            contenders = _contenders(Problem(parts, order, seeds, device), modes, budgets)
+            records, uncertainties = _measure(contenders, seeds, bar)
+        return Comparison(
+            records=[record for record in records if expert or record["method"] != EXPERT],
+            settings={name: {**given, "mode": mode} for name, mode in modes.items()},
+            expert_records=[record for record in records if record["method"] == EXPERT],
+            uncertainties=uncertainties,
+            remarks={name: _remarks(name, contenders, has_noise) for name in modes},
+        )
+
+    return run
+
+
+def _listed_budgets(shots: int | Sequence[int] | None) -> tuple[int, ...]:
+    listed = () if shots is None else parse_indices("shots", shots)
+    if shots is not None and (not listed or 0 in listed):
+        raise OptionError("shots must hold at least one budget, and all must be positive.")
+    return listed
+
+
+def _contenders(problem: Problem, modes: dict[str, str], budgets: list[int]) -> list[Contender]:
+    contenders = [problem.by_qndm(QNDM, budget=budget) for budget in budgets]
+    if not contenders[0].circuits:
+        raise UnsupportedError(
+            "Every derivative is zero by structure: there is nothing to compare."
+        )
+    if not (shifts := problem.in_groups(SHIFT, baselines.parameter_shift, budgets)):
+        raise OptionError(
+            "Every budget is below one shot a circuit of parameter shift. Raise shots."
+        )
+    contenders += shifts + problem.in_groups(HADAMARD, baselines.hadamard, budgets)
+    for (method, mode), budget in product(list(modes.items())[1:], budgets):
+        with suppress(OptionError):  # max_gates, shots_range or a small budget can rule a mode out
+            contenders.append(problem.by_qndm(method, mode=mode, budget=budget))
+    return contenders + problem.by_expert(EXPERT, budgets)
+
+
+def _remarks(method: str, contenders: list[Contender], has_noise: bool) -> str:
+    """What a reader of the verdict should know about its winner."""
+    ways = {way for contender in contenders if contender.method == method for way in contender.ways}
+    remarks = []
+    if ways == {"direct"}:
+        remarks.append("The best mode used no detector: it measured every term directly.")
+    elif "standard" not in ways:
+        remarks.append("The best mode uses no detector, except in its pilots.")
+    if not has_noise:
+        remarks.append("Device noise was left out.")
+    return " ".join(remarks)
+
+
+def _comparable(tape: QuantumScript) -> QuantumScript:
+    means = all(isinstance(m, ExpectationMP) and m.obs is not None for m in tape.measurements)
+    unitary = all(
+        can_undo(op) or isinstance(op, qml.operation.StatePrepBase) for op in tape.operations
+    )
+    if not (means and unitary):
+        raise UnsupportedError(
+            "compare needs circuits of unitary gates in which each output is one qml.expval. Leave "
+            "the other outputs, and any noise, out."
+        )
+    with qml.QueuingManager.stop_recording():
+        outputs = [m.map_wires({w: plain_label(w) for w in m.wires}) for m in tape.measurements]
+    gates = with_integer_wires(tape).operations
+    return QuantumScript(gates, outputs, trainable_params=gate_parameters(tape))
+
+
+def _measure(
+    contenders: list[Contender], seeds: int, progress: Progress
+) -> tuple[list[Record], dict[tuple[str, int], float]]:
+    """Each contender's record, and the uncertainty of its squared error."""
+    records, uncertainties = [], {}
+    progress.start(len(contenders))
+    for contender in contenders:
+        started = time.perf_counter()
+        square = contender.measure()
+        uncertainties[contender.method, contender.budget] = square.uncertainty
+        records.append(
+            {
+                "method": contender.method,
+                "budget": contender.budget,
+                "error": math.sqrt(square.mean),
+                "circuits": contender.circuits,
+                "shots": contender.shots,
+                "two_qubit_gates": contender.two_qubit_gates,
+                "seconds": (time.perf_counter() - started) / seeds,
+            }
+        )
+        progress.advance(1 / len(contenders))
+    return records, uncertainties

@@ -1,0 +1,135 @@
+"""A user's circuit, with the analyses that all its derivatives share."""
+
+from __future__ import annotations
+
+import copy
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import cache, cached_property
+
+import pennylane as qml
+from pennylane.operation import Operator
+
+from ..errors import SizeLimitError, UnsupportedError
+from ..paulis.words import Word
+from . import gates
+from .commutation import Commutation
+from .light_cones import LightCones
+from .shift_rules import ShiftRule, shift_rule
+from .slices import Slicer
+from .terms import Terms
+
+Derivative = tuple[int, ...]
+"""A mixed partial derivative, as a sorted tuple of parameters. ``()`` is the value itself."""
+
+MAX_GATES = 5_000_000
+
+
+def check_size(size: int) -> None:
+    if size > MAX_GATES:
+        raise SizeLimitError(
+            f"This derivative needs a circuit of {size:,} gates and coupled terms; the limit "
+            f"is {MAX_GATES:,}. Lower the order, or split the observable."
+        )
+
+
+class Circuit:
+    """A list of gates, and where the differentiated parameters are among them."""
+
+    def __init__(
+        self,
+        operations: Sequence[Operator],
+        places: Mapping[int, tuple[int, int]],
+        shift: float,
+        idle: Collection[int] = (),
+    ) -> None:
+        """
+        Args:
+            operations: The gates. A gate's *position* is its index here.
+            places: For each parameter, its gate's position and its index in that gate's data.
+            shift: The paper's s.
+            idle: The positions of rotations by zero, which run only where they are shifted.
+        """
+        self.operations, self.places = operations, places
+        self.shift, self.idle = shift, frozenset(idle)
+        self.cones = LightCones(operations, self.idle)
+        self.parameter_at = {position: index for index, (position, _) in places.items()}
+        """The parameter of each gate that has just one."""
+        self.hadamard = cache(lambda wire: qml.Hadamard([wire]))
+        self._unshifted, self._commutation = operations, Commutation(operations)
+        self._inverses: dict[int, Operator] = {}
+        self._frequencies = cache(lambda position, k: gates.frequencies(operations[position], k))
+        self._influence = cache(self._find_influence)
+
+    def positions(self, parameters: Iterable[int]) -> list[int]:
+        return [self.places[index][0] for index in parameters]
+
+    @qml.QueuingManager.stop_recording()
+    def shifted(self, shifts: Mapping[int, float]) -> Circuit:
+        """Return the circuit with some parameters moved. The analyses hold at any angles."""
+        by_gate: dict[int, dict[int, float]] = defaultdict(dict)
+        for index, shift in shifts.items():
+            by_gate[self.places[index][0]][self.places[index][1]] = shift
+        moved, operations = copy.copy(self), list(self.operations)
+        for position, own in by_gate.items():
+            operations[position] = gates.shifted(operations[position], own)
+        moved.operations = operations
+        return moved
+
+    def inverse(self, position: int) -> Operator:
+        gate = self.operations[position]
+        if gate is not self._unshifted[position]:
+            return gates.inverse(gate)
+        if position not in self._inverses:
+            self._inverses[position] = gates.inverse(gate)
+        return self._inverses[position]
+
+    def rule(self, parameter: int, order: int) -> ShiftRule:
+        """Return a parameter's shift rule. It is empty if the parameter has no effect."""
+        position, place = self.places[parameter]
+        if (frequencies := self._frequencies(position, place)) is None:
+            raise UnsupportedError(
+                f"The trainable parameter of {self.operations[position].name} has no shift rule. "
+                "Build the gate from rotations, or make its parameter constant."
+            )
+        return shift_rule(frequencies, order, self.shift)
+
+    def needed(self, wires: int, positions: Collection[int]) -> list[int]:
+        """Return the positions of the gates that influence a mask of wires or the given gates.
+
+        Idle rotations are left out, unless they are among the given gates.
+        """
+        return self.cones.past(wires, positions)
+
+    def changed(self, terms: Terms, derivative: Derivative) -> frozenset[int]:
+        """Return the indices of the terms that every one of the parameters can change.
+
+        If commutation rules out every term in the light cones, those terms are returned all the
+        same. Light cones alone then decide whether a circuit runs, as they do for parameter shift.
+        """
+        influences = list(map(self._influence, self.positions(derivative)))
+        reached = [terms.reached(wires) for wires, _ in influences]
+        in_cones = frozenset.intersection(*reached) if reached else terms.everything
+        changed = (terms.changed(words) for _, words in influences if words is not None)
+        return in_cones.intersection(*changed) or in_cones
+
+    def _find_influence(self, position: int) -> tuple[int, frozenset[Word] | None]:
+        """Return the mask of wires that a gate reaches, and its ``Commutation.changes``."""
+        cone, reach = self.cones.future(position)
+        return reach, self._commutation.changes(position, cone)
+
+    @cached_property
+    def slicer(self) -> Slicer:
+        return Slicer(self._unshifted, self.idle, self.parameter_at)
+
+    def obstacle(self, derivative: Derivative, wires: int) -> Operator | None:
+        """Return an irreversible operation that moving these parameters must undo, if any."""
+        if not self._irreversible:
+            return None
+        irreversible = self._irreversible.intersection(self.cones.past(wires))
+        undone = (i for p in self.positions(derivative) for i in (p, *self.cones.future(p)[0]))
+        return next((self.operations[i] for i in undone if i in irreversible), None)
+
+    @cached_property
+    def _irreversible(self) -> set[int]:
+        return {i for i, op in enumerate(self.operations) if not gates.can_undo(op)}

@@ -1,0 +1,158 @@
+"""Pauli networks: couplings in which no gate is undone between two terms.
+
+Only the slope at zero strength is used, so the terms may come in any order. We keep a table of all
+the words, and apply one two-qubit Clifford gate at a time. Whenever a word has shrunk to one
+letter, its wire is rotated and the word is removed. At the end, the Clifford gates are undone.
+
+Qiskit's ``synth_pauli_network_rustiq`` and ``synth_pauli_network_mcts`` do a similar job, but
+take neither a chip's connectivity nor a cap on the gates.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import networkx as nx
+import numpy as np
+
+from ..chips import Chip
+from ..paulis.words import LETTERS
+from .schedules import Schedule, Step, conjugate
+from .undoing import cnots, undoing
+from .word_costs import COST_CHANGES, WordCosts, pair_gate
+
+# A word's priority is its importance times base**cost, where its cost is the number of two-qubit
+# gates that would shrink it to one letter. These bases give the shortest networks on average.
+# On a tree the length varies by up to a third with the base, and by chance, so a thorough search
+# tries three.
+_BASE_FOR_ALL_PAIRS, _BASES_FOR_A_TREE, _BASE_FOR_A_BLOCK = 0.47, (0.56, 0.5, 0.64), 0.5
+_SHRINKS = COST_CHANGES < 0
+
+
+@dataclass(frozen=True)
+class Network:
+    """The gates of a coupling on a chip, and the order in which they apply the terms."""
+
+    order: tuple[int, ...] = field(repr=False)
+    """The words that it couples, as rows of the table, in the order in which they act."""
+    schedule: Schedule
+    """The gates. Their term numbers are positions in ``order``."""
+    wires: tuple[Hashable, ...]
+    """The table's wires, followed by any that the gates only pass through."""
+
+
+def network(letters: np.ndarray, wires: Sequence[Hashable], chip: Chip, thorough: bool) -> Network:
+    """Return a network for a table with a row for each word and a column for each wire."""
+    table, wires, costs = _on_the_chip(letters, wires, chip)
+    candidates = []
+    for base in (
+        _BASES_FOR_A_TREE[: 3 if thorough else 1] if costs.is_tree else [_BASE_FOR_ALL_PAIRS]
+    ):
+        steps = list(_greedy(table, np.ones(len(letters)), base, costs))
+        candidates.append(steps + undoing(steps, len(wires), costs))
+    return _as_network(min(candidates, key=cnots), wires)
+
+
+def heavy_block(
+    letters: np.ndarray, weights: np.ndarray, wires: Sequence[Hashable], chip: Chip, cap: int
+) -> Network:
+    """Return a network of at most ``cap`` CNOTs for a subset of the words, which may be empty.
+
+    It favours words that have large weights and need few gates together.
+    """
+    table, wires, costs = _on_the_chip(letters, wires, chip)
+    steps, spent = [], 0
+    # For a count of CNOTs, the number of steps up to the last rotation at that count.
+    cutoffs = {0: 0}
+    for step in _greedy(table, weights / weights.max(), _BASE_FOR_A_BLOCK, costs):
+        steps.append(step)
+        spent += step.gate == "CNOT"
+        if spent > cap:
+            break
+        if step.term is not None:
+            cutoffs[spent] = len(steps)
+    forward_cap = cap
+    # Shorten the network until its undoing fits too. Half the cap always does, since the gates can
+    # be run in reverse.
+    while True:
+        spent = max(count for count in cutoffs if count <= forward_cap)
+        forward = steps[: cutoffs[spent]]
+        back = undoing(forward, len(wires), costs)
+        if (excess := spent + cnots(back) - cap) <= 0:
+            return _as_network(forward + back, wires)
+        forward_cap = max(min(spent - excess, spent - 1), cap // 2)
+
+
+def _greedy(
+    table: np.ndarray, weights: np.ndarray, base: float, costs: WordCosts
+) -> Iterator[Step]:
+    """Yield a network's Clifford gates and rotations, without the final undoing.
+
+    Among the gates that shrink a word of the highest priority, each step takes the one that raises
+    the summed priority of all the words most.
+    """
+    table, signs, terms = table.copy(), np.ones(table.shape[1], np.int8), np.arange(table.shape[1])
+    cost, gains = costs.costs(table), base**COST_CHANGES - 1
+    all_pairs, log_weights = np.arange(len(costs.pairs)), np.log(weights) / np.log(base)
+    while True:
+        if not cost.all():
+            for word in np.flatnonzero(cost == 0).tolist():
+                wire = int(table[:, word].argmax())
+                axis = LETTERS[table[wire, word]]
+                yield Step(f"R{axis}", (wire,), int(terms[word]), int(signs[word]))
+            unfinished = cost > 0
+            table, signs, terms, cost = (
+                table[:, unfinished],
+                signs[unfinished],
+                terms[unfinished],
+                cost[unfinished],
+            )
+        if not len(terms):
+            return
+        exponents = cost + log_weights[terms]
+        exponents -= exponents.min()
+        top_words = np.flatnonzero(exponents < 1e-9)
+        shrinks = _SHRINKS[costs.situations(table[:, top_words], all_pairs)].any(axis=1)
+        pairs = np.flatnonzero(shrinks.any(axis=1))
+        situations = costs.situations(table, pairs)
+        # Summing the priorities by pair and situation gives the scores of all nine gates at once.
+        bins = situations + len(gains) * np.arange(len(pairs))[:, None]
+        priorities = np.bincount(
+            bins.ravel(), np.tile(base**exponents, len(pairs)), len(gains) * len(pairs)
+        )
+        scores = np.where(shrinks[pairs], priorities.reshape(len(pairs), -1) @ gains, -np.inf)
+        best_pair, gate_number = divmod(int(scores.round(9).argmax()), scores.shape[1])
+        gate = pair_gate(gate_number, *costs.pairs[pairs[best_pair]].tolist())
+        cost = cost + COST_CHANGES[situations[best_pair], gate_number]
+        conjugate(table, signs, gate)
+        yield from gate
+
+
+def _on_the_chip(
+    letters: np.ndarray, wires: Sequence[Hashable], chip: Chip
+) -> tuple[np.ndarray, list[Hashable], WordCosts]:
+    """Return the table with a row for each wire, those wires, and the words' costs on the chip.
+
+    A sparse chip is reduced to the spanning tree that keeps the pairs which the words share most.
+    """
+    if chip.pairs is None:
+        return letters.T, list(wires), WordCosts(len(wires), None)
+    wires = list(dict.fromkeys([*wires, *chip.joining(wires)]))
+    table = np.pad(letters.T, ((0, len(wires) - letters.shape[1]), (0, 0)))
+    shared = (table > 0).astype(float) @ (table > 0).T
+    column = {wire: place for place, wire in enumerate(wires)}
+    graph = nx.empty_graph(len(wires))
+    for a, b in chip.on(column).pairs or ():
+        graph.add_edge(column[a], column[b], weight=shared[column[a], column[b]])
+    return table, wires, WordCosts(len(wires), list(nx.maximum_spanning_tree(graph).edges))
+
+
+def _as_network(steps: Sequence[Step], wires: Sequence[Hashable]) -> Network:
+    """Return the steps as a network, with the terms renumbered in the order in which they act."""
+    order = [step.term for step in steps if step.term is not None]
+    places = {term: place for place, term in enumerate(order)}
+    renumbered = (
+        s if s.term is None else Step(s.gate, s.wires, places[s.term], s.sign) for s in steps
+    )
+    return Network(tuple(order), Schedule(tuple(renumbered)), tuple(wires))

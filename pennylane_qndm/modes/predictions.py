@@ -1,0 +1,117 @@
+"""The error that a part of a derivative is likely to have, predicted before anything runs."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..circuits.structure import Derivative
+from ..estimation.budget import Budget
+from ..estimation.estimates import damping_error
+from ..estimation.estimators import likely_noise
+from ..protocols.direct import DirectTask
+from ..protocols.reversed.slice_task import SliceTask
+from ..protocols.setting import Setting
+from ..protocols.standard import PathTask
+from ..protocols.tasks import Task
+
+# A derivative is typically this fraction of the norm of the terms that its gate can change.
+TYPICAL_DERIVATIVE = 0.25
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """The predicted noise and bias: numbers, or arrays with an entry for each derivative."""
+
+    noise: Any = 0.0
+    """The standard deviation for a single shot.
+
+    The parts of a derivative get shots in proportion to it, so their noises add linearly.
+    """
+    bias: Any = 0.0
+    """The bias from the device's noise. Parts have unrelated signs, so it adds in quadrature."""
+
+    @classmethod
+    def of(cls, noise: Any, norm: Any, kept: float) -> Prediction:
+        """Predict for terms of this ``norm``, if the fraction ``kept`` of the signal survives."""
+        return cls(noise, TYPICAL_DERIVATIVE * norm * (1 - kept))
+
+    def __add__(self, other: Prediction) -> Prediction:
+        return Prediction(self.noise + other.noise, np.hypot(self.bias, other.bias))
+
+    def error(self, shots: int) -> float:
+        """Return the root of the summed squared errors, if each derivative gets ``shots``."""
+        errors = np.hypot(self.noise / np.sqrt(shots), self.bias)
+        return float(np.hypot.reduce(np.ravel(errors)))
+
+
+def predict(task: Task, shots: int) -> Prediction:
+    """Predict the error of each derivative that a task serves, given ``shots`` for each.
+
+    A task of any other class is taken to have the noise of its ``norm``.
+    """
+    setting, is_noisy = task.setting, not task.setting.device.noiseless
+    if isinstance(task, PathTask):
+        visibility = task.likely_visibility() if is_noisy else 1.0
+        return path_prediction(task.budget(shots), task.norm, visibility)
+    if isinstance(task, SliceTask):
+        gates = len(task.derivatives)
+        noise = likely_noise(
+            task.budget(gates * shots), task.likely_visibility() if is_noisy else 1
+        )
+        noise *= 2 * task.sizes.mean() * math.sqrt(task.apparatus.variance / gates)
+        return Prediction.of(noise, task.norm, task.likely_kept() if is_noisy else 1)
+    if isinstance(task, DirectTask) and is_noisy:
+        return direct_prediction(setting, task.norm, task.two_qubit_gates(), task.readout.weight)
+    return Prediction(task.norm)
+
+
+def path_prediction(budget: Budget, norm: float, visibility: float) -> Prediction:
+    """Predict the error of the paper's protocol, for a path that leaves this visibility."""
+    kept = 1 - damping_error(budget.band, visibility, budget.options.calibrate is True)
+    return Prediction.of(likely_noise(budget, visibility), norm, kept)
+
+
+def direct_prediction(setting: Setting, norm: Any, gates: int, weight: float) -> Prediction:
+    """Predict the error of measuring words directly, assuming that they vary independently.
+
+    The words are read from ``weight`` wires, after ``gates`` two-qubit gates. ``norm`` is the norm
+    of their coefficients, times the summed weights of the stops.
+    """
+    chip = setting.device.chip
+    readout = chip.visibility(0, weight)
+    if setting.corrects_readout:
+        return Prediction.of(norm / readout, norm, chip.visibility(gates))
+    return Prediction.of(norm, norm, chip.visibility(gates) * readout)
+
+
+def predict_together(
+    setting: Setting, tasks: Sequence[Task], elsewhere: Mapping[Derivative, float] | None = None
+) -> dict[Task, Prediction]:
+    """Return the prediction of each task, given that the tasks divide their derivatives' shots.
+
+    ``elsewhere`` gives, for each derivative, the noise of other parts that also take shots.
+
+    On a noisy device a rule with few shots has much more noise per shot, since its pilot says
+    little. So there the slopes are predicted again, with the shots they would really get.
+    """
+    shots = setting.nominal_shots
+    with_all_shots = {task: predict(task, shots) for task in tasks}
+    if setting.device.noiseless:
+        return with_all_shots
+    totals: dict[Derivative, float] = defaultdict(float, elsewhere or {})
+    for task, prediction in with_all_shots.items():
+        for derivative in task.derivatives:
+            totals[derivative] += prediction.noise
+
+    def again(task: Task) -> Prediction:
+        fraction = np.mean([with_all_shots[task].noise / totals[d] for d in task.derivatives])
+        # Rounded to a power of two, so that few rules are ever designed.
+        return predict(task, 2 ** round(math.log2(max(fraction * shots, 1))))
+
+    return {task: with_all_shots[task] if task.direct_parts else again(task) for task in tasks}

@@ -1,1 +1,0 @@
-"""Chooses how each part of an observable is read, and divides the shots between the parts."""

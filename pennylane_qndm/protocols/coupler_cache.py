@@ -1,0 +1,87 @@
+"""Gives each set of terms its coupler, in the synthesis that suits the device."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+from ..circuits.terms import Terms
+from ..couplings.counting import GateCounter
+from ..couplings.couplers import Coupler, fits_a_network
+from ..devices.description import DeviceInfo
+from ..options import Options
+from ..paulis.observables import Observable
+from .spare_wires import SpareWires
+
+_SAMPLED_TERMS = 48
+
+
+class CouplerCache:
+    """Builds and caches the couplers of one tape. A coupler gives the gates of a coupling."""
+
+    def __init__(self, options: Options, device: DeviceInfo, wires: SpareWires) -> None:
+        self._options, self._device, self._wires = options, device, wires
+        self._cache: dict[Hashable, Coupler] = {}
+
+    def synthesis(self, observable: Observable) -> str:
+        """Return the synthesis that the options name, or else the best one for the device."""
+        options, device = self._options, self._device
+        if options.synthesis != "auto":
+            return options.synthesis
+        if device.chip.pairs is not None or device.chip.gate_error:
+            return "network"
+        if max(map(len, observable.supports)) <= device.widest_rotation:
+            return "rotations"
+        # A network would not help a simulator that applies couplings whole, and would spread the
+        # entanglement of a tensor network.
+        applies_whole = device.has_kernel and options.max_gates is None
+        return "compact" if applies_whole or device.tensor_network else "network"
+
+    def searches(self, terms: Terms, indices: frozenset[int]) -> bool:
+        """Return whether these terms are coupled by a Pauli network, which takes a search."""
+        chosen, whole = terms.subset(indices), terms.subset(terms.everything)
+        return self.synthesis(chosen) == "network" and fits_a_network(chosen, whole)
+
+    def unordered(self, observable: Observable, with_detector: bool) -> Coupler:
+        """Return a coupler whose terms have not yet been reordered to save gates."""
+        detector = self._wires.detector() if with_detector else None
+        synthesis = self.synthesis(observable)
+        return Coupler(observable, detector, synthesis, self._device.chip, self._wires.ancilla)
+
+    def of(self, terms: Terms, indices: frozenset[int], with_detector: bool) -> Coupler:
+        """Return the cached coupler for the terms at ``indices``, ordered to save gates."""
+        key = terms, indices, with_detector
+        if key not in self._cache:
+            coupler = self.unordered(terms.subset(indices), with_detector)
+            # Many derivatives share the whole observable, so its network is worth more time.
+            thorough = indices == terms.everything
+            self._cache[key] = coupler.ordered(self.searches(terms, indices), thorough)
+        return self._cache[key]
+
+    def gates_per_term(self, terms: Terms, indices: frozenset[int]) -> float:
+        """Count the two-qubit gates of a coupling to a sample of the terms, for each term."""
+        sample = frozenset(sorted(indices)[:: -(-len(indices) // _SAMPLED_TERMS)])
+        coupling = self.of(terms, sample, with_detector=True).gates(1.0)
+        return GateCounter(self._device.chip).two_qubit_gates(coupling) / len(sample)
+
+    def heavy_block(
+        self, terms: Terms, indices: frozenset[int], with_detector: bool, cap: int
+    ) -> frozenset[int]:
+        """Return a subset of large terms whose coupling takes at most ``cap`` CNOTs.
+
+        The subset is empty if no term fits. The network that was found is cached for ``of``, unless
+        one as short is already known.
+        """
+        found = self.unordered(terms.subset(indices), with_detector).heavy_block(cap)
+        if found is None:
+            return frozenset()
+        coupler, places = found
+        listed = sorted(indices)
+        block = frozenset(listed[place] for place in places)
+        known = self._cache.get((terms, block, with_detector))
+        if known is None or _cnots(coupler) < _cnots(known):
+            self._cache[terms, block, with_detector] = coupler
+        return block
+
+
+def _cnots(coupler: Coupler) -> float:
+    return coupler.network.schedule.cnots if coupler.network else float("inf")

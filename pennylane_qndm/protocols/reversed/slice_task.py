@@ -1,0 +1,235 @@
+"""The task that reads one slice from one set of terms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+
+from ...chips import LEFT_BY_A_ROUND_TRIP
+from ...circuits.slices import Slice
+from ...circuits.structure import Circuit, check_size
+from ...circuits.terms import Terms
+from ...couplings.building import MAX_ROTATION_CONTROLS
+from ...couplings.couplers import Coupler
+from ...estimation.estimates import Apparatus, Estimate, Reading
+from ...paulis.observables import BasisProjector
+from ...readout.generators import POOL_STRENGTHS, GeneratorReadout, scaled_generators
+from ..setting import Setting
+from ..slopes import SlopeTask, detector_value
+from ..tasks import Batches, Result
+from .frequencies import slice_band
+
+_SIGNS = (1, -1)
+
+
+def split_at(circuit: Circuit, gate_slice: Slice, wires: int) -> tuple[list[int], list[int]]:
+    """Return the positions of the gates that affect a slice or a mask of wires, in two lists.
+
+    The second has those that depend on the slice, and must be undone. The first has the rest.
+    """
+    needed = circuit.needed(wires, [*gate_slice.generators, *gate_slice.crossed])
+    kept, undone = [i for i in needed if i not in circuit.idle], set(gate_slice.undone)
+    return [i for i in kept if i not in undone], [i for i in kept if i in undone]
+
+
+class SliceTask(SlopeTask):
+    """Reads the derivatives by all the gates of a slice from the same circuits.
+
+    The gates' budgets are added together. Each generator is scaled to lie within ±1 for the
+    readout, and ``run`` restores its size.
+    """
+
+    kind, uses_detector = "reversed", False
+
+    def __init__(
+        self,
+        setting: Setting,
+        terms: Terms,
+        terms_by_gate: Mapping[int, frozenset[int]],
+        gate_slice: Slice,
+        indices: frozenset[int],
+    ) -> None:
+        """``terms_by_gate`` has the terms that each gate can change; ``indices`` are coupled."""
+        circuit, self._terms, self._indices = setting.circuit, terms, indices
+        generators = {p: g for p, g in gate_slice.generators.items() if terms_by_gate[p] & indices}
+        coupled_by_gate = [terms_by_gate[position] & indices for position in generators]
+        self.sizes = np.array([generator.sizes.sum() for generator in generators.values()])
+        self._generators = scaled_generators(generators.values())
+        self._before, self._after = split_at(
+            circuit, replace(gate_slice, generators=generators), terms.wires_of(indices)
+        )
+        check_size(len(self._before) + 2 * len(self._after) + len(indices))
+        # The scale of one derivative, as a root mean square over the gates.
+        gate_norms = self.sizes * list(map(terms.norm, coupled_by_gate))
+        self.norm = 2 * math.hypot(*gate_norms) / math.sqrt(len(gate_norms))
+        self._readout = GeneratorReadout(
+            self._generators,
+            gate_slice.commutes,
+            setting.device,
+            setting.batch,
+            setting.reads_exact_means,
+        )
+        apparatus = Apparatus(
+            pilots=len(generators) if setting.wires.has_detector else 0,
+            is_slice=True,
+            circuits_per_reading=len(_SIGNS) * self._readout.circuits,
+            variance=float(self._readout.variances.mean()),
+        )
+        if not gate_slice.commutes:
+            apparatus = replace(apparatus, most_readings=POOL_STRENGTHS)
+        band, scale = slice_band(setting, terms, indices, coupled_by_gate, not gate_slice.commutes)
+        derivatives = [(circuit.parameter_at[position],) for position in generators]
+        super().__init__(setting, derivatives, band, scale, apparatus)
+
+    @property
+    def _start(self) -> list[Operator]:
+        return [self.setting.circuit.operations[i] for i in self._before]
+
+    def _there_and_back(self, strength: Any) -> list[Operator]:
+        """Return the gates after the slice, then the coupling, then those gates' inverses."""
+        circuit, observable = self.setting.circuit, self._terms.observable
+        # A detector that stays in |0⟩ changes nothing, but lets a simulator apply the coupling to a
+        # wide projector without its matrix.
+        is_wide = len(observable.wires) > MAX_ROTATION_CONTROLS + 1
+        helps = (
+            isinstance(observable, BasisProjector) and is_wide and self.setting.wires.has_detector
+        )
+        coupling = self.setting.couplers.of(self._terms, self._indices, helps).gates(strength)
+        there = (circuit.operations[i] for i in self._after)
+        return [*there, *coupling, *map(circuit.inverse, reversed(self._after))]
+
+    def operations(self, strength: Any) -> list[Operator]:
+        return [*self._start, *self._there_and_back(strength), *self._readout.deepest_gates]
+
+    def circuits(self, reading: Reading, strength: Any) -> list[tuple[list[Operator], list[Any]]]:
+        exact = reading.shots is None
+        if reading.pilot is not None:
+            return [self._pilot(reading.pilot, strength)]
+        if reading.real:  # a reading of Re G that is not a pilot is that of the visibility
+            return self._round_trips(strength, exact)
+        bodies = [[*self._start, *self._there_and_back(sign * strength)] for sign in _SIGNS]
+        endings = self._readout.endings(exact)
+        return [([*body, *last], measured) for body in bodies for last, measured in endings]
+
+    def _pilot(self, gate: int, strength: Any) -> tuple[list[Operator], list[Any]]:
+        """Return the pilot circuit of one gate, whose detector ends with ⟨X⟩ = Re G.
+
+        The detector shifts the gate up on one of its branches and down on the other. The system is
+        coupled once, and the shifts are undone. The result is much like that of the paper's path.
+        """
+        shift = self._pilot_shifts[gate]
+        operations = [
+            *self._start,
+            self.setting.circuit.hadamard(shift.detector),
+            *shift.gates(math.pi / 2),
+            *self._there_and_back(strength),
+            *shift.gates(-math.pi / 2),
+        ]
+        return operations, [qml.expval(qml.X([shift.detector]))]
+
+    @cached_property
+    def _pilot_shifts(self) -> list[Coupler]:
+        """For each gate, a coupler to its generator, which shifts the gate by the detector's Z."""
+        shifts = (self.setting.couplers.unordered(g, with_detector=True) for g in self._generators)
+        return [shift.ordered(search=False) for shift in shifts]
+
+    def _round_trips(self, strength: Any, exact: bool) -> list[tuple[list[Operator], list[Any]]]:
+        """Return the calibration circuits, which start from an eigenstate of the generators.
+
+        They run the later gates and the coupling, and undo those gates. What is left of each
+        generator is its visibility. Two opposite eigenstates take the place of the two signs, so
+        that an offset of the readout cancels here too.
+        """
+        # The strength is lowered because every term acts here, and not only those that set the
+        # band.
+        total_size = self._terms.sizes[list(self._indices)].sum()
+        trip = self._there_and_back(strength * min(self.band.limit / total_size, 1))
+        return [
+            ([*preparation, *trip, *last], measured)
+            for sign in _SIGNS
+            for preparation, (last, measured) in self._readout.round_trips(sign < 0, exact)
+        ]
+
+    def read(self, reading: Reading, results: Sequence[Result]) -> tuple[Any, Any]:
+        """Return a pilot's Re G, the visibilities, or the part of the means odd in the strength."""
+        if reading.pilot is not None:
+            return detector_value(results[0], self.setting.batch), None
+        plus, minus = results[: len(results) // 2], results[len(results) // 2 :]
+        if reading.real:
+            visibilities = self._readout.visibilities
+            return (visibilities(False, plus) + visibilities(True, minus)) / 2, None
+        (up, up_covariance), (down, down_covariance) = map(self._readout.read, (plus, minus))
+        return (up - down) / 2, (up_covariance + down_covariance) / 4 if reading.shots else None
+
+    def run(self, shots: int | None) -> Batches[Estimate]:
+        estimate = yield from self.slope(shots)
+        estimate = estimate.scaled(2 * self.sizes.reshape(-1, *[1] * len(self.setting.batch)))
+        if self.setting.device.noiseless:
+            return estimate
+        return estimate.damped(1 - self._kept_in(estimate), self.norm)
+
+    @qml.QueuingManager.stop_recording()
+    def room_for_a_coupling(self, cap: int) -> int:
+        """Room is left for the pilots' extra gates too, unless they would take half of it."""
+        count, circuit = self.setting.count, self.setting.circuit
+        room = cap - self._gates_before - 2 * count([circuit.operations[i] for i in self._after])
+        readout_gates = count(self._readout.deepest_gates)
+        pilot_gates = self._pilot_gates()
+        return room - (max(readout_gates, pilot_gates) if 2 * pilot_gates < room else readout_gates)
+
+    @qml.QueuingManager.stop_recording()
+    def keep_within(self, cap: int) -> None:
+        """Drop the pilots if they would exceed ``cap``. The rule then covers the whole band."""
+        if pilot_gates := self._pilot_gates():
+            shared = self._gates_before + self.setting.count(self._there_and_back(1.0))
+            if shared + pilot_gates > cap:
+                self.apparatus = replace(self.apparatus, pilots=0)
+
+    def _pilot_gates(self) -> int:
+        """Return the two-qubit gates that a pilot adds, or 0 if there is to be none."""
+        if not self.needs_pilot(self.setting.nominal_shots * len(self.derivatives)):
+            return 0
+        return 2 * max(self.setting.count(shift.gates(1.0)) for shift in self._pilot_shifts)
+
+    @cached_property
+    def _gates_before(self) -> int:
+        return self.setting.count(self._start)
+
+    def likely_visibility(self) -> float:
+        later = self.two_qubit_gates() - self._gates_before
+        return max(self.setting.device.chip.visibility(later, self._readout.weight), 1e-6)
+
+    def likely_kept(self) -> float:
+        """Predict the fraction of a derivative that the device's noise leaves in the estimate."""
+        exponent = LEFT_BY_A_ROUND_TRIP if self.setting.calibrates else 1.0
+        before = self.setting.device.chip.visibility(self._gates_before)
+        return before * self.likely_visibility() ** exponent
+
+    def _kept_in(self, estimate: Estimate) -> Any:
+        """Return the same fraction, given the visibility that was measured.
+
+        The round trip starts at the slice, so the noise of earlier gates has to be inferred. They
+        are taken to be as noisy as it shows the later ones to be.
+        """
+        device, before, visibility = (
+            self.setting.device,
+            self._gates_before,
+            self.visibility(estimate),
+        )
+        readout = device.chip.visibility(0, self._readout.weight)
+        # The ratio is capped near 4, so that a short round trip is not extrapolated too far.
+        gate_ratio = (before + 1) / max(self.two_qubit_gates() - before + 1, before / 4)
+        kept = np.minimum(visibility / readout, 1) ** gate_ratio
+        if device.states_its_noise:
+            kept = np.minimum(kept, device.chip.visibility(before))
+        if not estimate.calibrated:
+            return kept * visibility
+        # Where wires move, the round trip may have ended on qubits with other readout errors.
+        return kept * visibility**LEFT_BY_A_ROUND_TRIP * (1 if self.setting.wires_stay else readout)

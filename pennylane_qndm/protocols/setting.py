@@ -1,0 +1,101 @@
+"""What all the tasks of one tape share."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from pennylane.operation import Operator
+
+from ..circuits.structure import Circuit
+from ..couplings.counting import GateCounter
+from ..devices.description import DeviceInfo
+from ..options import Options
+from .coupler_cache import CouplerCache
+from .spare_wires import SpareWires
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The circuit, the options, the device, and caches of what follows from them."""
+
+    circuit: Circuit
+    options: Options
+    device: DeviceInfo
+    wires: SpareWires
+    couplers: CouplerCache
+    counter: GateCounter
+    batch: tuple[int, ...] = ()
+    """The shape of a broadcast batch that the circuits keep."""
+    shots: int | None = None
+    """The smallest budget among the entries of the shot vector."""
+    known: dict[Hashable, Any] = field(default_factory=dict)
+    """Readouts and groups of terms, which many derivatives share."""
+
+    @classmethod
+    def of(
+        cls,
+        circuit: Circuit,
+        options: Options,
+        device: DeviceInfo,
+        wires: SpareWires,
+        batch: tuple[int, ...] = (),
+        shots: int | None = None,
+    ) -> Setting:
+        couplers, counter = CouplerCache(options, device, wires), GateCounter(device.chip)
+        return cls(circuit, options, device, wires, couplers, counter, batch, shots)
+
+    @property
+    def nominal_shots(self) -> int:
+        """The budget that predictions and choices assume. Without shots the number is arbitrary."""
+        return self.shots or 10_000
+
+    @property
+    def calibrates(self) -> bool:
+        requested = self.options.calibrate
+        return not self.device.noiseless if requested == "auto" else bool(requested)
+
+    @cached_property
+    def for_estimator(self) -> Options:
+        """The options, with ``calibrate="auto"`` resolved."""
+        return replace(self.options, calibrate=self.calibrates)
+
+    @property
+    def reads_exact_means(self) -> bool:
+        """Whether one circuit gives the exact means of any words, even if they do not commute."""
+        return (
+            self.shots is None
+            and self.device.own_simulator
+            and self.device.noiseless
+            and not self.calibrates
+        )
+
+    @property
+    def corrects_readout(self) -> bool:
+        """Whether direct measurements are to be corrected for readout errors.
+
+        They are not on Qiskit's Estimator, which corrects its own readout and returns no samples.
+        """
+        device = self.device
+        may_err = device.chip.likely_readout_error > 0 and not device.only_means
+        return self.calibrates and may_err and self.shots is not None and self.wires_stay
+
+    @cached_property
+    def wires_stay(self) -> bool:
+        """Whether each wire is read from the same qubit in every circuit.
+
+        Only then does a calibration of the readout hold for other circuits than its own. A
+        compiler moves wires when it routes a gate, and when it turns a SWAP into a relabelling.
+        """
+        device, gates = self.device, self.circuit.operations
+        if not (device.keeps_layout and device.chip.routing_known):
+            return False
+        if device.placement is not None and any(op.name == "SWAP" for op in gates):
+            return False
+        return device.chip.pairs is None or not self.counter.needs_routing(gates)
+
+    def count(self, operations: Sequence[Operator]) -> int:
+        """Return how many two-qubit gates the device would run for these operations."""
+        return self.counter.two_qubit_gates(operations)

@@ -1,0 +1,183 @@
+"""What the standard and the reversed protocol share: reading a slope at zero strength.
+
+An estimator chooses the strengths and their shots, and the task builds the circuits for them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from ..circuits.structure import Derivative
+from ..estimation.bands import Band
+from ..estimation.budget import Budget
+from ..estimation.estimates import Apparatus, Estimate, Reading
+from ..estimation.estimators import estimate_slope, needs_pilot
+from ..estimation.shot_splits import shots_to_calibrate
+from ..paulis.observables import BasisProjector, Observable
+from ..paulis.spectra import spectrum_shape
+from .setting import Setting
+from .tasks import Batches, Result, Task, relayed
+
+
+class SlopeTask(Task):
+    """A task that reads one coupled circuit at several strengths.
+
+    Every strength is multiplied by ``scale``, and the estimate is divided by it. This lets the
+    samples of a broadcast batch share one rule; see ``band_of``.
+    """
+
+    uses_detector: bool
+    watches = False
+    """Whether it measures the visibility only to report damping, and does not divide by it."""
+
+    def __init__(
+        self,
+        setting: Setting,
+        derivatives: Sequence[Derivative],
+        band: Band,
+        scale: Any,
+        apparatus: Apparatus,
+    ) -> None:
+        super().__init__(setting, derivatives)
+        self.band, self.apparatus, self._scale = band, apparatus, scale
+        self.least_shots = setting.device.shots_range[0] * apparatus.circuits_per_reading
+        calibrated = shots_to_calibrate(self.least_shots)
+        self.useful_shots = calibrated if setting.calibrates else self.least_shots
+        self._tapes: dict[Reading, list[QuantumScript]] = {}
+
+    def operations(self, strength: Any) -> list[Operator]:
+        """Return the gates of its deepest circuit."""
+        raise NotImplementedError
+
+    def circuits(self, reading: Reading, strength: Any) -> list[tuple[list[Operator], list[Any]]]:
+        """Return the gates and measurements of each circuit that shares the reading's shots."""
+        raise NotImplementedError
+
+    def read(self, reading: Reading, results: Sequence[Result]) -> tuple[Any, Any]:
+        """Return the reading's means, with a row for each derivative, and their covariance.
+
+        The covariance is None if the means are exact, or are those of outcomes of ±1.
+        """
+        raise NotImplementedError
+
+    def likely_visibility(self) -> float:
+        """Predict from the error rates what fraction of the signal survives the noise."""
+        raise NotImplementedError
+
+    def room_for_a_coupling(self, cap: int) -> int:
+        """Return how many two-qubit gates one coupling may have, if a circuit may have ``cap``."""
+        raise NotImplementedError
+
+    def keep_within(self, cap: int) -> None:
+        """Drop any optional circuits that would have more than ``cap`` two-qubit gates."""
+
+    def two_qubit_gates(self) -> int:
+        return self._two_qubit_gates
+
+    @cached_property
+    @qml.QueuingManager.stop_recording()
+    def _two_qubit_gates(self) -> int:
+        return self.setting.count(self.operations(1.0))
+
+    def budget(self, shots: int) -> Budget:
+        return Budget(
+            self.band, shots, self.setting.for_estimator, self.setting.device, self.apparatus
+        )
+
+    def needs_pilot(self, shots: int | None) -> bool:
+        return needs_pilot(self.budget(shots or 0))
+
+    def visibility(self, estimate: Estimate) -> Any:
+        """Return the measured visibility, or else the one that the error rates predict."""
+        if estimate.highest_visibility is not None:
+            return estimate.highest_visibility
+        return self.likely_visibility() if self.setting.device.states_its_noise else 1.0
+
+    @qml.QueuingManager.stop_recording()
+    def tapes(self, reading: Reading, fresh: bool = False) -> list[QuantumScript]:
+        """Return a reading's circuits. Unless ``fresh``, a shot vector's entries share them."""
+        if fresh or reading not in self._tapes:
+            circuits = self.circuits(reading, reading.strength * self._scale)
+            shots = reading.shots and reading.shots // len(circuits)
+            self._tapes[reading] = [QuantumScript(*c, shots, trainable_params=[]) for c in circuits]
+        return self._tapes[reading]
+
+    def slope(self, shots: int | None) -> Batches[Estimate]:
+        """Take the readings that the estimator asks for, and return its estimate of the slope."""
+        covariances: list[Any] = []
+        taken: list[Reading] = []
+
+        def take(readings: list[Reading]) -> Batches[list[Result]]:
+            # A reading that occurs twice in a batch gets new tapes. With the same ones, the two
+            # would be taken for entries of a shot vector, and not for two circuits.
+            tapes = [
+                self.tapes(reading, fresh=reading.pilot is None and reading in readings[:place])
+                for place, reading in enumerate(readings)
+            ]
+            results = iter((yield [tape for own in tapes for tape in own]))
+            answers = []
+            for reading, own in zip(readings, tapes, strict=True):
+                ran = [next(results) for _ in own]
+                means, covariance = self.read(reading, ran)
+                answers.append(Result(means, reading.shots and sum(r.shots or 0 for r in ran)))
+                covariances.append(covariance)
+                taken.extend(replace(reading, shots=result.shots) for result in ran)
+            return answers
+
+        options, device = self.setting.for_estimator, self.setting.device
+        estimator = estimate_slope(self.band, shots, options, device, self.apparatus, self.watches)
+        estimate = yield from relayed(estimator, take)
+        if estimate.weights and any(covariance is not None for covariance in covariances):
+            # The estimate is a weighted sum of independent readings, so their covariances add.
+            weights = (np.broadcast_to(w, estimate.value.shape) for w in estimate.weights)
+            pairs = zip(weights, covariances, strict=True)
+            total: Any = sum(w[:, None] * w * c for w, c in pairs if c is not None)
+            estimate = estimate.with_covariance(total, self.band.limit)
+        return replace(estimate, readings=tuple(taken)).scaled(1 / self._scale)
+
+
+def detector_value(result: Result, batch: tuple[int, ...]) -> np.ndarray:
+    """Return the mean of the detector's outcomes, as one row."""
+    value = result.value
+    plain = value if isinstance(value, float | np.ndarray) else qml.math.to_numpy(value)
+    return np.reshape(np.real(plain), (1, *batch)).astype(float)
+
+
+def band_of(
+    observable: Observable, weights: Sequence[float], batch: tuple[int, ...]
+) -> tuple[Band, Any]:
+    """Return the band of frequencies along a path, and a scale for the strength.
+
+    In a broadcast batch the coefficients may differ between samples. Multiplying the strength by
+    each sample's scale gives all of them the same band limit, so that one rule serves them all.
+    """
+    if isinstance(observable, BasisProjector):
+        # A projector is half the identity, which cancels along a path, plus half a reflection.
+        band = Band.of([0.5 if len(weights) > 1 else 1.0], weights)
+        return band, np.ones(batch) if batch else 1.0
+
+    def band_for(coefficients: np.ndarray) -> Band:
+        shape = spectrum_shape(observable.words, tuple(coefficients.tolist()))
+        return Band.of(coefficients[coefficients != 0], weights, shape)
+
+    signed = np.array(observable.coefficients)
+    if signed.ndim == 1:
+        return band_for(signed), np.ones(batch) if batch else 1.0
+    sizes = np.abs(signed)
+    totals = sizes.sum(axis=0)
+    normalised = signed / np.where(totals, totals, 1)
+    widest_sample = np.argmax((normalised**2).sum(axis=0))
+    band = band_for(normalised[:, widest_sample] * totals.max())
+    if np.count_nonzero(sizes, axis=0).max() > 1:
+        band = replace(band, lines=None)
+    # A sample whose coefficients are all zero reads only noise. It gets a huge scale, so that its
+    # estimate is nearly zero once it has been divided by that scale.
+    return band, totals.max() / np.maximum(totals, 1e-12 * totals.max())

@@ -1,0 +1,155 @@
+"""Measures several commuting sums of Pauli words in one circuit, with their covariances."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import combinations, compress
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.measurements import MeasurementProcess
+
+from ..couplings.building import Synthesiser
+from ..couplings.diagonalising import diagonalised
+from ..devices.description import DeviceInfo
+from ..paulis.observables import PauliSum
+from ..paulis.words import Word
+
+# Up to this many wires we ask for ``probs``, which is then a smaller result than the samples.
+MAX_TALLIED_WIRES = 14
+
+Moments = tuple[np.ndarray, np.ndarray]
+"""The mean of each sum, and the covariance of the sums in one shot."""
+
+
+class Readout:
+    """The gates and measurements that read commuting Pauli sums, and their post-processing.
+
+    Clifford gates turn every word into a product of Z. With shots it asks for outcomes and not for
+    expectation values, since Lightning would sample afresh for each of those.
+    """
+
+    @qml.QueuingManager.stop_recording()
+    def __init__(self, sums: Sequence[PauliSum], device: DeviceInfo) -> None:
+        self._device = device
+        words = tuple(dict.fromkeys(word for terms in sums for word in terms.words))
+        diagonal = diagonalised(words, device.chip.geometry)
+        self.gates = Synthesiser(share=True).scheduled(diagonal.schedule.steps, diagonal.wires)
+        self.two_qubit_gates = diagonal.schedule.cnots
+        is_read: Any = diagonal.supports.any(axis=1)
+        self.wires = list(compress(diagonal.wires, is_read))
+        # Whether each word (a column) is read from each wire (a row).
+        self._supports = diagonal.supports[is_read]
+        rows = {word: row for row, word in enumerate(words)}
+        self._coefficients = np.zeros((len(words), len(sums)))
+        for column, terms in enumerate(sums):
+            self._coefficients[[rows[word] for word in terms.words], column] = terms.coefficients
+        self._coefficients *= diagonal.signs[:, None]
+        self._counted_as: np.ndarray | None = None
+        self.largest = np.abs(self._coefficients).sum(axis=0)
+        """The largest outcome of each sum."""
+        squares = (self._coefficients**2).sum(axis=1)
+        self.weight = float(self._supports.sum(axis=0) @ squares / (squares.sum() or 1))
+        """The mean number of wires that a word is read from, weighted by squared coefficients."""
+
+    def corrected(self, counted_as: np.ndarray) -> Readout:
+        """Return a copy that corrects for misread bits.
+
+        ``counted_as`` has a row for each wire, with the values that replace 1 and -1 for the
+        outcomes 0 and 1.
+        """
+        other = copy.copy(self)
+        other._counted_as = counted_as
+        return other
+
+    def of_eigenstate(self, ones: bool) -> Readout:
+        """Return a copy for a state that should give all zeros or, with ``ones``, all ones.
+
+        The words' signs are chosen so that each sum has its largest value on that outcome. The mean
+        of a sum then shows how much of it has survived the noise.
+        """
+        parities = (-1) ** (ones * self._supports.sum(axis=0))
+        other = copy.copy(self)
+        other._coefficients = parities[:, None] * np.abs(self._coefficients)
+        return other
+
+    def measurements(self, exact: bool = False) -> list[MeasurementProcess]:
+        """Return the measurements, for ``means`` if ``exact`` and otherwise for ``moments``."""
+        if exact:
+            return list(map(self._parity, self._words))
+        if self._device.only_means:
+            return list(map(self._parity, self._words_and_products))
+        return [qml.probs(self.wires) if self._tallies else qml.sample(wires=self.wires)]
+
+    def _parity(self, word: Word) -> MeasurementProcess:
+        if self._device.transpiles:  # qml.transforms.transpile refuses to measure a product
+            return qml.probs(word.wires)
+        return qml.expval(word.operator())
+
+    @cached_property
+    def _words(self) -> list[Word]:
+        """The words after the Clifford gates."""
+        return [Word((w, "Z") for w in compress(self.wires, on)) for on in self._supports.T]
+
+    @cached_property
+    def _words_and_products(self) -> list[Word]:
+        """The words and their pairwise products, whose means determine the covariances."""
+        products = (a.times(b)[1] for a, b in combinations(self._words, 2))
+        return list(dict.fromkeys([*self._words, *products]))
+
+    @property
+    def _tallies(self) -> bool:
+        return len(self.wires) <= MAX_TALLIED_WIRES
+
+    def _parities(self, result: Any) -> np.ndarray:
+        """Return the mean of each product of Z that was measured."""
+        values = [qml.math.to_numpy(x) for x in (result if isinstance(result, tuple) else [result])]
+        if self._device.transpiles:
+            signs = ((-1.0) ** np.bitwise_count(np.arange(p.shape[-1])) for p in values)
+            values = [p @ sign for p, sign in zip(values, signs, strict=True)]
+        return np.real(values)
+
+    def means(self, result: Any) -> np.ndarray:
+        """Return the mean of each sum, one in each row, from the exact measurements."""
+        return np.tensordot(self._coefficients, self._parities(result), (0, 0))
+
+    def moments(self, result: Any, samples: int = 1) -> Iterator[Moments]:
+        """Yield the moments for each sample of a batch."""
+        if self._device.only_means:
+            return map(self._moments_from_means, self._parities(result).reshape(-1, samples).T)
+        array = np.asarray(qml.math.to_numpy(result))
+        return map(self._moments_from_outcomes, array.reshape(samples, -1))
+
+    def _moments_from_means(self, parities: np.ndarray) -> Moments:
+        mean_of = {Word(): 1.0, **dict(zip(self._words_and_products, parities, strict=True))}
+        means = parities[: len(self._words)]
+        products = np.array([[mean_of[a.times(b)[1]] for b in self._words] for a in self._words])
+        # Mitigated means need not be those of any distribution, and could make a variance negative.
+        variances, axes = np.linalg.eigh(products - np.outer(means, means))
+        root = self._coefficients.T @ axes * np.sqrt(np.maximum(variances, 0))
+        return means @ self._coefficients, root @ root.T
+
+    def _moments_from_outcomes(self, result: np.ndarray) -> Moments:
+        if self._tallies:
+            observed = np.flatnonzero(result)
+            bits = (observed[:, None] >> np.arange(len(self.wires))[::-1]) & 1
+            frequencies = result[observed]
+        else:
+            bits = result.reshape(-1, len(self.wires))
+            frequencies = np.full(len(bits), 1 / len(bits))
+        values = self._word_values(bits, self._supports) @ self._coefficients
+        means = frequencies @ values
+        centred = values - means
+        return means, (centred.T * frequencies) @ centred
+
+    def _word_values(self, bits: np.ndarray, supports: np.ndarray) -> np.ndarray:
+        """Return the value of each product of Z (a column), for each row of bits."""
+        supports = supports.astype(np.float32)
+        values = 1.0 - 2 * ((bits.astype(np.float32) @ supports).astype(np.int32) & 1)
+        if self._counted_as is not None:
+            logarithms = np.log(np.maximum(np.abs(self._counted_as), 1e-9))
+            values *= np.exp(logarithms[np.arange(len(self.wires)), bits] @ supports)
+        return values

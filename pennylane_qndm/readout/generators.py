@@ -1,0 +1,155 @@
+"""Reads a slice's generators: in one circuit if they commute, and otherwise in several bases."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
+
+from ..circuits import gates
+from ..devices.description import DeviceInfo
+from ..paulis.observables import PauliSum
+from ..paulis.words import Word
+from .commuting import Readout
+from .covers import cover
+
+# A pool may take about this many circuits for each of its gates, not counting pilots. It reads at
+# most this many strengths, each with two signs and in every basis.
+_CIRCUITS_FOR_A_GATE, POOL_STRENGTHS = 2.2, 4
+
+Ending = tuple[list[Operator], list[MeasurementProcess]]
+"""The last gates of a circuit, and its measurements."""
+
+
+def scaled_generators(generators: Iterable[PauliSum]) -> list[PauliSum]:
+    """Scale each generator to lie within ±1, and negate it to give its slope the right sign."""
+    return [generator.scaled(-1 / generator.sizes.sum()) for generator in generators]
+
+
+@dataclass(frozen=True)
+class Bases:
+    """How the generators are divided between measurement bases."""
+
+    sums: list[list[PauliSum]]
+    """For each basis, each generator's part in it. A generator is the sum of its parts."""
+    variances: np.ndarray
+    """Each generator's single-shot variance, if the bases get equal shots."""
+
+
+def overlapping_bases(generators: Sequence[PauliSum]) -> Bases | None:
+    """Return bases that cover the generators' words, or None if too many would be needed.
+
+    A word is averaged over all the bases that can measure it.
+    """
+    squares: dict[Word, float] = {}
+    for generator in generators:
+        for word, coefficient in generator.items():
+            squares[word] = squares.get(word, 0) + coefficient**2
+    affordable = int(_CIRCUITS_FOR_A_GATE * len(generators) / (2 * POOL_STRENGTHS))
+    holds = cover(tuple(squares), tuple(squares.values()), affordable, max(2 * len(generators), 9))
+    if holds is None:
+        return None
+    times = dict(zip(squares, holds.sum(axis=0).tolist(), strict=True))
+    sums = []
+    for row in holds:
+        held = {word for word, is_held in zip(squares, row.tolist(), strict=True) if is_held}
+        sums.append(
+            [PauliSum.of({w: c / times[w] for w, c in g.items() if w in held}) for g in generators]
+        )
+    variances = [sum(c**2 / times[word] for word, c in g.items()) for g in generators]
+    return Bases(sums, len(holds) * np.array(variances))
+
+
+def _one_by_one(generators: Sequence[PauliSum]) -> Bases:
+    """Give each generator its own basis.
+
+    This suits a few gates of a pool, such as those that one block of terms serves.
+    """
+    sums = [[g if g is chosen else PauliSum.of({}) for g in generators] for chosen in generators]
+    return Bases(sums, np.full(len(generators), float(len(generators))))
+
+
+class GeneratorReadout:
+    """The final gates, measurements and post-processing that read the generators of a slice."""
+
+    def __init__(
+        self,
+        generators: list[PauliSum],
+        commutes: bool,
+        device: DeviceInfo,
+        batch: tuple[int, ...],
+        reads_exact_means: bool,
+    ) -> None:
+        """With ``reads_exact_means``, one circuit can give the means of any words."""
+        self._generators, self._device, self._batch = generators, device, batch
+        self._uses_expvals = not commutes and reads_exact_means
+        self._bases = Bases([generators], np.ones(len(generators)))
+        if not (commutes or self._uses_expvals):
+            self._bases = overlapping_bases(generators) or _one_by_one(generators)
+        self.circuits, self.variances = len(self._bases.sums), self._bases.variances
+
+    @cached_property
+    def _readouts(self) -> list[Readout]:
+        return [] if self._uses_expvals else [Readout(s, self._device) for s in self._bases.sums]
+
+    @property
+    def deepest_gates(self) -> list[Operator]:
+        deepest = max(self._readouts, key=lambda readout: readout.two_qubit_gates, default=None)
+        return deepest.gates if deepest else []
+
+    @property
+    def weight(self) -> float:
+        """How many wires a word is read from, on average."""
+        return float(np.mean([readout.weight for readout in self._readouts] or [1]))
+
+    def endings(self, exact: bool) -> list[Ending]:
+        """Return the final gates and the measurements of the circuit for each basis."""
+        if self._uses_expvals:
+            return [([], [qml.expval(w.operator()) for g in self._generators for w in g.words])]
+        return [(readout.gates, readout.measurements(exact)) for readout in self._readouts]
+
+    def round_trips(self, ones: bool, exact: bool) -> list[tuple[list[Operator], Ending]]:
+        """Return, for each basis, the gates that prepare an eigenstate of it, and the ending.
+
+        The ending turns that state into all zeros or, with ``ones``, into all ones.
+        """
+        trips = []
+        for readout in self._readouts:
+            flips = [qml.X([wire]) for wire in readout.wires if ones]
+            preparation = [*flips, *map(gates.inverse, reversed(readout.gates))]
+            trips.append((preparation, (readout.gates, readout.measurements(exact))))
+        return trips
+
+    def visibilities(self, ones: bool, results: Sequence[Any]) -> np.ndarray:
+        """Return the fraction of each generator that has survived the round trips."""
+        pairs = zip(self._readouts, results, strict=True)
+        return np.sum([self._read(r.of_eigenstate(ones), *result)[0] for r, result in pairs], 0)
+
+    def read(self, results: Sequence[Any]) -> tuple[np.ndarray, Any]:
+        """Return the generators' means and the covariance of those, which is 0 without shots.
+
+        ``results`` holds a value and its shots for each basis.
+        """
+        if self._uses_expvals:
+            values = iter(np.real(results[0][0]))
+            rows = [sum(c * next(values) for c in g.coefficients) for g in self._generators]
+            return np.reshape(rows, (-1, *self._batch)), 0
+        parts = [self._read(r, *result) for r, result in zip(self._readouts, results, strict=True)]
+        return np.sum([means for means, _ in parts], 0), sum(covariance for _, covariance in parts)
+
+    def _read(self, readout: Readout, result: Any, shots: int | None) -> tuple[np.ndarray, Any]:
+        if shots is None:
+            return readout.means(result).reshape(-1, *self._batch), 0
+        by_sample = list(readout.moments(result, math.prod(self._batch)))
+        means, observed = (np.stack(arrays, axis=-1) for arrays in zip(*by_sample, strict=True))
+        # A few shots may all agree by chance, so a part of the largest possible variance is added.
+        unseen = np.diag(readout.largest**2)[..., None] * 3 / (shots + 2)
+        covariances = (observed + unseen) / max(shots - 1, 1)
+        return (means, covariances) if self._batch else (means[..., 0], covariances[..., 0])

@@ -1,1 +1,0 @@
-"""Gate sequences for couplings and readouts, on the pairs of wires that a chip has."""
