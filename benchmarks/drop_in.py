@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pennylane_qndm import estimate_resources, qndm_metric_tensor
+from pennylane_qndm import estimate_resources
 
 from .problems import layered, problem, qnode_of, random_observable, tape_of
 from .speed import timed
@@ -124,22 +124,6 @@ def torch_classifier(repeats: int = 6) -> Iterable[Row]:
         theirs = cost("parameter-shift", shots)
         ours = {mode: cost("qndm", shots, mode=mode) / theirs for mode in ("standard", "auto")}
         yield {"budget": shots, **ours}
-
-
-def metric() -> Iterable[Row]:
-    """The block-diagonal metric of H₄ layered at 1,000 shots."""
-    qnode, angles = qnode_of(problem("H4 layered"), "qndm")
-    truth = qml.metric_tensor(qnode, approx="block-diag")(angles)
-    qnode = qml.set_shots(qnode, 1000)
-    methods = {
-        "qml.metric_tensor": qml.metric_tensor(qnode, approx="block-diag"),
-        **{m: qndm_metric_tensor(qnode, "block-diag", mode=m) for m in ("standard", "reversed")},
-    }
-    for name, method in methods.items():
-        with qml.Tracker(qnode.device) as tracker:
-            error = float(np.linalg.norm(method(angles) - truth))
-        counts = {"circuits": tracker.totals["executions"], "shots": tracker.totals["shots"]}
-        yield {"method": name, **counts, "error": error}
 
 
 def counting() -> Iterable[Row]:

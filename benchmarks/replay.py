@@ -88,9 +88,16 @@ class Replay:
         tape = self._tape.copy(shots=shots, trainable_params=[])
         device = replace(self._device, adaptive=adaptive)
         plan = Plan(tape, self._weights, Options.parse(options), device, self._kind)
+        # A task is left out if no sum has a part of it.
+        used = (derivative for derivative, row in self._weights.items() if row.any())
+        needed = {task for derivative in used for task in plan.tasks_for(derivative)}
         seeds = np.random.default_rng(shots).integers(2**32, size=(repeats, len(plan.tasks)))
         runs = [
-            {task: self._twice(plan, task, seed[n]) for n, task in enumerate(plan.tasks)}
+            {
+                task: self._twice(plan, task, seed[n])
+                for n, task in enumerate(plan.tasks)
+                if task in needed
+            }
             for seed in seeds
         ]
         sampled, exact = (
@@ -113,8 +120,9 @@ class Replay:
     def _totals(self, plan: Plan, estimates: dict[Task, Estimate]) -> list[np.ndarray]:
         """The value, noise and likely bias of each sum."""
         plan.record(0, estimates)
-        value = sum(row * np.mean(plan.value(d, 0, 0)) for d, row in self._weights.items())
-        noise, bias = map(np.atleast_2d, plan.errors(self._weights, 0, 0))
+        weights = {derivative: row for derivative, row in self._weights.items() if row.any()}
+        value = sum(row * np.mean(plan.value(d, 0, 0)) for d, row in weights.items())
+        noise, bias = map(np.atleast_2d, plan.errors(weights, 0, 0))
         return [value, np.linalg.norm(noise, axis=0) / len(noise), bias.mean(axis=0)]
 
     def _twice(self, plan: Plan, task: Task, seed: int) -> tuple[Estimate, Estimate]:

@@ -4,18 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import cache
-from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
 from pennylane_qndm import estimate_gradient, estimate_resources
-from pennylane_qndm.analysis.comparison.baselines import shift_points
-from pennylane_qndm.devices.description import NO_DEVICE
-from pennylane_qndm.options import MODES, Options
+from pennylane_qndm.options import MODES
 from pennylane_qndm.planning.outputs import Values
-from pennylane_qndm.planning.plans import Plan
 
 from .baselines import Baseline, baseline
 from .problems import STANDARD, exact_gradient, problem, qnode_of
@@ -24,8 +20,6 @@ from .replay import Accuracy, Replay
 Row = dict[str, Any]
 
 BUDGETS = {"10⁴": 10**4, "10⁶": 10**6}
-HESSIANS = ("H4 layered", "H4 excitations", "LiH layered")
-HESSIAN_ENTRIES = 30
 FORWARD_SHOTS = 100
 DRAWS = range(5)
 
@@ -162,40 +156,6 @@ def whole_steps() -> Iterable[Row]:
             m: np.mean([advantages(name, s, m) for s in DRAWS], 0) for m in ("standard", "auto")
         }
         yield {"problem": name, **{m: "{:.3g} / {:.3g}".format(*x) for m, x in means.items()}}
-
-
-def hessians() -> list[Row]:
-    def row(name: str) -> Row:
-        tape = problem(name)
-        entries = list(combinations_with_replacement(tape.trainable_params, 2))
-        chosen = [
-            entries[i] for i in np.random.default_rng(0).permutation(len(entries))[:HESSIAN_ENTRIES]
-        ]
-        rows, truth = [], []
-        for entry in chosen:
-            indices = sorted(set(entry))
-            mask = np.eye(len(indices), dtype=bool)[::-1]
-            tapes, finish = qml.gradients.param_shift_hessian(
-                tape.copy(trainable_params=indices), mask
-            )
-
-            def pick(results: tuple, finish: Any = finish) -> float:
-                return np.atleast_2d(finish(results))[0, -1]
-
-            rows.append(baseline(tapes, pick))
-            truth.append(pick(qml.execute(tapes, qml.device("lightning.qubit"))))
-        shift, replay = Baseline.total(rows), Replay(tape, chosen, truth)
-        accuracies = {m: [replay.accuracy(m)] for m in BUDGETS.values()}
-        ours = len(Plan(tape, entries, Options(), NO_DEVICE).tasks) * accuracies[10**4][0].circuits
-        points = len(set().union(*shift_points(tape, entries)))
-        return {
-            "problem": name,
-            "entries": len(entries),
-            "circuits at 10⁴: QNDM / shift": f"{ours:,} / {points * shift.groups:,}",
-            **_advantages([shift], accuracies),
-        }
-
-    return [row(name) for name in HESSIANS]
 
 
 def forward_variance(name: str, seed: int) -> float:

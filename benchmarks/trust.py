@@ -38,7 +38,7 @@ LIMITED: dict[str, dict[str, Any]] = {
     "reversed, capped": {"mode": "reversed", "max_gates": 150, "synthesis": "compact"},
     "reversed, on a tape": {"mode": "reversed", "adaptive": False},
 }
-SECOND_ORDER = ("default", "hybrid", "on a tape", "250 shots or more")
+SECOND_ORDER = ("default", "reversed", "auto", "on a tape")
 
 
 def true_derivatives(instance: Instance, order: int) -> np.ndarray:
@@ -69,8 +69,8 @@ def replay(instance: Instance, order: int = 1) -> Replay:
     return Replay(tape, wanted, truth, np.array([weights(*entry) for entry in wanted]))
 
 
-def metric_replay(gates: list[qml.operation.Operator]) -> Replay:
-    """The truth comes from central differences of the state vector."""
+def true_metric(gates: list[qml.operation.Operator]) -> np.ndarray:
+    """From central differences of the state vector."""
     tape = tape_of(gates, qml.Z(0))
     x, device = np.array(tape.get_parameters()), qml.device("default.qubit", sorted(tape.wires))
 
@@ -80,9 +80,14 @@ def metric_replay(gates: list[qml.operation.Operator]) -> Replay:
 
     slopes = np.array([(state(x + h) - state(x - h)) / 2e-5 for h in 1e-5 * np.eye(len(x))])
     phases = slopes.conj() @ state(x)
-    metric = (slopes.conj() @ slopes.T - np.outer(phases, phases.conj())).real
-    entries = list(combinations_with_replacement(range(len(x)), 2))
-    return Replay(tape, entries, [metric[entry] for entry in entries], kind=Metric)
+    return (slopes.conj() @ slopes.T - np.outer(phases, phases.conj())).real
+
+
+def metric_replay(gates: list[qml.operation.Operator]) -> Replay:
+    metric = true_metric(gates)
+    entries = list(combinations_with_replacement(range(len(metric)), 2))
+    truth = [metric[entry] for entry in entries]
+    return Replay(tape_of(gates, qml.Z(0)), entries, truth, kind=Metric)
 
 
 def summary(results: list[Accuracy]) -> str:
@@ -131,7 +136,7 @@ def limited(seed: int = REPORTED_SEEDS[1]) -> Iterable[Row]:
 
 
 def hessians(seeds: Sequence[int] = REPORTED_SEEDS) -> Iterable[Row]:
-    """The reversed mode has the standard mode's Hessians, and auto has the hybrid mode's."""
+
     variants = {name: {**VARIANTS, **LIMITED}[name] for name in SECOND_ORDER}
     for kind in HESSIAN_FAMILY:
         yield _row(kind, (replay(draw(HESSIAN_FAMILY, kind, s), 2) for s in seeds[:2]), variants)
@@ -141,7 +146,7 @@ def hessians(seeds: Sequence[int] = REPORTED_SEEDS) -> Iterable[Row]:
         yield _row(kind, (replay(replace(start, x=x), 2) for x in points), variants)
     rng = np.random.default_rng(seeds[0])
     layers = (qml.tape.make_qscript(two_layers)(rng.normal(0, s, 6)).operations for s in (0.1, 2))
-    del variants["hybrid"]  # the other modes read covariances, which have no rule and no bias
+    variants = {"default": {}}  # the metric is the same in every mode
     for kind, circuits in ("rotations", layers), ("excitations", [excitations(4, 2, rng)]):
         row = _row(f"metric, {kind}", map(metric_replay, circuits), variants)
         yield {name: row.get(name) for name in ("problem", *SECOND_ORDER)}

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 
@@ -27,6 +28,9 @@ class Selection:
     left_out: frozenset[Derivative] = frozenset()
     highest_order: int = 0
     """The order that the transform will reach, which Torch does not tell in advance."""
+
+    redraws: list[Callable[[np.random.Generator], None]] | None = field(default=None, compare=False)
+    """If given, it gains a function for each sampled Hessian, which adds fresh noise to that."""
 
     def skips(self, derivative: Derivative) -> bool:
         return derivative in self.left_out or len(derivative) < self.lowest_order

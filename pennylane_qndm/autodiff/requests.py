@@ -225,11 +225,20 @@ class Request:
         kind = Metric if self.opened.metric else Outputs
         plans = {n: Plan(tapes[n], missing[n], backend.options, backend.info, kind) for n in tapes}
         backend.run(*plans.values())
-        return {
-            (n, derivative): plan.row(derivative)
-            for n, plan in plans.items()
-            for derivative in missing[n]
-        }
+
+        def rows() -> Answers:
+            return {(n, d): plan.row(d) for n, plan in plans.items() for d in missing[n]}
+
+        def redraw(rng: np.random.Generator) -> None:
+            for plan in plans.values():
+                plan.add_noise(rng)
+            self.opened.answers.update(rows())
+
+        is_hessian = all(len(d) == 2 for listed in missing.values() for d in listed)
+        is_sampled = any(any(plan.budgets) for plan in plans.values())
+        if backend.selection.redraws is not None and is_hessian and is_sampled:
+            backend.selection.redraws.append(redraw)
+        return rows()
 
     def results(self, value: Any) -> list[Any]:
         """Split the request's value into the tapes' results. Each must have just one derivative."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import pennylane as qml
 from pennylane.operation import Operator
@@ -58,8 +58,10 @@ class Circuit:
         self.hadamard = cache(lambda wire: qml.Hadamard([wire]))
         self._unshifted, self._commutation = operations, Commutation(operations)
         self._inverses: dict[int, Operator] = {}
+        self._row: Derivative = ()
         self._frequencies = cache(lambda position, k: gates.frequencies(operations[position], k))
         self._influence = cache(self._find_influence)
+        self._slicer = cache(partial(Slicer, operations, self.idle, self.parameter_at))
 
     def positions(self, parameters: Iterable[int]) -> list[int]:
         return [self.places[index][0] for index in parameters]
@@ -75,6 +77,12 @@ class Circuit:
             operations[position] = gates.shifted(operations[position], own)
         moved.operations = operations
         return moved
+
+    def in_row(self, parameter: int) -> Circuit:
+        """Return the circuit for a Hessian's row, whose gradient has only terms that it changes."""
+        narrowed = copy.copy(self)
+        narrowed._row = (parameter,)
+        return narrowed
 
     def inverse(self, position: int) -> Operator:
         gate = self.operations[position]
@@ -107,7 +115,7 @@ class Circuit:
         If commutation rules out every term in the light cones, those terms are returned all the
         same. Light cones alone then decide whether a circuit runs, as they do for parameter shift.
         """
-        influences = list(map(self._influence, self.positions(derivative)))
+        influences = list(map(self._influence, self.positions((*derivative, *self._row))))
         reached = [terms.reached(wires) for wires, _ in influences]
         in_cones = frozenset.intersection(*reached) if reached else terms.everything
         changed = (terms.changed(words) for _, words in influences if words is not None)
@@ -118,9 +126,9 @@ class Circuit:
         cone, reach = self.cones.future(position)
         return reach, self._commutation.changes(position, cone)
 
-    @cached_property
+    @property
     def slicer(self) -> Slicer:
-        return Slicer(self._unshifted, self.idle, self.parameter_at)
+        return self._slicer()
 
     def obstacle(self, derivative: Derivative, wires: int) -> Operator | None:
         """Return an irreversible operation that moving these parameters must undo, if any."""

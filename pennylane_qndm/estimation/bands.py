@@ -27,6 +27,8 @@ class Band:
     """The scale of the frequencies in a generic state."""
     lines: int | None = None
     """If set, the only frequencies are this many equally spaced ones, ending at the limit."""
+    tail: float = 1.0
+    """How far a generic state's frequencies extend, relative to a normal distribution's."""
     norm_bound: float = math.inf
     """A bound on the observable's own frequencies, far below the limit for a dense observable."""
     reach: float = math.inf
@@ -70,6 +72,22 @@ class Band:
             limit=limit,
             typical=limit * min(typical_ratio, 1.0),
             lines=round(limit / (h.min() * c.min())) if on_lattice else None,
+            tail=1.0 if heavy_tail > 1 else _relative_tail(h / h.max(), c / c.max()),
             norm_bound=limit * max(norm_ratio, typical_ratio),
             reach=limit * shape.reach,
         )
+
+
+def _relative_tail(coefficients: np.ndarray, weights: np.ndarray, sigmas: float = 3.5) -> float:
+    """Return how far a sum of ±hc with random signs extends, relative to a normal distribution.
+
+    This uses Chernoff's bound at ``sigmas`` standard deviations. The result is lower when a few
+    large terms dominate the sum.
+    """
+    sizes, counts = np.unique(weights, return_counts=True)
+    steps = np.outer(sizes, coefficients) / np.linalg.norm(weights) / np.linalg.norm(coefficients)
+    bounds = (
+        (counts @ np.log(np.cosh(t * steps)).sum(axis=1) + sigmas**2 / 2) / t
+        for t in sigmas * np.array([1, 1.2, 1.5, 2])
+    )
+    return round(float(min(bounds)) / sigmas, 9)

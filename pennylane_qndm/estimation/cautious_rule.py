@@ -18,7 +18,7 @@ import numpy as np
 
 from .rules import Rule
 
-# The Gaussian's standard deviation, in units of ``Spectrum.spread``. Independent terms give 1/√2.
+# The Gaussian's standard deviation, in units of ``Spectrum.scale``. Independent terms give 1/√2.
 WIDTH = 0.94
 # The root of the summed squared amplitudes of the waves under the Gaussian.
 AMPLITUDE = 0.33
@@ -43,14 +43,16 @@ EXTRA_SHOTS = 1000
 class Spectrum(NamedTuple):
     """What a rule assumes of the frequencies."""
 
+    scale: float
+    """Sets the width of the Gaussian."""
     spread: float
     """The spread that the rule allows for: the typical one, or a wider one that a pilot showed."""
     typical: float
     """The spread that the observable alone suggests."""
     norm: float
     """The observable's highest frequency. Higher ones come from coupling its terms one by one."""
-    faint_spread: float = 0.0
-    """If nonzero, there are also waves of small amplitude under a Gaussian of this spread."""
+    faint_scale: float = 0.0
+    """If nonzero, there are also waves of small amplitude under a Gaussian of this scale."""
 
     def rounded(self) -> Spectrum:
         """Round each field to a logarithmic grid, capped at 1, so that cached rules are reused."""
@@ -91,7 +93,7 @@ def _design_shots(shots: float) -> float:
 @lru_cache(maxsize=4096)
 def _design(spectrum: Spectrum, shots: float, count: int) -> Rule:
     """Try a grid of first strengths, and return the rule of least mean squared error."""
-    first_strengths = math.pi / 2 * 2 ** np.arange(-12, 0.1 - math.log2(spectrum.spread), 1 / 16)
+    first_strengths = math.pi / 2 * 2 ** np.arange(-12, 0.1 - math.log2(spectrum.scale), 1 / 16)
     strengths = np.outer(first_strengths, 2 * np.arange(count) + 1)
     # Good weights alternate in sign, which makes the variance (Σ|w|)²/m a quadratic form.
     signs = (-1.0) ** np.arange(count)
@@ -124,16 +126,16 @@ def _best_weights(
 @lru_cache(maxsize=256)
 def _waves(spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray]:
     """Return the frequencies that a rule is designed for, and the squared amplitude at each."""
-    spread, typical, norm, faint_spread = spectrum
-    if faint_spread:
-        main = _waves(Spectrum(spread, typical, norm))
-        faint = _waves(Spectrum(faint_spread, typical, norm))
+    scale, spread, typical, norm, faint_scale = spectrum
+    if faint_scale:
+        main = _waves(Spectrum(scale, spread, typical, norm))
+        faint = _waves(Spectrum(faint_scale, faint_scale, typical, norm))
         return np.append(main[0], faint[0]), np.append(main[1], FAINT**2 * faint[1])
     # The grid is densest at its upper end. A rule's error is largest there, and a basis state often
     # has a frequency at the limit.
     angles = np.linspace(0, math.pi / 2, 49)[1:]
     frequencies = min(1, 7 * spread) * np.sin(angles)
-    gaussian = np.cos(angles) * np.exp(-0.5 * (frequencies / (WIDTH * spread)) ** 2)
+    gaussian = np.cos(angles) * np.exp(-0.5 * (frequencies / (WIDTH * scale)) ** 2)
     power = AMPLITUDE**2 * gaussian / gaussian.sum() + _floor(spread) ** 2 / len(angles)
     if norm == 1:
         return frequencies, power

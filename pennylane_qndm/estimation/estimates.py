@@ -84,20 +84,31 @@ class Estimate:
 
     @classmethod
     def sum(cls, parts: Sequence[Estimate]) -> Estimate:
-        """Add independent estimates, each of one derivative. Their errors add in quadrature."""
+        """Add estimates with independent noise. Their biases may all point the same way."""
+        shape = np.shape(parts[0].value)
 
-        def in_quadrature(name: str) -> np.ndarray:
-            return np.hypot.reduce(np.broadcast_arrays(*(getattr(part, name) for part in parts)))
+        def listed(name: str) -> np.ndarray:
+            return np.array([np.broadcast_to(getattr(part, name), shape) for part in parts])
 
+        noise, correlation = np.hypot.reduce(listed("noise")), None
+        if any(part.correlation is not None for part in parts):
+            independent = np.eye(shape[0]).reshape(shape[0], shape[0], *[1] * len(shape[1:]))
+            correlation = sum(
+                (independent if part.correlation is None else part.correlation) * f * f[:, None]
+                for part, f in zip(parts, listed("noise") / np.where(noise, noise, 1), strict=True)
+            )
         return cls(
-            value=np.sum([part.value for part in parts], axis=0),
-            noise=in_quadrature("noise"),
+            value=listed("value").sum(axis=0),
+            noise=noise,
             readings=tuple(reading for part in parts for reading in part.readings),
-            bias=in_quadrature("bias"),
-            further_noise=in_quadrature("further_noise"),
+            bias=listed("bias").sum(axis=0),
+            further_noise=np.hypot.reduce(listed("further_noise")),
+            suspect=any(part.suspect for part in parts),
+            damping=listed("damping").mean(axis=0),
+            correlation=correlation,  # type: ignore[arg-type]
         )
 
-    def damped(self, damping: Any, norm: float) -> Estimate:
+    def damped(self, damping: Any, norm: Any) -> Estimate:
         """Return a copy whose bias includes the damping. ``norm`` is that of the terms read."""
         if not np.any(damping):
             return self
@@ -106,11 +117,10 @@ class Estimate:
 
     def scaled(self, factor: Any) -> Estimate:
         """Return a copy with the value and its errors multiplied by ``factor``."""
-        sizes = {
-            name: getattr(self, name) * factor
-            for name in ("value", "noise", "bias", "further_noise")
+        errors = {
+            name: getattr(self, name) * abs(factor) for name in ("noise", "bias", "further_noise")
         }
-        return replace(self, **sizes)
+        return replace(self, value=self.value * factor, **errors)
 
     def errors_of_sums(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the noise and the bias of weighted sums of the rows, one for each column."""

@@ -162,7 +162,9 @@ def likely_noise(budget: Budget, visibility: float = 1) -> float:
 def _spectrum(band: Band, spread: float) -> Spectrum:
     """Return what a rule for this spread assumes about the band's frequencies."""
     typical, norm = band.typical / band.limit, min(band.norm_bound / band.limit, 1)
-    return Spectrum(spread, typical, norm)
+    # Only the frequencies of a generic state are known to have a short tail.
+    tail = min(band.tail * max(spread / typical / 1.2, 1), 1)
+    return Spectrum(tail * spread, spread, typical, norm)
 
 
 def _rule_for(band: Band, spread: float, shots: float, count: int) -> Rule:
@@ -243,7 +245,9 @@ def _rules_by_gate(budget: Budget, rule: Rule, widest: float) -> tuple[Rule, lis
     spreads = np.maximum(np.divide(band.typical_by_gate or (), band.limit), pilot_spreads)
     # A gate that is narrower than the widest one keeps faint waves on that gate's scale.
     spectra = [
-        Spectrum(spread, envelope.typical, envelope.norm, widest) if spread < widest else envelope
+        Spectrum(spread, spread, envelope.typical, envelope.norm, envelope.scale)
+        if spread < envelope.scale
+        else envelope
         for spread in spreads.tolist()
     ]
     return rules_sharing(rule, spectra, _design_shots(budget))

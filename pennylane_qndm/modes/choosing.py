@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from functools import partial
 
 from ..circuits.slices import Slice
 from ..circuits.structure import Derivative
@@ -11,10 +11,12 @@ from ..circuits.terms import Terms
 from ..paulis.observables import PauliSum
 from ..protocols.setting import Setting
 from ..protocols.tasks import Task
-from .division import Budgets, divided
+from .division import Budgets, divided, for_the_least
 from .for_a_slice import least_error, reversed_tasks_for
+from .hessians import in_rows
 from .hybrid import in_parts, on_the_detector
 from .limits import GateLimitError, refusal
+from .predictions import total_error
 from .slicing import sliced
 
 Mode = Callable[[Setting, Terms, Sequence[Derivative]], list[Task]]
@@ -27,8 +29,10 @@ def standard(setting: Setting, terms: Terms, wanted: Sequence[Derivative]) -> li
 
 
 def reversed_mode(setting: Setting, terms: Terms, wanted: Sequence[Derivative]) -> list[Task]:
-    """Read the derivatives slice by slice. Those in no slice use the standard mode."""
-    return _by_slices(setting, terms, wanted, reversed_tasks_for, standard)
+    """Read gradients slice by slice, and Hessians row by row. The rest use the standard mode."""
+    rows, left = in_rows(setting, terms, _of_order_two(wanted), reversed_mode)
+    others = [derivative for derivative in wanted if len(derivative) != 2]
+    return [*rows, *_by_slices(setting, terms, [*others, *left], reversed_tasks_for, standard)]
 
 
 def hybrid(setting: Setting, terms: Terms, wanted: Sequence[Derivative]) -> list[Task]:
@@ -37,15 +41,36 @@ def hybrid(setting: Setting, terms: Terms, wanted: Sequence[Derivative]) -> list
 
 
 def auto(setting: Setting, terms: Terms, wanted: Sequence[Derivative]) -> list[Task]:
-    """Each slice is read in whichever way is likely to leave the least error.
+    """Each slice, and a whole Hessian, is read in the way that is likely to leave the least error.
 
     Without shots or noise there is no error, and the fewest circuits are best.
     """
-    is_exact = setting.shots is None and setting.device.noiseless
-    by_slices = is_exact and _can_serve(reversed_mode, setting, terms, wanted)
-    if by_slices or not _can_serve(hybrid, setting, terms, wanted):
+    if not _can_serve(hybrid, setting, terms, wanted):
         return reversed_mode(setting, terms, wanted)
-    return _by_slices(setting, terms, wanted, least_error, hybrid)
+    entries, others = _of_order_two(wanted), [d for d in wanted if len(d) != 2]
+    is_exact = setting.shots is None and setting.device.noiseless
+    one_by_one = standard if is_exact and setting.wires.has_detector else hybrid
+    tasks = _by_slices(
+        setting, terms, others, reversed_tasks_for if is_exact else least_error, one_by_one
+    )
+    if not entries:
+        return tasks
+    rows, left = in_rows(setting, terms, entries, auto)
+    candidates = [one_by_one(setting, terms, entries)]
+    # Rows that read no slice would only measure each entry twice.
+    if any(row.kind == "reversed" for row in rows):
+        candidates.append([*rows, *one_by_one(setting, terms, left)])
+    cost = _circuits if is_exact else partial(total_error, setting)
+    return [*tasks, *(min(candidates, key=cost) if len(candidates) > 1 else candidates[0])]
+
+
+def _of_order_two(wanted: Sequence[Derivative]) -> list[Derivative]:
+    return [derivative for derivative in wanted if len(derivative) == 2]
+
+
+def _circuits(tasks: Sequence[Task]) -> float:
+    """A task's least shots are in proportion to its circuits."""
+    return sum(task.least_shots for task in tasks)
 
 
 MODES: dict[str, Mode] = {
@@ -74,7 +99,9 @@ def _can_serve(mode: Mode, setting: Setting, terms: Terms, wanted: Sequence[Deri
     if setting.wires.has_detector:
         return True
     if mode is reversed_mode:
-        return not sliced(setting, terms, wanted)[1]
+        parameters = {(index,) for derivative in wanted for index in derivative}
+        without_slice = set(sliced(setting, terms, list(parameters))[1])
+        return all(len(d) <= 2 and not without_slice.issuperset(zip(d)) for d in wanted)
     if mode is auto:
         return any(_can_serve(other, setting, terms, wanted) for other in (hybrid, reversed_mode))
     return mode is hybrid and isinstance(terms.observable, PauliSum)
@@ -86,9 +113,7 @@ def tasks_for(setting: Setting, terms: Terms, budgets: Budgets, mode: Mode) -> l
     If a limit rules out what ``"auto"`` likes best, it takes the first other mode that keeps to
     them all. If none does, it returns the tasks that show the lowest ``max_gates`` that would do.
     """
-    # Choices are made for the shots of the derivative that has the fewest.
-    shots = setting.shots and max(int(setting.shots * min(1, *budgets.values())), 1)
-    planned, wanted = replace(setting, shots=shots), list(budgets)
+    planned, wanted = for_the_least(setting, budgets), list(budgets)
     modes = [mode]
     if setting.options.mode == "auto":
         others = [mode, hybrid, reversed_mode, standard]

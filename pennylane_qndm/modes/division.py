@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from ..circuits.structure import Derivative
 from ..estimation.shot_splits import MIN_SHOTS_TO_SHARE, split
@@ -25,6 +26,12 @@ Budgets = Mapping[Derivative, float]
 
 That is 1 for a plain derivative, and less for one of several that a variance is made of.
 """
+
+
+def for_the_least(setting: Setting, budgets: Budgets) -> Setting:
+    """Return the setting with the shots of the derivative that has the fewest, for choices."""
+    shots = setting.shots and max(int(setting.shots * min(1, *budgets.values())), 1)
+    return replace(setting, shots=shots)
 
 
 def divided(setting: Setting, tasks: Sequence[Task], budgets: Budgets) -> list[Task]:
@@ -64,13 +71,14 @@ def _fractions(tasks: Sequence[Task], noises: Sequence[float], shots: int) -> li
 
 def _worth_having(task: Task) -> int:
     """Return the shots that a task should get even if it is only a small part of a derivative."""
-    setting = task.setting
+    setting, core = task.setting, task.core
     pooled = setting.nominal_shots * len(task.derivatives)
-    if not (isinstance(task, SlopeTask) and task.needs_pilot(pooled)):
+    if not (isinstance(core, SlopeTask) and core.needs_pilot(pooled)):
         return task.useful_shots
-    readings = (2 + 2 * setting.calibrates) * task.least_shots
-    pilots = task.apparatus.pilots * max(setting.device.shots_range[0], 5)
-    return max(task.useful_shots, readings + pilots, MIN_SHOTS_TO_SHARE)
+    readings = (2 + 2 * setting.calibrates) * core.least_shots
+    pilots = core.apparatus.pilots * max(setting.device.shots_range[0], 5)
+    runs = task.least_shots // core.least_shots
+    return runs * max(core.useful_shots, readings + pilots, MIN_SHOTS_TO_SHARE)
 
 
 def _misreads(

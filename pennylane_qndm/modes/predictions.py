@@ -16,6 +16,7 @@ from ..estimation.estimates import damping_error
 from ..estimation.estimators import likely_noise
 from ..protocols.direct import DirectTask
 from ..protocols.reversed.slice_task import SliceTask
+from ..protocols.rows import RowTask
 from ..protocols.setting import Setting
 from ..protocols.standard import PathTask
 from ..protocols.tasks import Task
@@ -56,6 +57,11 @@ def predict(task: Task, shots: int) -> Prediction:
     A task of any other class is taken to have the noise of its ``norm``.
     """
     setting, is_noisy = task.setting, not task.setting.device.noiseless
+    if isinstance(task, RowTask):
+        at_a_stop = predict(task.core, max(int(shots * task.fraction / task.stops), 1))
+        # The two rows of an entry have the same bias, but predictions add biases in quadrature.
+        bias = at_a_stop.bias * task.weight / math.sqrt(task.fraction)
+        return Prediction(at_a_stop.noise * task.weight, bias)
     if isinstance(task, PathTask):
         visibility = task.likely_visibility() if is_noisy else 1.0
         return path_prediction(task.budget(shots), task.norm, visibility)
@@ -115,3 +121,12 @@ def predict_together(
         return predict(task, 2 ** round(math.log2(max(fraction * shots, 1))))
 
     return {task: with_all_shots[task] if task.direct_parts else again(task) for task in tasks}
+
+
+def total_error(setting: Setting, tasks: Sequence[Task]) -> float:
+    """Predict the root of the summed squared errors of all the derivatives that tasks serve."""
+    totals: dict[Derivative, Prediction] = defaultdict(Prediction)
+    for task, prediction in predict_together(setting, tasks).items():
+        for derivative in task.derivatives:
+            totals[derivative] += prediction
+    return math.hypot(*(total.error(setting.nominal_shots) for total in totals.values()))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,10 @@ from .hessian_guard import REMEDY, gives_hessian, guarded
 
 # Curvatures below this share of the largest are taken for zero.
 _FLAT = 1e-6
+# Noise of this norm can make curvatures of about the same size out of nothing. Those below this
+# multiple of it are not believed.
+_BELIEVED_ABOVE = 2.5
+_NOISE_DRAWS = 6
 
 
 class NewtonOptimizer:
@@ -27,6 +32,10 @@ class NewtonOptimizer:
     It replaces each eigenvalue of the Hessian by its absolute value, so that it moves away from
     saddle points, and damps a step that would be longer than ``max_step``. If the cost does not
     fall, it tries again with a quarter of the length.
+
+    With shots and QNDM, it knows the Hessian's noise. An eigenvalue within that noise is replaced
+    by the largest, so that the step along it is one of cautious gradient descent. A sampled cost
+    is checked only once, and if it has not fallen, the shorter step is taken.
 
     Args:
         stepsize: The share of the Newton step to take.
@@ -101,7 +110,9 @@ class NewtonOptimizer:
                 "requires_grad=True."
             )
         call = Call.of(args, kwargs, trainable)
-        cost, gradient, hessian = _expansion(self._twice_differentiable(objective_fn, call), call)
+        selection = Selection(redraws=[])
+        objective = self._twice_differentiable(objective_fn, call, selection)
+        cost, gradient, hessian, errors = _expansion(objective, call, selection)
         if not isinstance(objective_fn, qml.QNode) and gradient.any() and not hessian.any():
             raise UnsupportedError(f"The cost's Hessian is exactly zero. {REMEDY}")
         if self.diagonal:
@@ -109,22 +120,32 @@ class NewtonOptimizer:
         else:
             curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
 
+        if errors:
+            norms = [
+                np.abs(np.diag(e)).max() if self.diagonal else np.linalg.norm(e, 2) for e in errors
+            ]
+            noise = _BELIEVED_ABOVE * math.sqrt(np.mean(np.square(norms)))
+            sizes = np.abs(curvatures)
+            curvatures = np.where(sizes > noise, curvatures, max(sizes.max(), noise))
+        checks = min(self.retries, 1) if errors else self.retries + bool(self.retries)
         radius, new = self.max_step, list(args)
-        for _ in range(self.retries + 1):
+        for attempt in range(self.retries + 1):
             move = self.stepsize * axes @ _move(axes.T @ gradient, curvatures, radius)
             trial = call.args_at(_moved(call.values, move))
-            if not self.retries or objective_fn(*trial, **kwargs) <= cost + 1e-14 * abs(cost):
+            if attempt >= checks or objective_fn(*trial, **kwargs) <= cost + 1e-14 * abs(cost):
                 new = trial
                 break
             radius = float(np.linalg.norm(move)) / self.stepsize / 4
         return new[0] if len(new) == 1 else new, cost
 
-    def _twice_differentiable(self, objective: Callable, call: Call) -> Callable:
+    def _twice_differentiable(
+        self, objective: Callable, call: Call, selection: Selection
+    ) -> Callable:
         if not isinstance(objective, qml.QNode):
-            return guarded(objective)
+            return guarded(objective, selection)
         if uses_qndm(objective):
             pairs = _off_diagonal(objective, call) if self.diagonal else frozenset()
-            return with_qndm(objective, {}, Selection(left_out=pairs))
+            return with_qndm(objective, {}, replace(selection, left_out=pairs))
         if not gives_hessian(objective, 2):
             raise UnsupportedError(f"This QNode's diff_method gives no Hessian. {REMEDY}")
         qnode = copy.copy(objective)
@@ -140,8 +161,14 @@ def _off_diagonal(qnode: qml.QNode, call: Call) -> frozenset[tuple[int, ...]]:
         return frozenset()
 
 
-def _expansion(objective: Callable, call: Call) -> tuple[Any, np.ndarray, np.ndarray]:
-    """The cost, its gradient and its Hessian, from one pass that shares their circuits."""
+def _expansion(
+    objective: Callable, call: Call, selection: Selection
+) -> tuple[Any, np.ndarray, np.ndarray, list[np.ndarray]]:
+    """The cost, its gradient and its Hessian, from one pass that shares their circuits.
+
+    The last result has a few random matrices that are like the Hessian's error, if it was sampled.
+    They come from adding noise to the measured entries, and applying the chain rule again.
+    """
     costs = []
 
     def cost(values: tuple[Any, ...]) -> Any:
@@ -157,7 +184,13 @@ def _expansion(objective: Callable, call: Call) -> tuple[Any, np.ndarray, np.nda
     hessian = side_by_side(call.framework.rows(gradient, pullback))
     if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
         raise UnsupportedError("The cost's derivatives hold NaN or infinity. Check its inputs.")
-    return qml.numpy.array(qml.math.to_numpy(costs[0])), np.asarray(gradient), np.asarray(hessian)
+    noisier, rng = [np.asarray(hessian)], np.random.default_rng(0)
+    for _ in range(_NOISE_DRAWS if selection.redraws else 0):
+        for redraw in selection.redraws or ():
+            redraw(rng)
+        noisier.append(np.asarray(side_by_side(call.framework.rows(gradient, pullback))))
+    value = qml.numpy.array(qml.math.to_numpy(costs[0]))
+    return value, np.asarray(gradient), noisier[0], list(np.diff(noisier, axis=0))
 
 
 def _move(slopes: np.ndarray, curvatures: np.ndarray, radius: float) -> np.ndarray:

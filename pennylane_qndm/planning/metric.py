@@ -1,25 +1,23 @@
-"""The Fubini-Study metric: gᵢⱼ = -½ ∂ᵢ∂ⱼ |⟨ψ(θ₀)|ψ(θ)⟩|² at θ = θ₀."""
+"""The formulas for the entries of the Fubini-Study metric."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable
-from dataclasses import replace
 from functools import cache
+from itertools import product
 
 from pennylane.tape import QuantumScript
 
 from ..circuits import gates
 from ..circuits.structure import Circuit, Derivative
-from ..circuits.terms import Terms
 from ..devices.description import DeviceInfo
 from ..errors import UnsupportedError
 from ..modes.division import Budgets
+from ..modes.metric_entries import metric_tasks
 from ..options import Options
-from ..paulis.observables import BasisProjector
-from ..protocols.covariances import covariances
 from ..protocols.setting import Setting
 from ..protocols.spare_wires import SpareWires
-from ..protocols.standard import PathTask, stops_of
+from ..protocols.standard import stops_of
 from ..protocols.tasks import Task
 from ..tapes.gate_lists import flattened, read_gates
 from ..tapes.rotations import in_rotations
@@ -27,10 +25,7 @@ from .formulas import ZERO, Formula
 
 
 class Metric:
-    """The formulas for the metric's entries, which a plan uses in place of ``Outputs``.
-
-    The overlap with ψ(θ₀) is measured by undoing the unshifted circuit and projecting on |0…0⟩.
-    """
+    """What a plan uses in place of ``Outputs``. The tape's measurements play no part."""
 
     def __init__(
         self,
@@ -41,8 +36,8 @@ class Metric:
     ) -> None:
         wires = SpareWires(tape, options, device)
         unflattened, postselected = read_gates(tape, set().union(*derivatives), wires.copy_of)
-        if options.mode != "standard":
-            unflattened = in_rotations(unflattened, allow_sums=False)
+        unflattened = in_rotations(unflattened)
+        self._sums = unflattened.sums
         self._flat = flattened(unflattened, keep_preparation=False)
         self._circuit = Circuit(self._flat.operations, self._flat.places, options.shift)
         self.setting = Setting.of(
@@ -57,31 +52,19 @@ class Metric:
             )
 
     def formula(self, output: int, entry: Derivative) -> Formula:
+        """The metric is bilinear, so parameters that feed several rotations give a double sum."""
+        parts = product(*(self._sums.get(index, {index: 1.0}).items() for index in entry))
+        terms = (Formula.constant(a * b) * self._measured((i, j)) for (i, a), (j, b) in parts)
+        return sum(terms, ZERO)
+
+    def _measured(self, entry: Derivative) -> Formula:
         if any(i not in self._flat.places for i in entry):
             return ZERO
         first, second = map(self._past, self._circuit.positions(entry))
         # If the gates' past light cones are disjoint, the state factorises and the entry is zero.
         if first.isdisjoint(second) or not stops_of(self._circuit, entry):
             return ZERO
-        return Formula.constant(-0.5) * Formula.measured(self, entry)
+        return Formula.measured(self, tuple(sorted(entry)))
 
     def tasks(self, quantity: Hashable, budgets: Budgets) -> list[Task]:
-        tasks: list[Task] = []
-        wanted = list(budgets)
-        if self.setting.options.mode != "standard":
-            tasks, wanted = covariances(self.setting, wanted)
-        return [*tasks, *(self._by_overlap(entry, budgets[entry]) for entry in wanted)]
-
-    def _by_overlap(self, entry: Derivative, budgets: float) -> Task:
-        """Return the standard mode's task for one second derivative of the overlap."""
-        circuit = self._circuit
-        # Gates outside the two past light cones act alike on both states, and cancel.
-        kept = sorted(set.union(*map(self._past, circuit.positions(entry))))
-        forward = [circuit.operations[i] for i in kept]
-        places = {i: (kept.index(circuit.places[i][0]), circuit.places[i][1]) for i in entry}
-        overlap = Circuit([*forward, *map(circuit.inverse, kept[::-1])], places, circuit.shift)
-        wires = tuple(dict.fromkeys(wire for op in forward for wire in op.wires))
-        terms = Terms(BasisProjector(wires, (0,) * len(wires)), overlap.cones)
-        task = PathTask(replace(self.setting, circuit=overlap), entry, terms, terms.everything)
-        task.budgets = budgets
-        return task
+        return metric_tasks(self.setting, budgets)

@@ -66,6 +66,8 @@ class Outputs:
             self._unflattened = with_tangents(self._unflattened)
             if options.mode != "standard":
                 self._unflattened = in_rotations(self._unflattened)
+        elif options.mode in ("reversed", "auto"):
+            self._unflattened = in_rotations(self._unflattened, allow_sums=False)
         self.postselects = bool(self._postselected)
         self._flat = flattened(self._unflattened, keep_preparation=True)
         if first_order and options.mode != "standard":

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Mapping
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -90,7 +91,8 @@ class Plan:
         self.estimates: list[dict[Task, Estimate]] = [{} for _ in self.budgets]
         self._values: list[dict[Input, Any]] = [{} for _ in self.budgets]
         # The deepest circuit that is not calibrated shows how far noise shrinks the derivatives.
-        slopes = [t for t in self.tasks if isinstance(t, SlopeTask) and not t.setting.calibrates]
+        cores = (task.core for task in self.tasks if not task.setting.calibrates)
+        slopes = [core for core in cores if isinstance(core, SlopeTask)]
         if slopes and not device.noiseless:
             max(slopes, key=SlopeTask.two_qubit_gates).watches = True
 
@@ -145,6 +147,12 @@ class Plan:
         for task, estimate in estimates.items():
             for served, value in zip(self.tasks[task], estimate.value, strict=True):
                 values[served] = values.get(served, 0.0) + value
+
+    def add_noise(self, rng: np.random.Generator) -> None:
+        """Move each estimate by a random draw of its own noise, to see what that does later."""
+        for copy, estimates in enumerate(self.estimates):
+            draws = ((t, e, rng.normal(size=e.value.shape)) for t, e in estimates.items())
+            self.record(copy, {t: replace(e, value=e.value + e.noise * x) for t, e, x in draws})
 
     def value(self, derivative: Derivative, output: int, copy: int) -> np.ndarray:
         """Return a derivative in the output's shape, or zeros if it was not asked for."""

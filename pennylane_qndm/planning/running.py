@@ -38,9 +38,13 @@ def run(plans: Sequence[Plan], execute: Execute, device: object) -> None:
 
 def circuits_after_pilots(plan: Plan) -> int:
     """Return a rough count of the circuits that follow the pilots, for a progress bar."""
-    slopes = (task for task in plan.tasks if isinstance(task, SlopeTask) and plan.device.adaptive)
-    piloted = (task for task in slopes if task.needs_pilot(plan.shots(task, 0)))
-    return 4 * len(plan.budgets) * sum(task.apparatus.circuits_per_reading for task in piloted)
+    piloted = (
+        task
+        for task in plan.tasks
+        if isinstance(task.core, SlopeTask) and task.core.needs_pilot(plan.shots(task, 0))
+    )
+    circuits = sum(task.least_shots for task in piloted) // plan.device.shots_range[0]
+    return 4 * len(plan.budgets) * circuits * plan.device.adaptive
 
 
 @contextmanager

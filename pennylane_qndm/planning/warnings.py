@@ -127,9 +127,9 @@ def warn_of_weak_coupling(plan: Plan, device: object = None) -> None:
     strength, automatic = abs(float(options.coupling)), replace(options, coupling="auto")
     automatic = replace(automatic, estimator="auto")
     noises = [
-        likely_noise(Budget(task.band, shots, automatic, NOISELESS, task.apparatus))
+        likely_noise(Budget(core.band, shots, automatic, NOISELESS, core.apparatus))
         for task in plan.tasks
-        if isinstance(task, SlopeTask) and (shots := plan.shots(task, 0))
+        if isinstance(core := task.core, SlopeTask) and (shots := plan.shots(task, 0))
     ]
     if not noises or strength * max(noises) * TOLERATED_NOISE >= 1:
         return

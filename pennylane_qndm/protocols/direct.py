@@ -58,7 +58,6 @@ class DirectTask(Task):
         self._weights = np.array([stop.weight for stop in self._stops])
         self.norm = terms.norm(group) * float(np.abs(self._weights).sum())
         self.useful_shots = self.least_shots = len(self._stops) * setting.device.shots_range[0]
-        self._tapes: dict[tuple[int, int | None], QuantumScript] = {}
 
     @cached_property
     def readout(self) -> Readout:
@@ -68,7 +67,15 @@ class DirectTask(Task):
     def direct_parts(self) -> list[DirectTask]:
         return [self]
 
+    @property
+    def read_wires(self) -> list[Any]:
+        return self.readout.wires
+
     def two_qubit_gates(self) -> int:
+        return self._two_qubit_gates
+
+    @cached_property
+    def _two_qubit_gates(self) -> int:
         circuit_gates = (self.setting.circuit.operations[i] for i in self._kept)
         return self.setting.count([*circuit_gates, *self.readout.gates])
 
@@ -79,7 +86,7 @@ class DirectTask(Task):
 
     @qml.QueuingManager.stop_recording()
     def _tape(self, number: int, shots: int | None) -> QuantumScript:
-        if (number, shots) not in self._tapes:  # the entries of a shot vector share tapes
+        if (number, shots) not in self._built:  # the entries of a shot vector share tapes
             shifted = self.setting.circuit.shifted(self._stops[number].shifts).operations
             operations = [*(shifted[i] for i in self._kept), *self.readout.gates]
             if self.setting.batch and all(op.batch_size is None for op in operations):
@@ -87,10 +94,10 @@ class DirectTask(Task):
                 # keeps the tape broadcast.
                 operations.append(qml.RZ(np.zeros(self.setting.batch), self.readout.wires[:1]))
             measurements = self.readout.measurements(exact=shots is None)
-            self._tapes[number, shots] = QuantumScript(
+            self._built[number, shots] = QuantumScript(
                 operations, measurements, shots, trainable_params=[]
             )
-        return self._tapes[number, shots]
+        return self._built[number, shots]
 
     def run(self, shots: int | None) -> Batches[Estimate]:
         weights = self._weights
@@ -154,7 +161,7 @@ class MisreadsTask(Task):
     ) -> None:
         super().__init__(setting, derivatives)
         self.useful_shots = self.least_shots = 2 * setting.device.shots_range[0]
-        self._misreads = Misreads(wire for task in corrected for wire in task.readout.wires)
+        self._misreads = Misreads(wire for task in corrected for wire in task.read_wires)
         for task in corrected:
             task.misreads = self._misreads
 

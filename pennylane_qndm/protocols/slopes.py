@@ -51,7 +51,6 @@ class SlopeTask(Task):
         self.least_shots = setting.device.shots_range[0] * apparatus.circuits_per_reading
         calibrated = shots_to_calibrate(self.least_shots)
         self.useful_shots = calibrated if setting.calibrates else self.least_shots
-        self._tapes: dict[Reading, list[QuantumScript]] = {}
 
     def operations(self, strength: Any) -> list[Operator]:
         """Return the gates of its deepest circuit."""
@@ -104,11 +103,11 @@ class SlopeTask(Task):
     @qml.QueuingManager.stop_recording()
     def tapes(self, reading: Reading, fresh: bool = False) -> list[QuantumScript]:
         """Return a reading's circuits. Unless ``fresh``, a shot vector's entries share them."""
-        if fresh or reading not in self._tapes:
+        if fresh or reading not in self._built:
             circuits = self.circuits(reading, reading.strength * self._scale)
             shots = reading.shots and reading.shots // len(circuits)
-            self._tapes[reading] = [QuantumScript(*c, shots, trainable_params=[]) for c in circuits]
-        return self._tapes[reading]
+            self._built[reading] = [QuantumScript(*c, shots, trainable_params=[]) for c in circuits]
+        return self._built[reading]
 
     def slope(self, shots: int | None) -> Batches[Estimate]:
         """Take the readings that the estimator asks for, and return its estimate of the slope."""

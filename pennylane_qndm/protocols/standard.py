@@ -94,7 +94,7 @@ class PathTask(SlopeTask):
             for old, new in pairwise(self._stops)
         ]
 
-    @cached_property
+    @property
     @qml.QueuingManager.stop_recording()
     def _segments(self) -> list[list[Operator]]:
         """The gates that take the state to each stop.
@@ -102,13 +102,15 @@ class PathTask(SlopeTask):
         The first are the shifted circuit. Each later stop is reached by undoing the gates after the
         moving one, shifting that, and applying them again.
         """
+        if "segments" in self._built:
+            return self._built["segments"]
         at_stops = [self.setting.circuit.shifted(stop.shifts) for stop in self._stops]
         segments = [[at_stops[0].operations[i] for i in self._kept]]
         for (old, new), (moving, later) in zip(pairwise(at_stops), self._moves, strict=True):
             shift = gates.replacement(old.operations[moving], new.operations[moving])
             undo, redo = map(old.inverse, reversed(later)), (new.operations[i] for i in later)
             segments.append([*undo, *shift, *redo])
-        return segments
+        return self._built.setdefault("segments", segments)
 
     # The couplings.
 

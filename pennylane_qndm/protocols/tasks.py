@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Sequence
+import copy
+from collections.abc import Callable, Generator, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 from pennylane.tape import QuantumScript
@@ -47,6 +48,7 @@ class Task:
 
     def __init__(self, setting: Setting, derivatives: Sequence[Derivative]) -> None:
         self.setting, self.derivatives = setting, derivatives
+        self._built: dict[Hashable, Any] = {}  # a cache of gates and circuits at these angles
 
     def two_qubit_gates(self) -> int:
         """Return the number of two-qubit gates in its deepest circuit."""
@@ -59,6 +61,17 @@ class Task:
         once for each entry of a shot vector.
         """
         raise NotImplementedError
+
+    def in_setting(self, setting: Setting) -> Task:
+        """Return a copy for the same circuit at other angles."""
+        other = copy.copy(self)
+        other.setting, other._built = setting, {}
+        return other
+
+    @property
+    def core(self) -> Task:
+        """The task whose circuits it runs, which is itself unless it wraps another."""
+        return self
 
     def shots(self, budget: int | None) -> int | None:
         """Return the shots that it may spend, if each derivative has this budget."""

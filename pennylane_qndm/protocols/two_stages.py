@@ -68,4 +68,8 @@ class GroupsByVariance(Task):
             map(Estimate.scaled, [*first, *second], [*first_weights, *(1 - first_weights)])
         )
         dampings = [np.mean(estimate.damping) for estimate in second]
-        return replace(Estimate.sum(parts), damping=np.average(dampings, weights=norms**2))
+        # One group's two batches have the same bias, but those of different groups are unrelated.
+        bias = np.hypot.reduce(np.broadcast_arrays(*(estimate.bias for estimate in second)))
+        return replace(
+            Estimate.sum(parts), bias=bias, damping=np.average(dampings, weights=norms**2)
+        )

@@ -132,18 +132,40 @@ class Readout:
         root = self._coefficients.T @ axes * np.sqrt(np.maximum(variances, 0))
         return means @ self._coefficients, root @ root.T
 
-    def _moments_from_outcomes(self, result: np.ndarray) -> Moments:
-        if self._tallies:
-            observed = np.flatnonzero(result)
-            bits = (observed[:, None] >> np.arange(len(self.wires))[::-1]) & 1
-            frequencies = result[observed]
-        else:
+    def _outcomes(self, result: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the frequency and the bits of each outcome that was seen."""
+        if not self._tallies:
             bits = result.reshape(-1, len(self.wires))
-            frequencies = np.full(len(bits), 1 / len(bits))
+            return np.full(len(bits), 1 / len(bits)), bits
+        observed = np.flatnonzero(result)
+        return result[observed], (observed[:, None] >> np.arange(len(self.wires))[::-1]) & 1
+
+    def _moments_from_outcomes(self, result: np.ndarray) -> Moments:
+        frequencies, bits = self._outcomes(result)
         values = self._word_values(bits, self._supports) @ self._coefficients
         means = frequencies @ values
         centred = values - means
         return means, (centred.T * frequencies) @ centred
+
+    def covariances(self, result: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the means, the covariance in the state, and the mean square of what it averages.
+
+        This differs from ``moments`` where misread bits are corrected. That has the covariance of
+        the corrected outcomes, which is larger than the state's for words that share a wire.
+        """
+        means, covariance = next(self.moments(result))
+        if self._device.only_means:  # as for a normal distribution
+            variances = np.diag(covariance)
+            return means, covariance, np.outer(variances, variances) + 2 * covariance**2
+        frequencies, bits = self._outcomes(np.ravel(qml.math.to_numpy(result)))
+        words = self._word_values(bits, self._supports)
+        squares = (words @ self._coefficients - means) ** 2
+        if self._counted_as is not None:
+            left, right = np.nonzero(self._supports.T.astype(np.float32) @ self._supports)
+            products = self._word_values(bits, self._supports[:, left] ^ self._supports[:, right])
+            excess = frequencies @ (words[:, left] * words[:, right] - products)
+            covariance -= (self._coefficients[left].T * excess) @ self._coefficients[right]
+        return means, covariance, (squares.T * frequencies) @ squares
 
     def _word_values(self, bits: np.ndarray, supports: np.ndarray) -> np.ndarray:
         """Return the value of each product of Z (a column), for each row of bits."""

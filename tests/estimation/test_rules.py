@@ -40,7 +40,7 @@ def test_cautious_rule_never_shrinks_a_slow_wave(shots):
 
 @pytest.mark.parametrize("shots", [10**3, 10**6, 10**9])
 def test_rule_for_the_whole_band_stays_below_its_noise(shots):
-    rule = cautious_rule(Spectrum(1, 1, 1), shots, 5)
+    rule = cautious_rule(Spectrum(1, 1, 1, 1), shots, 5)
     assert np.abs(rule.errors(BAND)).max() < rule.noise / np.sqrt(shots) / 2
 
 

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import optax
@@ -5,10 +7,13 @@ import pennylane as qml
 import pytest
 import scipy.optimize
 import torch
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from benchmarks.problems import problem, qnode_of
-from pennylane_qndm import NewtonOptimizer, UnsupportedError, qndm_metric_tensor
+from pennylane_qndm import NewtonOptimizer, UnsupportedError, qndm_hessian, qndm_metric_tensor
+from tests.devices.test_jobs import Failing, wide
 from tests.examples import OBSERVABLE, X, ansatz, qndm, small
+from tests.machines import ibm
 from tests.truth import close, trainable
 
 START = np.array([0.5, 0.8])
@@ -158,3 +163,62 @@ def test_newton_sees_every_qnode_that_the_cost_differentiates_and_no_other():
     assert qml.QNode.__call__ is original
     with_offset = trained(NewtonOptimizer(), lambda x: circuit(x) - model(np.ones(3)), 1)
     close(with_offset, trained(NewtonOptimizer(), circuit, 1), 1e-7)
+
+
+@pytest.mark.parametrize("as_function", [False, True])
+def test_newton_does_not_leap_along_curvatures_that_are_only_noise(as_function):
+    def qfunc(x):
+        """Only the sum of the angles matters, so three of the curvatures are zero."""
+        for angle in x:
+            qml.RY(angle, 0)
+        return qml.expval(qml.Z(0))
+
+    start, moves = trainable([0.8, 0.7, 0.9, 0.5]), []
+    for seed in range(5):
+        circuit = qndm(qfunc, 1, shots=1000, seed=seed)
+        cost = (lambda x, f=circuit: 3 * f(x)) if as_function else circuit
+        moves.append(NewtonOptimizer().step(cost, start) - start)
+    # Each slope has a noise of 0.03 and the one true curvature is 3.9, so noise moves by 0.008.
+    assert np.std(moves, axis=1).max() < 4.5 * 0.008
+    assert np.mean(np.sum(moves, axis=1)) > 0.05
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize("name", ["QNGOptimizer", "MomentumQNGOptimizer", "Newton"])
+def test_second_order_training_on_a_fake_ibm_chip(name):
+    """H₂ in two qubits, by the parity mapping. Its ground state lies at -1.857."""
+    z0, z1 = qml.Z(0), qml.Z(1)
+    energy = 0.398 * (z0 - z1) - 0.011 * z0 @ z1 + 0.181 * qml.X(0) @ qml.X(1) - 1.052 * qml.I(0)
+
+    def qfunc(x):
+        qml.RY(x[0], 0)
+        qml.CNOT([0, 1])
+        qml.RY(x[1], 1)
+        return qml.expval(energy)
+
+    device, options = ibm(3, FakeManilaV2()), {"mode": "auto", "forward_budget": 2000}
+    circuit = qml.QNode(qfunc, device, diff_method="qndm", shots=2000, gradient_kwargs=options)
+    step = NewtonOptimizer().step
+    if name != "Newton":
+        settings = {"momentum": 0.2} if "Momentum" in name else {}
+        optimizer = getattr(qml, name)(0.25, lam=0.01, **settings)
+        step = partial(optimizer.step, metric_tensor_fn=qndm_metric_tensor(circuit))
+    x, exact_energy = trainable([2.6, 2.4]), qml.QNode(qfunc, qml.device("default.qubit"))
+    assert exact_energy(x) > -1.71
+    for _ in range(3):
+        with qml.Tracker(device) as tracker:
+            x = step(circuit, x)
+        assert tracker.totals["batches"] <= 8
+    assert exact_energy(x) < -1.84
+
+
+@pytest.mark.parametrize("second_order", [qndm_hessian, qndm_metric_tensor])
+def test_failed_hessian_or_metric_resumes(second_order):
+    def measure(device):
+        return second_order(qml.QNode(wide, device, shots=2000), mode="reversed")(trainable(X))
+
+    expected = measure(whole := Failing())
+    with pytest.raises(ConnectionError):
+        measure(device := Failing(whole.jobs))
+    close(measure(device), expected, 0)
+    assert device.finished == whole.finished

@@ -67,15 +67,18 @@ def _narrowed(
     band = replace(band, spread_bound=max(gate_band.widest_spread for gate_band in bands.values()))
     if len(terms.grouping.groups(coupled, qubit_wise=False)) == 1:
         # All the terms commute, so those that a gate cannot change do not affect its frequencies.
-        widest = max(bands.values(), key=lambda gate_band: gate_band.typical)
+        widest = max(bands.values(), key=lambda gate_band: gate_band.typical * gate_band.tail)
         limit = max(gate_band.limit for gate_band in bands.values())
         return replace(
             band,
             limit=limit,
             typical=widest.typical,
             lines=band.lines and round(band.lines * limit / band.limit),
+            tail=widest.tail,
             reach=max(gate_band.reach for gate_band in bands.values()),
         )
+    # The band keeps the tail of all the coupled terms. One gate's terms may have a shorter tail,
+    # but a rule that trusts it can be biased by more than its noise.
     typical = {
         gate_terms: bands[gate_terms].typical * _frequency_factor(terms, gate_terms, coupled)
         for gate_terms in bands
