@@ -1,6 +1,6 @@
 PYTHON ?= python3
 QUICK_TESTS = $(addprefix tests/, paulis circuits couplings estimation readout test_layers.py \
-	protocols/test_standard.py protocols/test_reversed.py modes/test_limits.py \
+	protocols/test_standard.py protocols/test_tasks.py protocols/test_reversed.py modes/test_limits.py \
 	planning/test_plans.py planning/test_outputs.py planning/test_metric.py)
 
 .PHONY: demo docs outputs test test-quick lint test-newest-jax test-catalyst benchmarks

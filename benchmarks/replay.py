@@ -90,7 +90,7 @@ class Replay:
         plan = Plan(tape, self._weights, Options.parse(options), device, self._kind)
         # A task is left out if no sum has a part of it.
         used = (derivative for derivative, row in self._weights.items() if row.any())
-        needed = {task for derivative in used for task in plan.tasks_for(derivative)}
+        needed = {task for derivative in used for task in plan.tasks_serving(derivative)}
         seeds = np.random.default_rng(shots).integers(2**32, size=(repeats, len(plan.tasks)))
         runs = [
             {

@@ -28,7 +28,7 @@ from .trust import true_metric
 
 Row = dict[str, Any]
 HESSIANS = ("H4 layered", "H4 excitations", "LiH layered")
-SAMPLED_ENTRIES, SEED, BUDGET = 40, 3, 10**4
+SAMPLED_ENTRIES, SEED, BUDGET = 30, 0, 10**4
 
 
 def entries_of(tape: QuantumScript) -> list[tuple[int, ...]]:

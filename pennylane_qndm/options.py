@@ -8,14 +8,15 @@ import sys
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, TypedDict, get_args
 
 import networkx as nx
 
 from .chips import Pairs
 from .errors import OptionError
 
-MODES = ("standard", "reversed", "hybrid", "auto")
+ModeName = Literal["standard", "reversed", "hybrid", "auto"]
+MODES = get_args(ModeName)
 ESTIMATORS = ("auto", "single", "bounded")
 SYNTHESES = ("auto", "compact", "rotations", "ancilla", "network")
 FALLBACKS = ("parameter-shift", None)
@@ -37,7 +38,7 @@ class QNDMOptions(TypedDict, total=False):
         >>> device = qndm_device(qml.device("default.qubit", wires=2), **options)
     """
 
-    mode: Literal["standard", "reversed", "hybrid", "auto"]
+    mode: ModeName
     budget: int | None
     forward_budget: int | None
     max_gates: int | None
@@ -78,6 +79,11 @@ class Options:
     gate_error: float | None = None
     forward_budget: int | None = None
     progress: bool = True
+
+    @property
+    def rewrites_gates(self) -> bool:
+        """Whether idle gates are dropped and gates such as ``Rot`` split, unlike in the paper."""
+        return self.mode != "standard"
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Options:

@@ -26,7 +26,7 @@ Answers = dict[tuple[int, Derivative], np.ndarray]
 class OpenTapes:
     """Tapes as a function of their trainable parameters, with a cache of results.
 
-    ``parameters`` lists the trainable values of all the tapes, and ``places`` holds the tape's
+    ``parameters`` lists the trainable values of all the tapes, and ``origins`` holds the tape's
     number and the parameter's index for each. A tape's results are flattened into one row, whose
     length is in ``widths``. ``answers`` caches the rows at the present values of the parameters.
     """
@@ -45,7 +45,7 @@ class OpenTapes:
             for index, value in enumerate(tape.get_parameters(trainable_only=False))
             if is_active(value)
         ]
-        self.places = [(number, index) for number, index, _ in trainable]
+        self.origins = [(number, index) for number, index, _ in trainable]
         self.parameters = [value for _, _, value in trainable]
         self.shapes = [
             [
@@ -82,7 +82,7 @@ class OpenTapes:
     def bind(self, values: Sequence[Any], numbers: Sequence[int]) -> dict[int, QuantumScript]:
         """Return the tapes with these ``numbers``, with ``values`` bound as NumPy parameters."""
         changes: dict[int, dict[int, Any]] = {number: {} for number in numbers}
-        for (number, index), value in zip(self.places, values, strict=True):
+        for (number, index), value in zip(self.origins, values, strict=True):
             if number in changes:
                 changes[number][index] = np.asarray(value)[()]
         return {
@@ -91,7 +91,7 @@ class OpenTapes:
         }
 
     def allowed(self, live: Sequence[int]) -> set[tuple[int, int]] | None:
-        """Return the ``places`` that ``argnum`` selects, or None if it is not set.
+        """Return the ``origins`` that ``argnum`` selects, or None if it is not set.
 
         ``argnum`` counts the trainable parameters as parameter shift does. ``live`` holds the
         positions in ``parameters`` of those that are being differentiated.
@@ -104,7 +104,7 @@ class OpenTapes:
             trainable = sorted(qml.math.get_trainable_indices(values))
             # In JAX a traced value need not be trainable, so only the differentiated ones count.
             if qml.math.get_interface(*values) == "jax":
-                trainable = [self.places[k][1] for k in live if self.places[k][0] == number]
+                trainable = [self.origins[k][1] for k in live if self.origins[k][0] == number]
             chosen |= {(number, index) for index in selected(trainable, argnum)}
         return chosen
 

@@ -1,7 +1,7 @@
 """Requests: "these derivatives of these tapes", as one vector-valued function of their parameters.
 
 The derivative of a request is a request of the next order. Autodiff sees only requests, and never
-a detector circuit, in which each angle occurs up to three times.
+a detector circuit, in which each angle may occur many times.
 """
 
 from __future__ import annotations
@@ -115,7 +115,7 @@ class Request:
         numbering: list[dict[Derivative, int]] = [{} for _ in opened.tapes]
         links = []
         for column, parameter in enumerate(live):
-            number, index = opened.places[parameter]
+            number, index = opened.origins[parameter]
             if allowed is None or (number, index) in allowed:
                 check_scalars(opened.tapes[number], [index])
                 known = numbering[number]
@@ -167,8 +167,8 @@ class Request:
 
     def _run_forward(self, tapes: dict[int, QuantumScript], _: Any) -> Answers:
         backend = self.opened.backend
-        if backend.options.mode != "standard":
-            open_parameters = {n: [i for m, i in self.opened.places if m == n] for n in tapes}
+        if backend.options.rewrites_gates:
+            open_parameters = {n: [i for m, i in self.opened.origins if m == n] for n in tapes}
             tapes = {n: without_idle_gates(tape, open_parameters[n]) for n, tape in tapes.items()}
         results = forward_results(list(tapes.values()), backend)
         leaves = [qml.pytrees.flatten(result)[0] for result in results]
@@ -197,7 +197,7 @@ class Request:
         refusals = []
         for number, tape in tapes.items():
             gate_parameter_count = count_gate_parameters(tape)
-            places = zip(opened.places, opened.orders, strict=True)
+            places = zip(opened.origins, opened.orders, strict=True)
             indices = [
                 i
                 for (n, i), its_order in places

@@ -20,7 +20,10 @@ from .slices import Slicer
 from .terms import Terms
 
 Derivative = tuple[int, ...]
-"""A mixed partial derivative, as a sorted tuple of parameters. ``()`` is the value itself."""
+"""A mixed partial derivative, as a sorted tuple of parameters. ``()`` is the value itself.
+
+A parameter is an index into a tape's. It is negative for an angle that a rewrite has introduced.
+"""
 
 MAX_GATES = 5_000_000
 

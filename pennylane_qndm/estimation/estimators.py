@@ -11,9 +11,9 @@ import numpy as np
 from ..devices.description import DeviceInfo
 from ..options import Options
 from .bands import Band
-from .budget import Budget
 from .cautious_rule import LIKELY_SHARE, Spectrum, cautious_rule, rules_sharing
 from .estimates import ONE_DETECTOR, Apparatus, Estimate, Estimator, Reading, plausible
+from .ledger import Ledger
 from .pilots import TOLERANCE
 from .rules import Rule, bounded_rule, exact_rule
 from .shot_splits import MAX_CIRCUITS, MIN_SHOTS_TO_SHARE
@@ -45,34 +45,34 @@ def estimate_slope(
     """
     if shots is None:
         return without_shots(band, options, device, apparatus, watch)
-    budget = Budget(band, shots, options, device, apparatus, watch)
+    ledger = Ledger(band, shots, options, device, apparatus, watch)
     if options.estimator == "single" or options.coupling != "auto":
-        return _with_single_strength(budget, options.coupling)
-    if _has_exact_rule(budget):
-        return _with_fixed_rule(budget, lambda: exact_rule(band.lines or 1))
+        return _with_single_strength(ledger, options.coupling)
+    if _has_exact_rule(ledger):
+        return _with_fixed_rule(ledger, lambda: exact_rule(band.lines or 1))
     if options.estimator == "bounded":
         # The visibility and the mirrored strength take one reading each.
-        max_strengths = shots // budget.least - budget.reads_visibility - budget.mirrors
+        max_strengths = shots // ledger.least - ledger.reads_visibility - ledger.mirrors
         rule = bounded_rule(shots, max_strengths)
-        return _with_fixed_rule(budget, lambda: rule)
-    if _needs_pilot(budget):
-        return _with_pilots(budget)
+        return _with_fixed_rule(ledger, lambda: rule)
+    if _needs_pilot(ledger):
+        return _with_pilots(ledger)
     # Without a pilot nothing justifies a narrower rule, so it covers every possible frequency.
     spread = _whole_band_spread(band)
-    if _must_sample_strengths(budget):
+    if _must_sample_strengths(ledger):
         is_exact = band.lines is not None and band.lines <= MAX_CIRCUITS
         whole_band_rule = _rule_for(band, spread, shots, MAX_CIRCUITS)
         rule = exact_rule(band.lines or 1) if is_exact else whole_band_rule
         return _with_sampled_strengths(band, rule, shots, coin())
     return _with_fixed_rule(
-        budget,
-        lambda: _rule_for(band, spread, _design_shots(budget), _strength_count(budget, spread)),
+        ledger,
+        lambda: _rule_for(band, spread, _design_shots(ledger), _strength_count(ledger, spread)),
     )
 
 
-def _must_sample_strengths(budget: Budget) -> bool:
+def _must_sample_strengths(ledger: Ledger) -> bool:
     """Whether the shots are too few for one at each strength, and single shots can run."""
-    return budget.least == 1 and budget.shots < MAX_CIRCUITS
+    return ledger.least == 1 and ledger.shots < MAX_CIRCUITS
 
 
 def _with_sampled_strengths(band: Band, rule: Rule, shots: int, coin: float) -> Estimator:
@@ -96,65 +96,65 @@ def _whole_band_spread(band: Band) -> float:
     return max(band.typical / band.limit, _WHOLE_BAND)
 
 
-def _has_exact_rule(budget: Budget) -> bool:
+def _has_exact_rule(ledger: Ledger) -> bool:
     """Whether the frequencies are equally spaced, and few enough for a circuit for each."""
-    circuits = min(budget.shots // budget.least, MAX_CIRCUITS)
-    room = circuits - budget.reads_visibility - budget.mirrors
-    return budget.band.lines is not None and budget.band.lines <= room
+    circuits = min(ledger.shots // ledger.least, MAX_CIRCUITS)
+    room = circuits - ledger.reads_visibility - ledger.mirrors
+    return ledger.band.lines is not None and ledger.band.lines <= room
 
 
-def _needs_pilot(budget: Budget) -> bool:
+def _needs_pilot(ledger: Ledger) -> bool:
     """Whether a pilot can run, and is likely to save more shots than it takes."""
-    band = budget.band
-    if not budget.apparatus.pilots or band.typical >= _WHOLE_BAND * band.limit:
+    band = ledger.band
+    if not ledger.apparatus.pilots or band.typical >= _WHOLE_BAND * band.limit:
         return False
-    if budget.shots < MIN_SHOTS_TO_SHARE:
+    if ledger.shots < MIN_SHOTS_TO_SHARE:
         return False
-    return _likely_error(budget, piloted=True) < _likely_error(budget, piloted=False)
+    return _likely_error(ledger, piloted=True) < _likely_error(ledger, piloted=False)
 
 
-def _expected_spread(budget: Budget) -> float:
+def _expected_spread(ledger: Ledger) -> float:
     """The spread that the rule is planned for, before the pilot has run."""
-    if budget.device.adaptive:
-        return budget.pilot.expected_spread()
-    typical = budget.band.typical / budget.band.limit
-    return max(budget.pilot.expected_spread(margin=2), _NON_ADAPTIVE_MARGIN * typical)
+    if ledger.device.adaptive:
+        return ledger.pilot.expected_spread()
+    typical = ledger.band.typical / ledger.band.limit
+    return max(ledger.pilot.expected_spread(margin=2), _NON_ADAPTIVE_MARGIN * typical)
 
 
-def _likely_error(budget: Budget, piloted: bool, visibility: float = 1) -> float:
+def _likely_error(ledger: Ledger, piloted: bool, visibility: float = 1) -> float:
     """Predict the error in a generic state, in units of the band's limit.
 
     The result is infinite if too few shots are left for any rule.
     """
-    shots = budget.shots - piloted * budget.apparatus.pilots * budget.pilot_shots
-    shots -= budget.visibility_shots
+    shots = ledger.shots - piloted * ledger.apparatus.pilots * ledger.pilot_shots
+    shots -= ledger.visibility_shots
     # The prediction is made for a rule of four strengths, or as many as the shots allow.
-    count = 4 if _must_sample_strengths(budget) else min(shots // budget.least - budget.mirrors, 4)
+    count = 4 if _must_sample_strengths(ledger) else min(shots // ledger.least - ledger.mirrors, 4)
     if count < 1:
         return math.inf
-    spread = _expected_spread(budget) if piloted else _whole_band_spread(budget.band)
+    spread = _expected_spread(ledger) if piloted else _whole_band_spread(ledger.band)
     if piloted and visibility < 1:
         # A damped pilot rules out fewer spreads, and the widest of all the pilots sets the rule.
-        margin = math.sqrt(2 * math.log(budget.apparatus.pilots))
-        spread = max(spread, budget.pilot.expected_spread(margin, visibility))
-    rule = _rule_for(budget.band, spread, budget.shots, count)
+        margin = math.sqrt(2 * math.log(ledger.apparatus.pilots))
+        spread = max(spread, ledger.pilot.expected_spread(margin, visibility))
+    rule = _rule_for(ledger.band, spread, ledger.shots, count)
     return math.hypot(rule.noise / math.sqrt(shots), rule.bias / 2)
 
 
-def needs_pilot(budget: Budget) -> bool:
+def needs_pilot(ledger: Ledger) -> bool:
     """Whether ``estimate_slope`` would run a pilot."""
-    adapts = budget.options.estimator == budget.options.coupling == "auto"
-    return adapts and not _has_exact_rule(budget) and _needs_pilot(budget)
+    adapts = ledger.options.estimator == ledger.options.coupling == "auto"
+    return adapts and not _has_exact_rule(ledger) and _needs_pilot(ledger)
 
 
-def likely_noise(budget: Budget, visibility: float = 1) -> float:
+def likely_noise(ledger: Ledger, visibility: float = 1) -> float:
     """Predict the error in a generic state, scaled to one shot: the error times √shots."""
-    band, shots, options = budget.band, budget.shots, budget.options
-    if _has_exact_rule(budget):
+    band, shots, options = ledger.band, ledger.shots, ledger.options
+    if _has_exact_rule(ledger):
         return band.limit / visibility
     if options.estimator == "bounded":
         return 1.1 * band.limit / visibility
-    error = _likely_error(budget, _needs_pilot(budget), visibility) / visibility
+    error = _likely_error(ledger, _needs_pilot(ledger), visibility) / visibility
     # Where the shots allow no rule, the noise counts as large but finite.
     return band.limit * (error * math.sqrt(shots) if math.isfinite(error) else 10)
 
@@ -174,58 +174,58 @@ def _rule_for(band: Band, spread: float, shots: float, count: int) -> Rule:
     return cautious_rule(_spectrum(band, spread), shots, count)
 
 
-def _order_factor(budget: Budget) -> int:
+def _order_factor(ledger: Ledger) -> int:
     """Return the factor on the shots that a rule is designed for, which lowers its bias.
 
     A QNode argument's second derivative sums far more gate derivatives than its first does, and
     their biases add up.
     """
-    return 4 ** max(budget.apparatus.order - 1, 0)
+    return 4 ** max(ledger.apparatus.order - 1, 0)
 
 
-def _design_shots(budget: Budget) -> float:
+def _design_shots(ledger: Ledger) -> float:
     """Return the effective number of shots that the rule should be designed for."""
     # Damping magnifies the noise but not the bias, so a shot is worth the squared visibility. That
     # is rounded to a power of two.
-    shot_worth = 2 ** round(2 * math.log2(np.mean(budget.highest_visibility())))
-    return shot_worth * _order_factor(budget) * budget.shots_left / budget.apparatus.variance
+    shot_worth = 2 ** round(2 * math.log2(np.mean(ledger.highest_visibility())))
+    return shot_worth * _order_factor(ledger) * ledger.shots_left / ledger.apparatus.variance
 
 
-def _strength_count(budget: Budget, spread: float) -> int:
+def _strength_count(ledger: Ledger, spread: float) -> int:
     """Return the best number of strengths, where each further one must save 1% of the shots."""
-    max_strengths = budget.circuits_left - budget.mirrors
-    order_factor = _order_factor(budget)
+    max_strengths = ledger.circuits_left - ledger.mirrors
+    order_factor = _order_factor(ledger)
 
     def cost(count: int) -> float:
-        rule = _rule_for(budget.band, spread, order_factor * budget.shots_left, count)
-        error = budget.variance(rule) / order_factor + (rule.bias / LIKELY_SHARE) ** 2
+        rule = _rule_for(ledger.band, spread, order_factor * ledger.shots_left, count)
+        error = ledger.variance(rule) / order_factor + (rule.bias / LIKELY_SHARE) ** 2
         return error * 1.01**count
 
     return min(range(1, max_strengths + 1), key=cost)
 
 
-def _with_fixed_rule(budget: Budget, choose: Callable[[], Rule]) -> Estimator:
+def _with_fixed_rule(ledger: Ledger, choose: Callable[[], Rule]) -> Estimator:
     """Estimate the slope with a rule that depends on no result.
 
     ``choose`` returns the rule for the shots that reading the visibility leaves.
     """
-    if budget.reads_visibility:
-        budget.queue_visibility(max(budget.shots // 6 * budget.mirrors, budget.visibility_shots))
-    budget.queue_rule(rule := choose())
-    yield from budget.send()
-    return budget.estimate(rule)
+    if ledger.reads_visibility:
+        ledger.queue_visibility(max(ledger.shots // 6 * ledger.mirrors, ledger.visibility_shots))
+    ledger.queue_rule(rule := choose())
+    yield from ledger.send()
+    return ledger.estimate(rule)
 
 
-def _with_single_strength(budget: Budget, coupling: float | str) -> Estimator:
+def _with_single_strength(ledger: Ledger, coupling: float | str) -> Estimator:
     """The paper's estimator: Im G(λ) / λ."""
     if coupling == "auto":
-        strength = _SINGLE_STRENGTH * (budget.shots + 100) ** (-1 / 6) / budget.band.typical
+        strength = _SINGLE_STRENGTH * (ledger.shots + 100) ** (-1 / 6) / ledger.band.typical
     else:
         strength = float(coupling)
     rule = Rule(
-        np.array([strength * budget.band.limit]), np.array([1 / (strength * budget.band.limit)])
+        np.array([strength * ledger.band.limit]), np.array([1 / (strength * ledger.band.limit)])
     )
-    estimate = yield from _with_fixed_rule(budget, lambda: rule)
+    estimate = yield from _with_fixed_rule(ledger, lambda: rule)
     # Even for the narrowest spectrum that can give this reading, Im G departs from a straight line
     # by reading³ / 6. The estimate is suspect if that exceeds twice the noise.
     reading = np.minimum(abs(estimate.value * strength), 1)
@@ -233,14 +233,14 @@ def _with_single_strength(budget: Budget, coupling: float | str) -> Estimator:
     return replace(estimate, suspect=bool(np.any(is_biased)))
 
 
-def _rules_by_gate(budget: Budget, rule: Rule, widest: float) -> tuple[Rule, list[Rule]]:
+def _rules_by_gate(ledger: Ledger, rule: Rule, widest: float) -> tuple[Rule, list[Rule]]:
     """Return a rule for dividing the shots, and a rule for each gate of an operator pool.
 
     Each gate allows for the wider of its own typical spread and the one that its pilot supports.
     """
-    band, envelope = budget.band, _spectrum(budget.band, widest)
+    band, envelope = ledger.band, _spectrum(ledger.band, widest)
     pilot_spreads = (
-        budget.backed_spreads(len(rule.weights)).reshape(budget.apparatus.pilots, -1).max(axis=1)
+        ledger.backed_spreads(len(rule.weights)).reshape(ledger.apparatus.pilots, -1).max(axis=1)
     )
     spreads = np.maximum(np.divide(band.typical_by_gate or (), band.limit), pilot_spreads)
     # A gate that is narrower than the widest one keeps faint waves on that gate's scale.
@@ -250,37 +250,37 @@ def _rules_by_gate(budget: Budget, rule: Rule, widest: float) -> tuple[Rule, lis
         else envelope
         for spread in spreads.tolist()
     ]
-    return rules_sharing(rule, spectra, _design_shots(budget))
+    return rules_sharing(rule, spectra, _design_shots(ledger))
 
 
-def _with_pilots(budget: Budget) -> Estimator:
+def _with_pilots(ledger: Ledger) -> Estimator:
     """Run the pilots, and then the rule for the spread that they support.
 
     A pilot can only make the rule more cautious: where the shifted gate nearly commutes with the
     observable, Re G is flat although Im G oscillates quickly.
     """
-    spread = expected = _expected_spread(budget)
-    budget.queue_pilots()
+    spread = expected = _expected_spread(ledger)
+    ledger.queue_pilots()
     # The number of strengths does not depend on the pilots, so the bill is known in advance.
-    count = _strength_count(budget, expected)
-    if budget.device.adaptive:
-        yield from budget.send()
+    count = _strength_count(ledger, expected)
+    if ledger.device.adaptive:
+        yield from ledger.send()
         # One rule serves all the gates of a slice. A gate whose own pilot shows a narrow spread is
         # still affected by the high frequencies that another gate's pilot has shown.
-        spread = max(expected, float(budget.backed_spreads(count).max()))
-    rule = _rule_for(budget.band, spread, _design_shots(budget), count)
+        spread = max(expected, float(ledger.backed_spreads(count).max()))
+    rule = _rule_for(ledger.band, spread, _design_shots(ledger), count)
     by_gate = None
-    if budget.band.typical_by_gate and budget.device.adaptive:
-        rule, by_gate = _rules_by_gate(budget, rule, spread)
-    budget.queue_rule(rule)
-    yield from budget.send()
-    estimate = budget.estimate(rule, by_gate)
-    if budget.device.adaptive or expected >= _WHOLE_BAND:
+    if ledger.band.typical_by_gate and ledger.device.adaptive:
+        rule, by_gate = _rules_by_gate(ledger, rule, spread)
+    ledger.queue_rule(rule)
+    yield from ledger.send()
+    estimate = ledger.estimate(rule, by_gate)
+    if ledger.device.adaptive or expected >= _WHOLE_BAND:
         return estimate
     # The pilots ran in the same batch as the rule, so they can only check it afterwards.
-    too_wide = budget.backed_spreads(count, doubt=2.5) > TOLERANCE * expected
+    too_wide = ledger.backed_spreads(count, doubt=2.5) > TOLERANCE * expected
     # No slope exceeds the spread of its frequencies, so the rule cannot have missed more.
-    bias = np.where(too_wide, budget.backed_spreads(count) * budget.band.limit, estimate.bias)
+    bias = np.where(too_wide, ledger.backed_spreads(count) * ledger.band.limit, estimate.bias)
     return replace(
         estimate, bias=bias.reshape(np.shape(estimate.value)), suspect=bool(too_wide.any())
     )

@@ -43,17 +43,9 @@ class Pilot:
 
     @classmethod
     def of(cls, band: Band, shots: int, visibility_shots: int) -> Pilot:
-        """Return the pilot for a band, with a strength that resolves the typical spread.
-
-        If the visibility is read, it takes the largest strength, so that the fall of Re G stands
-        out from the damping.
-        """
+        """Return the pilot for a band, with a strength that resolves the typical spread."""
         resolving_strength = band.widest_spread / (_RESOLUTION * band.typical * math.sqrt(shots))
-        strength = (
-            _MAX_STRENGTH
-            if visibility_shots
-            else min(max(resolving_strength, _MIN_STRENGTH), _MAX_STRENGTH)
-        )
+        strength = min(max(resolving_strength, _MIN_STRENGTH), _MAX_STRENGTH)
         return cls(
             band, round(strength * band.limit / band.widest_spread, 9), shots, visibility_shots
         )

@@ -7,14 +7,25 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 
+from ..circuits.structure import Derivative
 from ..circuits.terms import Terms
 from ..protocols.setting import Setting
 from ..protocols.slopes import SlopeTask
+from ..protocols.standard import PathTask
 from ..protocols.tasks import Task
 
 Make = Callable[[frozenset[int]], SlopeTask]
+
+
+def on_the_detector(
+    setting: Setting, terms: Terms, derivative: Derivative, without: frozenset[int] = frozenset()
+) -> list[Task]:
+    """Return the standard mode's tasks for one derivative, leaving out the terms ``without``."""
+    make = partial(PathTask, setting, derivative, terms)
+    rest = setting.circuit.changed(terms, derivative) - without
+    return in_blocks(setting, make, terms, rest, setting.options.max_gates) if rest else []
 
 
 def in_blocks(

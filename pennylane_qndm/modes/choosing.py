@@ -11,10 +11,11 @@ from ..circuits.terms import Terms
 from ..paulis.observables import PauliSum
 from ..protocols.setting import Setting
 from ..protocols.tasks import Task
+from .blocks import on_the_detector
 from .division import Budgets, divided, for_the_least
 from .for_a_slice import least_error, reversed_tasks_for
 from .hessians import in_rows
-from .hybrid import in_parts, on_the_detector
+from .hybrid import in_parts
 from .limits import GateLimitError, refusal
 from .predictions import total_error
 from .slicing import sliced

@@ -24,12 +24,16 @@ def in_rows(
     """Return the rows' tasks, and the entries that they leave because neither gate has a slice."""
     circuit = setting.circuit
     parameters = [(index,) for index in sorted({index for entry in entries for index in entry})]
-    has_slice = set(parameters) - set(sliced(setting, terms, parameters)[1])
+    slices = sliced(setting, terms, parameters)[0]
+    slice_of = {circuit.parameter_at[p]: k for k, s in enumerate(slices) for p in s.generators}
     columns: dict[int, list[Derivative]] = defaultdict(list)
     rows_of = {}
     for entry in entries:
+        # The later gate changes fewer terms, so it makes the less noisy row. Two gates of one slice
+        # each make a row, so that every row reads that whole slice.
+        earliest = min((slice_of[index] for index in entry if index in slice_of), default=-1)
         rows_of[entry] = {
-            (row, column) for row, column in (entry, entry[::-1]) if (column,) in has_slice
+            pair for pair in (entry, entry[::-1]) if slice_of.get(pair[1]) == earliest
         }
         for row, column in rows_of[entry]:
             columns[row].append((column,))

@@ -8,14 +8,14 @@ from functools import partial
 from ..circuits.structure import Derivative
 from ..circuits.terms import Terms
 from ..estimation.bands import Band
-from ..estimation.budget import Budget
 from ..estimation.estimates import Apparatus
+from ..estimation.ledger import Ledger
 from ..paulis.observables import PauliSum
 from ..protocols.direct import DirectTask
 from ..protocols.setting import Setting
-from ..protocols.standard import PathTask, stops_of
+from ..protocols.standard import stops_of
 from ..protocols.tasks import Task
-from .blocks import in_blocks
+from .blocks import on_the_detector
 from .groups import Group, direct_groups
 from .predictions import Prediction, path_prediction, predict
 
@@ -25,15 +25,6 @@ _DIRECT_COUNTS = (0, 1, 2, 3, 4, 6, 8, 12, 16)
 _COST_OF_A_GROUP = 1.005
 # With fewer shots than this, a direct circuit could not estimate its own variance.
 _FEWEST_SHOTS = 10
-
-
-def on_the_detector(
-    setting: Setting, terms: Terms, derivative: Derivative, without: Group = frozenset()
-) -> list[Task]:
-    """Return the standard mode's tasks for one derivative, leaving out the terms ``without``."""
-    make = partial(PathTask, setting, derivative, terms)
-    rest = setting.circuit.changed(terms, derivative) - without
-    return in_blocks(setting, make, terms, rest, setting.options.max_gates) if rest else []
 
 
 def own_gates(setting: Setting, terms: Terms, indices: Group, derivative: Derivative) -> int:
@@ -89,13 +80,13 @@ def _of_least_error(setting: Setting, terms: Terms, derivative: Derivative) -> l
         """Predict for the terms that are left, without building their circuits."""
         band = Band.of(terms.sizes[sorted(tail)], weights, terms.shape(indices))
         apparatus, cap = Apparatus(len(set(derivative))), setting.options.max_gates
-        budget = Budget(band, shots, setting.for_estimator, setting.device, apparatus)
+        ledger = Ledger(band, shots, setting.for_estimator, setting.device, apparatus)
         coupling_gates, blocks = len(weights) * gates_per_term * len(tail), 1.0
         gates = circuit_gates + coupling_gates
         if cap is not None and gates > cap:
             gates, blocks = cap, coupling_gates / max(cap - circuit_gates, len(weights))
         visibility = max(setting.device.chip.visibility(gates, 1), 1e-6)
-        whole = path_prediction(budget, terms.norm(tail) * sum(map(abs, weights)), visibility)
+        whole = path_prediction(ledger, terms.norm(tail) * sum(map(abs, weights)), visibility)
         # Blocks must divide the shots between them, which raises the noise by √blocks.
         return Prediction(whole.noise * math.sqrt(min(max(blocks, 1), len(tail))), whole.bias)
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from ..circuits.structure import Derivative
-from ..estimation.budget import Budget
 from ..estimation.estimates import damping_error
 from ..estimation.estimators import likely_noise
+from ..estimation.ledger import Ledger
 from ..protocols.direct import DirectTask
 from ..protocols.reversed.slice_task import SliceTask
 from ..protocols.rows import RowTask
@@ -64,11 +64,11 @@ def predict(task: Task, shots: int) -> Prediction:
         return Prediction(at_a_stop.noise * task.weight, bias)
     if isinstance(task, PathTask):
         visibility = task.likely_visibility() if is_noisy else 1.0
-        return path_prediction(task.budget(shots), task.norm, visibility)
+        return path_prediction(task.ledger(shots), task.norm, visibility)
     if isinstance(task, SliceTask):
         gates = len(task.derivatives)
         noise = likely_noise(
-            task.budget(gates * shots), task.likely_visibility() if is_noisy else 1
+            task.ledger(gates * shots), task.likely_visibility() if is_noisy else 1
         )
         noise *= 2 * task.sizes.mean() * math.sqrt(task.apparatus.variance / gates)
         return Prediction.of(noise, task.norm, task.likely_kept() if is_noisy else 1)
@@ -77,10 +77,10 @@ def predict(task: Task, shots: int) -> Prediction:
     return Prediction(task.norm)
 
 
-def path_prediction(budget: Budget, norm: float, visibility: float) -> Prediction:
+def path_prediction(ledger: Ledger, norm: float, visibility: float) -> Prediction:
     """Predict the error of the paper's protocol, for a path that leaves this visibility."""
-    kept = 1 - damping_error(budget.band, visibility, budget.options.calibrate is True)
-    return Prediction.of(likely_noise(budget, visibility), norm, kept)
+    kept = 1 - damping_error(ledger.band, visibility, ledger.options.calibrate is True)
+    return Prediction.of(likely_noise(ledger, visibility), norm, kept)
 
 
 def direct_prediction(setting: Setting, norm: Any, gates: int, weight: float) -> Prediction:

@@ -115,22 +115,11 @@ class NewtonOptimizer:
         cost, gradient, hessian, errors = _expansion(objective, call, selection)
         if not isinstance(objective_fn, qml.QNode) and gradient.any() and not hessian.any():
             raise UnsupportedError(f"The cost's Hessian is exactly zero. {REMEDY}")
-        if self.diagonal:
-            curvatures, axes = np.diag(hessian), np.eye(len(gradient))
-        else:
-            curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-
-        if errors:
-            norms = [
-                np.abs(np.diag(e)).max() if self.diagonal else np.linalg.norm(e, 2) for e in errors
-            ]
-            noise = _BELIEVED_ABOVE * math.sqrt(np.mean(np.square(norms)))
-            sizes = np.abs(curvatures)
-            curvatures = np.where(sizes > noise, curvatures, max(sizes.max(), noise))
+        curvatures, axes = believed_curvatures(hessian, errors, self.diagonal)
         checks = min(self.retries, 1) if errors else self.retries + bool(self.retries)
         radius, new = self.max_step, list(args)
         for attempt in range(self.retries + 1):
-            move = self.stepsize * axes @ _move(axes.T @ gradient, curvatures, radius)
+            move = self.stepsize * axes @ damped_move(axes.T @ gradient, curvatures, radius)
             trial = call.args_at(_moved(call.values, move))
             if attempt >= checks or objective_fn(*trial, **kwargs) <= cost + 1e-14 * abs(cost):
                 new = trial
@@ -193,7 +182,23 @@ def _expansion(
     return value, np.asarray(gradient), noisier[0], list(np.diff(noisier, axis=0))
 
 
-def _move(slopes: np.ndarray, curvatures: np.ndarray, radius: float) -> np.ndarray:
+def believed_curvatures(
+    hessian: np.ndarray, errors: Sequence[np.ndarray], diagonal: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Hessian's eigenvalues and axes. One that the ``errors`` could explain is replaced."""
+    if diagonal:
+        curvatures, axes = np.diag(hessian), np.eye(len(hessian))
+    else:
+        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    if len(errors):
+        norms = [np.abs(np.diag(e)).max() if diagonal else np.linalg.norm(e, 2) for e in errors]
+        noise = _BELIEVED_ABOVE * math.sqrt(np.mean(np.square(norms)))
+        sizes = np.abs(curvatures)
+        curvatures = np.where(sizes > noise, curvatures, max(sizes.max(), noise))
+    return curvatures, axes
+
+
+def damped_move(slopes: np.ndarray, curvatures: np.ndarray, radius: float) -> np.ndarray:
     """The step along each axis of the Hessian."""
     scale = max(np.abs(curvatures).max(), np.abs(slopes).max())
     if scale == 0 or radius == 0:

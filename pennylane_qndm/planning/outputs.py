@@ -64,13 +64,13 @@ class Outputs:
         first_order = self.takes_tangents and max(map(len, derivatives)) == 1
         if first_order:
             self._unflattened = with_tangents(self._unflattened)
-            if options.mode != "standard":
+            if options.rewrites_gates:
                 self._unflattened = in_rotations(self._unflattened)
         elif options.mode in ("reversed", "auto"):
             self._unflattened = in_rotations(self._unflattened, allow_sums=False)
         self.postselects = bool(self._postselected)
         self._flat = flattened(self._unflattened, keep_preparation=True)
-        if first_order and options.mode != "standard":
+        if first_order and options.rewrites_gates:
             self._flat = with_idle_gates(self._flat)
         idle = [
             self._flat.places[i][0]

@@ -49,7 +49,7 @@ class Plan:
         derivatives: Collection[Derivative],
         options: Options,
         device: DeviceInfo,
-        kind: Callable[..., Outputs | Metric] = Outputs,
+        outputs: Callable[..., Outputs | Metric] = Outputs,
         weights: np.ndarray | None = None,
     ) -> None:
         """``weights``, with a row for each sample, sums the outputs into one."""
@@ -63,16 +63,16 @@ class Plan:
         self.budgets: list[int | None] = list(tape.shots) or [None]
         device = device.with_options(options, min(tape.shots, default=None))
         self.options, self.device, self._batch = options, device, batch_shape(tape)
-        has_one_output = kind is Metric or weights is not None
+        has_one_output = outputs is Metric or weights is not None
         self.shapes = [()] if has_one_output else output_shapes(tape, device.wires)
 
         # A broadcast batch is split into its samples, unless the device is faster with it whole.
-        keeps_batch = device.has_kernel and options.synthesis != "ancilla" and kind is not Metric
+        keeps_batch = device.has_kernel and options.synthesis != "ancilla" and outputs is not Metric
         self._splits_batch = bool(self._batch) and not (keeps_batch and can_stay_broadcast(tape))
         tapes = qml.transforms.broadcast_expand(tape)[0] if self._splits_batch else [tape]
         extras = [()] * len(tapes) if weights is None else zip(np.split(weights, len(tapes)))
         self._samples = [
-            kind(sample, derivatives, options, device, *extra)
+            outputs(sample, derivatives, options, device, *extra)
             for sample, extra in zip(tapes, extras, strict=True)
             if derivatives
         ]
@@ -135,7 +135,7 @@ class Plan:
         guessed = any(sample.setting.counter.guessed_routing for sample in self._samples)
         return self.device.chip.routing_known and not guessed
 
-    def tasks_for(self, derivative: Derivative) -> list[Task]:
+    def tasks_serving(self, derivative: Derivative) -> list[Task]:
         formulas = (f for m in range(len(self.shapes)) for f in self._formulas[derivative, m])
         inputs = (served for formula in formulas for served in formula.inputs)
         return list(dict.fromkeys(task for x in inputs for task in self._tasks_by_input[x]))
@@ -200,7 +200,9 @@ class Plan:
 
     def strengths(self, derivative: Derivative) -> tuple[float, ...]:
         """Return the strength of each circuit run for a derivative, once per broadcast sample."""
-        estimates = (copy[task] for task in self.tasks_for(derivative) for copy in self.estimates)
+        estimates = (
+            copy[task] for task in self.tasks_serving(derivative) for copy in self.estimates
+        )
         ran = [
             reading.strength
             for estimate in estimates

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..devices.description import DeviceInfo
 from ..errors import BiasWarning, FallbackWarning, QNDMWarning, UnsupportedError, VisibilityWarning
-from ..estimation.budget import Budget
 from ..estimation.estimates import Estimate
 from ..estimation.estimators import likely_noise
+from ..estimation.ledger import Ledger
 from ..options import Options
 from ..protocols.fallback import FallbackTask
 from ..protocols.slopes import SlopeTask
@@ -127,7 +127,7 @@ def warn_of_weak_coupling(plan: Plan, device: object = None) -> None:
     strength, automatic = abs(float(options.coupling)), replace(options, coupling="auto")
     automatic = replace(automatic, estimator="auto")
     noises = [
-        likely_noise(Budget(core.band, shots, automatic, NOISELESS, core.apparatus))
+        likely_noise(Ledger(core.band, shots, automatic, NOISELESS, core.apparatus))
         for task in plan.tasks
         if isinstance(core := task.core, SlopeTask) and (shots := plan.shots(task, 0))
     ]

@@ -156,6 +156,8 @@ class MisreadsTask(Task):
     batch get their results in order.
     """
 
+    kind = ""  # it measures no derivative, so the bill does not list it
+
     def __init__(
         self, setting: Setting, derivatives: Sequence[Derivative], corrected: Sequence[Any]
     ) -> None:

@@ -17,9 +17,9 @@ from pennylane.tape import QuantumScript
 
 from ..circuits.structure import Derivative
 from ..estimation.bands import Band
-from ..estimation.budget import Budget
 from ..estimation.estimates import Apparatus, Estimate, Reading
 from ..estimation.estimators import estimate_slope, needs_pilot
+from ..estimation.ledger import Ledger
 from ..estimation.shot_splits import shots_to_calibrate
 from ..paulis.observables import BasisProjector, Observable
 from ..paulis.spectra import spectrum_shape
@@ -86,13 +86,13 @@ class SlopeTask(Task):
     def _two_qubit_gates(self) -> int:
         return self.setting.count(self.operations(1.0))
 
-    def budget(self, shots: int) -> Budget:
-        return Budget(
+    def ledger(self, shots: int) -> Ledger:
+        return Ledger(
             self.band, shots, self.setting.for_estimator, self.setting.device, self.apparatus
         )
 
     def needs_pilot(self, shots: int | None) -> bool:
-        return needs_pilot(self.budget(shots or 0))
+        return needs_pilot(self.ledger(shots or 0))
 
     def visibility(self, estimate: Estimate) -> Any:
         """Return the measured visibility, or else the one that the error rates predict."""

@@ -2,7 +2,8 @@
 
 A derivative of f(θ) = ⟨M⟩ is a weighted sum Σ cᵢ f(θ + sᵢ) over a few shifted points, the stops. We
 take the state through all of them in one circuit. At each, M turns a detector qubit by an angle in
-proportion to λcᵢ. The detector ends with the phase of a function G(λ), and Im G(λ) = λ f′ + O(λ³).
+proportion to λcᵢ, where λ is the strength. At the end the detector gives G(λ) = ⟨X⟩ - i⟨Y⟩, and
+Im G(λ) = λ f′ + O(λ³).
 """
 
 from __future__ import annotations

@@ -32,13 +32,16 @@ class Task:
     """Some circuits that estimate some derivatives of one expectation value, or a part of each.
 
     Several tasks may serve one derivative, which is then the sum of their estimates. A protocol is
-    a subclass that gives ``two_qubit_gates`` and ``run``.
+    a subclass that gives ``two_qubit_gates`` and ``run``, and sets the attributes below.
     """
 
-    kind = ""
+    kind: str
     """The name under which the bill lists it."""
     norm = 1.0
-    """The scale of its part of a derivative: its terms' norm, times its stops' summed weights."""
+    """The scale of its part of a derivative: its terms' norm, times its stops' summed weights.
+
+    A derivative's tasks divide its shots by this, unless ``modes/predictions.py`` knows more.
+    """
     least_shots = 1
     """The fewest shots with which it can run at all."""
     useful_shots = 1

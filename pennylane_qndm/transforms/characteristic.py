@@ -26,6 +26,8 @@ from ..protocols.tasks import Batches, Task
 class _CurveTask(Task):
     """Reads the real and imaginary parts of G at given strengths, with a path's circuits."""
 
+    kind = "standard"
+
     def __init__(self, path: Any, strengths: np.ndarray) -> None:
         super().__init__(path.setting, path.derivatives)
         self._path, self._strengths = path, strengths

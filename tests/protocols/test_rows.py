@@ -25,7 +25,8 @@ def layered(x):
 
 @pytest.fixture(scope="module")
 def truth():
-    return exact(layered, ANGLES, 2, "lightning.qubit")
+    backprop = qml.QNode(layered, qml.device("default.qubit"), diff_method="backprop")
+    return derivative(backprop, ANGLES, order=2)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -163,7 +163,7 @@ def _remarks(method: str, contenders: list[Contender], has_noise: bool) -> str:
     remarks = []
     if ways == {"direct"}:
         remarks.append("The best mode used no detector: it measured every term directly.")
-    elif "standard" not in ways:
+    elif "reversed" in ways and "standard" not in ways:
         remarks.append("The best mode uses no detector, except in its pilots.")
     if not has_noise:
         remarks.append("Device noise was left out.")

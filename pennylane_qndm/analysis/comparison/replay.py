@@ -98,7 +98,7 @@ def expected_squares(
     ``sums_samples``, the samples of a batch are added before the error is squared.
     """
     estimates: list[dict[Task, Estimate]] = [{} for _ in range(draws)]
-    for task in dict.fromkeys(task for key in truths for task in plan.tasks_for(key)):
+    for task in dict.fromkeys(task for key in truths for task in plan.tasks_serving(key)):
         for draw in estimates:
             draw[task] = replay(task, plan.shots(task, 0), exact_results, rng)[1]
     each_alone = dict(zip(truths, np.eye(len(truths)), strict=True))

@@ -30,7 +30,7 @@ from .rules import Rule
 _VISIBILITY_STRENGTH = 0.06
 
 
-class Budget:
+class Ledger:
     """Tracks one task's shots, the readings that they are spent on, and their results.
 
     Readings are queued and then sent as a batch. The strengths of rules and pilots are in units
