@@ -48,6 +48,7 @@ TABLES = {
     "noise-agreement": noise.agreement,
     "fake-ibm": fake_ibm.table,
     "training": training.table,
+    "lam": training.regularisation,
     "drop-in": drop_in.times,
     "classifier": drop_in.torch_classifier,
     "metric": second_order.metric,

@@ -46,8 +46,11 @@ def true_hessian(name: str) -> np.ndarray:
 
 @cache
 def _rivals(name: str) -> tuple[np.ndarray, Baseline]:
+    return rivals_for(problem(name, SEED))
+
+
+def rivals_for(tape: QuantumScript) -> tuple[np.ndarray, Baseline]:
     """A random choice of the entries, and what parameter shift pays for them in sum."""
-    tape = problem(name, SEED)
     entries = entries_of(tape)
     chosen = np.random.default_rng(SEED).permutation(len(entries))[:SAMPLED_ENTRIES]
     shifts = (parameter_shift(tape, [entries[k]]) for k in chosen)
@@ -96,7 +99,7 @@ def noisy_hessian(name: str = "H4 layered") -> Iterable[Row]:
     }
 
 
-def _pennylanes_metric(
+def pennylanes_metric(
     tape: QuantumScript, total: int, run: Callable, chip: Chip | None = None
 ) -> tuple[np.ndarray, list[QuantumScript]]:
     """``qml.metric_tensor`` with equal shots for each circuit, and its gates bridged on a chip."""
@@ -136,7 +139,7 @@ def metric(name: str = "H4 layered", repeats: int = 3) -> Iterable[Row]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", VisibilityWarning)
             results = [(finish(run(ours)), ours) for _ in range(repeats)]
-        theirs = [_pennylanes_metric(tape, total, run, chip) for _ in range(repeats)]
+        theirs = [pennylanes_metric(tape, total, run, chip) for _ in range(repeats)]
         for method, runs in ("QNDM", results), ("qml.metric_tensor", theirs):
             deepest = max(GateCounter().two_qubit_gates(c.operations) for c in runs[0][1])
             yield {

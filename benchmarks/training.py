@@ -1,14 +1,13 @@
-"""All the circuits and shots that take a molecule from Hartree-Fock to chemical accuracy.
+"""All the circuits and shots that take a molecule to chemical accuracy, for each optimiser.
 
-Tuning takes thousands of trainings, which are too many to sample. So a step is the exact gradient
-plus normal noise, with each method's own error for each parameter at the Hartree-Fock state.
+Tuning takes thousands of trainings, which are too many to sample. So a step takes exact values
+plus normal noise, with each method's own errors at one point on the way.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
-from itertools import product
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -17,121 +16,116 @@ import scipy.optimize
 import scipy.sparse
 from pennylane.tape import QuantumScript
 
-from pennylane_qndm import estimate_gradient
+from pennylane_qndm.analysis.comparison.baselines import parameter_shift
+from pennylane_qndm.planning.metric import Metric
+from pennylane_qndm.planning.outputs import Outputs, Values
 
+from . import descents
 from .baselines import baseline
-from .problems import exact_gradient, problem, qnode_of
+from .descents import SEEDS, Method, Price
+from .landscapes import Landscape
+from .problems import exact_gradient, molecule, problem, tape_of
+from .replay import Replay
+from .second_order import entries_of, pennylanes_metric, rivals_for
 
 Row = dict[str, Any]
-Step = Callable[[np.ndarray, np.ndarray, np.random.Generator], tuple[np.ndarray, float, float]]
-"""From angles and their exact gradient to new angles, and the shots and circuits spent."""
 
 ACCURACY = 1.6e-3
-# Gradient descent never looks at the energy, so QNDM keeps the forward pass cheap.
+# No optimiser here looks at the energy, so QNDM keeps the forward pass cheap.
 FORWARD_SHOTS = 10
-SEEDS, MOST_STEPS = 9, 800
-# Every method is tuned on a grid of the same size: step sizes, and factors on its least shots.
-STEP_SIZES = np.array([0.025, 0.05, 0.1, 0.2, 0.4, 0.8])
-SHOT_FACTORS = (1, 3, 10, 30, 100, 300)
 
 
-class Ansatz:
-    """Energies and gradients for many sets of angles at once, on the states that it can reach."""
+def _real_layers() -> QuantumScript:
+    """H₂ under three layers of RY gates and CNOTs, where the metric is far from the identity."""
+    rng, gates = np.random.default_rng(0), []
+    for layer in range(3):
+        gates += [qml.CNOT([i, i + 1]) for i in (0, 2, 1) if layer]
+        gates += [qml.RY(float(rng.normal(0, 0.3)), wire) for wire in range(4)]
+    flipped = [qml.RY(gate.data[0] + np.pi, gate.wires) for gate in gates[-4:-2]]
+    return tape_of([*gates[:-4], *flipped, *gates[-2:]], molecule("H2")[0])
 
-    def __init__(self, tape: QuantumScript) -> None:
-        wires = range(len(tape.wires))
-        filled = [op.wires[0] for op in tape.operations if not op.data]
-        states = [s for s in range(2 ** len(wires)) if s.bit_count() == len(filled)]
 
-        def restricted(op: Any) -> Any:
-            return op.pauli_rep.to_mat(wires, format="csr")[states][:, states]
+def _qndm_price(replay: Replay, count: int, least: int, forward: int = 0) -> Price:
+    """The errors at two budgets, joined by a power law. ``forward`` counts the energy's groups."""
+    low, high = (replay.accuracy(least * factor, 2, mode="auto") for factor in (1, 100))
+    first, last = (np.sqrt(np.mean(a.bias**2 + a.noise**2, axis=0)) + 1e-9 for a in (low, high))
+    if len(first) != count or count == 1:  # only some entries were measured, and stand for all
+        first, last = (np.sqrt([np.mean(errors**2)]) for errors in (first, last))
+    circuits = max(low.all_circuits, high.all_circuits)
+    return Price(
+        lambda factors: first * (last / first) ** np.emath.logn(100, factors),
+        least * count,
+        circuits,
+        (forward * FORWARD_SHOTS, forward),
+    )
 
-        self._energy = restricted(tape.observables[0]).real
-        self._start = np.array(states) == sum(1 << len(wires) - 1 - wire for wire in filled)
-        turns = (
-            (2j * restricted(op.generator())).real.tocoo() for op in tape.operations if op.data
+
+def _equal_price(variances: Any, circuits: int) -> Price:
+    """``variances`` are those with one shot for each circuit."""
+    return Price(lambda factors: np.sqrt(variances / factors), circuits, circuits)
+
+
+class Prices:
+    """What QNDM's ``"auto"`` and PennyLane pay at the angles of one tape."""
+
+    def __init__(self, tape: QuantumScript, landscape: Landscape) -> None:
+        self._tape, self._landscape = tape, landscape
+        self._x, self._entries = np.array([tape.get_parameters()]), entries_of(tape)
+        self._energy = baseline([tape], lambda results: results[0])
+        self._upper = np.triu_indices(landscape.size)
+
+    def energy(self, qndm: bool) -> Price:
+        groups = self._energy.groups
+        if not qndm:
+            return _equal_price(self._energy.equal / groups, groups)
+        replay = Replay(self._tape, [()], self._landscape.energies(self._x), kind=Values)
+        cheap = replay.accuracy(10**4, 8)
+        variance = 10**4 * cheap.squared_error / groups
+        return Price(lambda factors: np.sqrt(variance / factors), groups, cheap.all_circuits)
+
+    def gradient(self, qndm: bool) -> Price:
+        wanted, groups = [(index,) for index in self._tape.trainable_params], self._energy.groups
+        if qndm:
+            replay = Replay(self._tape, wanted, exact_gradient(self._tape))
+            return _qndm_price(replay, len(wanted), 100, groups)
+        shifts = [
+            qml.gradients.param_shift(self._tape.copy(trainable_params=[i])) for (i,) in wanted
+        ]
+        variances = [baseline(*shift).equal / len(shift[0]) / groups for shift in shifts]
+        return _equal_price(np.array(variances), groups * (sum(len(t) for t, _ in shifts) + 1))
+
+    def _matrix(self, exact: np.ndarray, kind: type[Outputs | Metric], least: int) -> Price:
+        """Every entry is measured, and all are given the root mean square of their errors."""
+        price = _qndm_price(
+            Replay(self._tape, self._entries, exact[0][self._upper], kind=kind),
+            len(self._entries),
+            least,
         )
-        self._pairs = [(t.row[t.data > 0.5], t.col[t.data > 0.5]) for t in turns]
-
-    def _turn(self, vectors: np.ndarray, gate: int, angles: np.ndarray) -> None:
-        (to, away), cos, sin = self._pairs[gate], np.cos(angles / 2), np.sin(angles / 2)
-        a, b = vectors[..., to, :], vectors[..., away, :]
-        vectors[..., to, :], vectors[..., away, :] = cos * a + sin * b, cos * b - sin * a
-
-    def __call__(self, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """``angles`` has a row for each training."""
-        state = np.outer(self._start, np.ones(len(angles)))
-        for gate, column in enumerate(angles.T):
-            self._turn(state, gate, column)
-        both = np.array([state, self._energy @ state])
-        energies, slopes = (both[0] * both[1]).sum(axis=0), np.zeros(angles.shape)
-        for gate, (to, away) in reversed(list(enumerate(self._pairs))):
-            slopes[:, gate] = (both[1, to] * both[0, away] - both[1, away] * both[0, to]).sum(
-                axis=0
-            )
-            self._turn(both, gate, -angles[:, gate])
-        return energies, slopes
-
-
-def _descent(size: float, errors: np.ndarray, shots: float, circuits: float) -> Step:
-    return lambda x, slope, rng: (x - size * rng.normal(slope, errors), shots, circuits)
-
-
-def _parameter_shift(tape: QuantumScript) -> list[Callable[[], Step]]:
-    rows = [
-        baseline(*qml.gradients.param_shift(tape.copy(trainable_params=[i])))
-        for i in tape.trainable_params
-    ]
-    each = 4 * rows[0].groups  # an excitation has four stops
-    circuits, costs = each * len(rows) + rows[0].groups, np.array([row.equal for row in rows])
-    return [
-        partial(_descent, size, np.sqrt(costs / (each * shots)), circuits * shots, circuits)
-        for size, shots in product(STEP_SIZES, SHOT_FACTORS)
-    ]
-
-
-def _qndm(tape: QuantumScript, mode: str, groups: int) -> list[Callable[[], Step]]:
-    """The errors are the error bars of sampled gradients at two budgets, joined by a power law."""
-    qnode, angles = qnode_of(tape, "qndm", FORWARD_SHOTS)
-    low, high = (estimate_gradient(qnode, mode=mode, budget=m)(angles) for m in (100, 10_000))
-
-    def step(size: float, factor: int) -> Step:
-        errors = low.standard_error * (high.standard_error / low.standard_error) ** np.emath.logn(
-            100, factor
+        return Price(
+            lambda factors: np.sqrt(np.mean(price.errors(factors) ** 2, axis=1, keepdims=True)),
+            price.least_shots,
+            price.circuits,
         )
-        shots = 100 * factor * len(errors) + groups * FORWARD_SHOTS
-        return _descent(size, errors, shots, max(low.circuits, high.circuits) + groups)
 
-    return [partial(step, size, factor) for size, factor in product(STEP_SIZES, SHOT_FACTORS)]
+    def hessian(self, qndm: bool) -> Price:
+        if qndm:
+            return self._matrix(self._landscape.hessians(self._x), Outputs, 100)
+        chosen, rivals = rivals_for(self._tape)
+        circuits = len(parameter_shift(self._tape, self._entries).tapes) * rivals.groups
+        return _equal_price(rivals.equal / len(chosen) * len(self._entries) / circuits, circuits)
 
-
-class _ShotAdaptive(qml.ShotAdaptiveOptimizer):
-    """PennyLane's own rule for the shots, with each shot's term drawn by its weight.
-
-    It pays only for the shots that it uses, and is spared the identity and the forward pass.
-    """
-
-    def __init__(self, size: float, least: int, sizes: np.ndarray, variances: np.ndarray) -> None:
-        super().__init__(min_shots=least, stepsize=size)
-        self.check_learning_rate(sizes)
-        self._odds, self._variances = sizes / sizes.sum(), variances
-
-    def compute_grad(self, objective_fn: Any, args: Any, kwargs: Any) -> Any:
-        (slope, rng), (shots,) = objective_fn, self.s
-        seen = self._variances * rng.chisquare(shots - 1) / (shots - 1)
-        return [rng.normal(slope, np.sqrt(self._variances / shots))], [seen]
-
-    def __call__(self, x: np.ndarray, slope: np.ndarray, rng: np.random.Generator) -> Any:
-        new = np.asarray(self.step((slope, rng), qml.numpy.array(x)))
-        terms = np.sum(1 - (1 - self._odds) ** (self.shots_used / 2 / len(x)))
-        return (
-            new,
-            2 * self.shots_used,
-            4 * len(x) * terms,
-        )  # it counts two stops, and there are four
+    def metric(self, qndm: bool) -> Price:
+        exact = self._landscape.metrics(self._x)
+        if qndm:
+            return self._matrix(exact, Metric, 20)
+        run, total = partial(qml.execute, device=qml.device("default.qubit", seed=0)), 10**5
+        runs = [pennylanes_metric(self._tape, total, run) for _ in range(5)]
+        variance = total * np.mean([(metric - exact[0])[self._upper] ** 2 for metric, _ in runs])
+        least = 20 * len(self._entries)
+        return Price(lambda factors: np.sqrt(variance / least / factors), least, len(runs[0][1]))
 
 
-def _shot_adaptive(tape: QuantumScript) -> list[Callable[[], Step]]:
+def _shot_adaptive(tape: QuantumScript, landscape: Landscape) -> Method:
     terms = {word: abs(c) for word, c in tape.observables[0].pauli_rep.items() if word}
     sizes, wires = np.array(list(terms.values())), range(len(tape.wires))
     shifted, finish = qml.gradients.param_shift(tape)
@@ -140,70 +134,95 @@ def _shot_adaptive(tape: QuantumScript) -> list[Callable[[], Step]]:
     states = scipy.sparse.csr_array(
         np.array(qml.execute([t.copy(measurements=[qml.state()]) for t in shifted], device))
     )
-    means = np.array(
-        [
-            (states.conj() * (states @ w.to_mat(wires, format="csr").T)).sum(axis=1).real
-            for w in terms
-        ]
-    )
+    matrices = (word.to_mat(wires, format="csr").T for word in terms)
+    means = np.array([(states.conj() * (states @ m)).sum(axis=1).real for m in matrices])
     squares = (1 - means**2) @ weights.T**2 + (means @ weights.T) ** 2
     variances = sizes.sum() * sizes @ squares - exact_gradient(tape) ** 2
-    largest = 2 / sizes.sum()  # it refuses a larger step
-    grid = product(STEP_SIZES * largest, SHOT_FACTORS)
-    return [partial(_ShotAdaptive, size, 100 * factor, sizes, variances) for size, factor in grid]
+    return descents.ShotAdaptive(landscape, sizes, variances)
 
 
-def _tuned(
-    ansatz: Ansatz, target: float, settings: Sequence[Callable[[], Step]], count: int
-) -> np.ndarray:
-    """The median shots, circuits and steps of the setting with the fewest shots."""
-    steps, rng = [make() for make in settings for _ in range(SEEDS)], np.random.default_rng(0)
-    angles, spent = np.zeros((len(steps), count)), np.zeros((len(steps), 3))
-    final, live = np.full((len(steps), 3), np.inf), np.arange(len(steps))
-    for _ in range(MOST_STEPS):
-        energies, slopes = ansatz(angles[live])
-        final[live[energies < target]] = spent[live[energies < target]]
+def medians(method: Method, start: np.ndarray, target: float, hopeless: float) -> np.ndarray:
+    """For each setting, the median shots, circuits and steps that reach the energy ``target``.
+
+    A training is given up at ``hopeless`` shots, or at three times those of the best setting.
+    """
+    angles, spent = np.tile(start, (method.runs, 1)), np.zeros((method.runs, 3))
+    final, live = np.full((method.runs, 3), np.inf), np.arange(method.runs)
+    for count in range(1, method.most_steps + 1):
+        arrived = method.landscape.energies(angles[live]) < target
+        final[live[arrived]] = spent[live[arrived]]
         best = np.median(final[:, 0].reshape(-1, SEEDS), axis=1).min()
-        going = (energies >= target) & (spent[live, 0] < 3 * best)
-        live, slopes = live[going], slopes[going]
-        for run, slope in zip(live, slopes, strict=True):
-            angles[run], shots, circuits = steps[run](angles[run], slope, rng)
-            spent[run] += shots, circuits, 1
-        if not live.size:
+        if not (live := live[~arrived & (spent[live, 0] < min(3 * best, hopeless))]).size:
             break
-    medians = np.median(final.reshape(-1, SEEDS, 3), axis=1)
-    return medians[np.argmin(medians[:, 0])]
+        angles[live], bill = method.step(angles[live], live, count)
+        spent[live] += np.pad(bill, ((0, 0), (0, 1)), constant_values=1)
+    return np.median(final.reshape(-1, SEEDS, 3), axis=1)
 
 
-def table(names: Iterable[str] = ("H4", "LiH")) -> Iterable[Row]:
-    for name in names:
-        drawn = problem(f"{name} excitations")
-        ansatz, count = Ansatz(drawn), len(drawn.trainable_params)
-        np.testing.assert_allclose(
-            ansatz(np.array([drawn.get_parameters()]))[1][0], exact_gradient(drawn), atol=1e-10
+def _methods(name: str, tape: QuantumScript, landscape: Landscape) -> dict[tuple, Callable]:
+    """For an optimiser, and whether QNDM measures for it."""
+    prices, has_layers = Prices(tape, landscape), "layers" in name
+    gradient, energy = cache(prices.gradient), cache(prices.energy)
+    makers: dict[str, Callable[[bool], Method]] = {
+        "gradient descent": lambda q: descents.Descent(landscape, gradient(q), 1 + 3 * has_layers),
+        "SPSA": lambda q: descents.SPSA(landscape, energy(q)),
+    }
+    if "LiH" not in name:
+        makers["Newton"] = lambda q: descents.Newton(landscape, gradient(q), prices.hessian(q))
+    if has_layers:  # qml.metric_tensor is wrong for excitations
+        makers["natural gradient"] = lambda q: descents.Natural(
+            landscape, gradient(q), prices.metric(q)
         )
-        tape = drawn.bind_new_parameters([0.0] * count, drawn.trainable_params)
-        lowest = scipy.optimize.minimize(
-            lambda x, f=ansatz: [y[0] for y in f(x[None])], np.zeros(count), jac=True
-        ).fun
-        words = [word.operation() for word in tape.observables[0].pauli_rep if word]
-        groups = len(qml.pauli.compute_partition_indices(words))
-        methods = {
-            "parameter shift": partial(_parameter_shift, tape),
-            "ShotAdaptiveOptimizer": partial(_shot_adaptive, tape),
-            **{
-                f"QNDM, {mode}": partial(_qndm, tape, mode, groups) for mode in ("standard", "auto")
-            },
-        }
-        reference = None
-        for method, settings in methods.items():
-            shots, circuits, steps = _tuned(ansatz, lowest + ACCURACY, settings(), count)
-            reference = reference or shots
+        makers["QNSPSA"] = lambda q: descents.QNSPSA(landscape, energy(q))
+    methods = {(k, q): partial(make, q) for k, make in makers.items() for q in (False, True)}
+    if not has_layers:
+        methods["shot-adaptive", False] = partial(_shot_adaptive, tape, landscape)
+    return methods
+
+
+def _setting_out(name: str) -> tuple[QuantumScript, Landscape, np.ndarray, float]:
+    """The tape halfway to the minimum, its landscape, the first angles, and the target energy."""
+    tape = _real_layers() if "layers" in name else problem(name)
+    landscape, drawn = Landscape(tape), np.array(tape.get_parameters())
+    np.testing.assert_allclose(landscape.gradients(drawn[None])[0], exact_gradient(tape), atol=1e-9)
+    start = drawn if "layers" in name else 0 * drawn
+    lowest = scipy.optimize.minimize(
+        lambda x: landscape.energies(x[None])[0],
+        start,
+        jac=lambda x: landscape.gradients(x[None])[0],
+    )
+    # Not at the start, since gates at angle zero are cheaper to read than they ever are again.
+    halfway = (start + lowest.x) / 2 + 1e-3
+    tape = tape.bind_new_parameters(halfway.tolist(), tape.trainable_params)
+    return tape, landscape, start, lowest.fun + ACCURACY
+
+
+def table(
+    names: Iterable[str] = ("H2 real layers", "H4 excitations", "LiH excitations"),
+) -> Iterable[Row]:
+    for name in names:
+        tape, landscape, start, target = _setting_out(name)
+        reference = np.inf
+        for (optimizer, qndm), make in _methods(name, tape, landscape).items():
+            results = medians(method := make(), start, target, 30 * reference)
+            shots, circuits, steps = results[best := np.argmin(results[:, 0])]
+            reference, arrived = reference if np.isfinite(reference) else shots, np.isfinite(shots)
+            settings = (f"{k} {x[best * SEEDS]:.3g}" for k, x in method.settings.items())
             yield {
-                "molecule": name,
-                "method": method,
-                "steps": round(steps) if np.isfinite(steps) else None,
-                "circuits": circuits,
-                "shots": shots,
-                "fewer shots": reference / shots,
+                "problem": name,
+                "optimiser": optimizer,
+                "measured by": "QNDM" if qndm else "PennyLane",
+                "steps": round(steps) if arrived else None,
+                "circuits": circuits if arrived else None,
+                "shots": shots if arrived else None,
+                "fewer shots": reference / shots if arrived else None,
+                "best setting": ", ".join(settings) if arrived else None,
             }
+
+
+def regularisation() -> Iterable[Row]:
+    """The natural gradient's shots with QNDM, by ``lam`` over the norm of the metric's noise."""
+    tape, landscape, start, target = _setting_out("H2 real layers")
+    method = _methods("H2 real layers", tape, landscape)["natural gradient", True]()
+    shots, lams = medians(method, start, target, np.inf)[:, 0], method.settings["lam"][::SEEDS]
+    yield {f"{lam:g}": shots[lams == lam].min() for lam in np.unique(lams)}

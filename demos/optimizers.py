@@ -1,4 +1,4 @@
-"""Four optimisers on one QNDM QNode: energy against the circuits that each spends."""
+"""Three optimisers, on QNDM's derivatives and on PennyLane's: energy against all their shots."""
 
 # %% [markdown]
 # # Second-order optimisers
@@ -10,8 +10,8 @@
 # $$\theta \leftarrow \theta - \eta\, A^{-1} \nabla E, \qquad
 #   \theta \leftarrow \theta - \eta\, g^{-1} \nabla E.$$
 #
-# With QNDM [1] an entry of either matrix takes as many circuits as an entry of the gradient: here,
-# without shots, one. We compare the methods on a chain H₃⁺, on six qubits.
+# They take fewer steps, but each step costs more shots. We train H₂ with each of the three, once
+# on QNDM's derivatives [1] and once on PennyLane's own, and count every shot.
 
 # %%
 from collections.abc import Callable
@@ -24,58 +24,72 @@ import pennylane as qml
 
 from pennylane_qndm import NewtonOptimizer, qndm_metric_tensor
 
-positions = np.array([[0, 0, 0], [0, 0, 1.2], [0, 0, 2.6]])
-molecule = qml.qchem.Molecule(["H"] * 3, positions, charge=1, unit="angstrom")
+molecule = qml.qchem.Molecule(["H"] * 2, np.array([[0, 0, 0], [0, 0, 0.742]]), unit="angstrom")
 hamiltonian, qubits = qml.qchem.molecular_hamiltonian(molecule)
-singles, doubles = qml.qchem.excitations(2, qubits)
-two_electrons = [state for state in range(2**qubits) if state.bit_count() == 2]
-matrix = qml.matrix(hamiltonian, wire_order=range(qubits))
-exact = np.linalg.eigvalsh(matrix[np.ix_(two_electrons, two_electrons)])[0]
+ground = np.linalg.eigvalsh(qml.matrix(hamiltonian))[0]
+start = np.array([2.6, 0.4, 2.7, -0.3, 0.4, -0.3])
 
 
-@qml.qnode(qml.device("lightning.qubit", wires=qubits), diff_method="qndm", max_diff=2)
-def energy(angles: np.ndarray) -> qml.measurements.ExpectationMP:
-    qml.AllSinglesDoubles(angles, range(qubits), qml.qchem.hf_state(2, qubits), singles, doubles)
+def circuit(angles: np.ndarray) -> qml.measurements.ExpectationMP:
+    qml.AngleEmbedding(angles[:4], range(4), rotation="Y")
+    for wire in range(3):
+        qml.CNOT([wire, wire + 1])
+    qml.AngleEmbedding(angles[4:], [1, 2], rotation="Y")
     return qml.expval(hamiltonian)
 
 
+exact = qml.QNode(circuit, qml.device("lightning.qubit"))
+
 # %% [markdown]
-# ## Four optimisers
+# ## Two ways to measure
 #
-# Gradient descent and the natural gradient are PennyLane's own. The latter is given the QNDM
-# metric, which is exact for excitation gates. Near Hartree-Fock that metric is almost a multiple of
-# the identity, so here it costs circuits and gains little. PennyLane has no Newton method; this is
-# ours.
+# Both give a derivative 500 shots. Parameter shift spreads them over two stops and five groups of
+# terms. A sampled metric has small eigenvalues that are only noise, and `lam` keeps the natural
+# gradient from leaping along them. `NewtonOptimizer` does that by itself when QNDM measures.
 
 # %%
-natural = qml.QNGOptimizer(stepsize=0.25, lam=1e-3)
-METHODS: dict[str, tuple[Callable, int]] = {
-    "gradient descent": (qml.GradientDescentOptimizer(stepsize=1.0).step, 25),
-    "diagonal Newton": (NewtonOptimizer(diagonal=True).step, 10),
-    "Newton": (NewtonOptimizer().step, 4),
-    "natural gradient": (partial(natural.step, metric_tensor_fn=qndm_metric_tensor(energy)), 6),
+device = qml.device("default.qubit", wires=qubits + 1, seed=1)
+options = {"mode": "auto", "budget": 500}
+QNODES = {
+    "QNDM": qml.QNode(circuit, device, diff_method="qndm", shots=50, gradient_kwargs=options),
+    "PennyLane": qml.QNode(circuit, device, diff_method="parameter-shift", shots=50, cache=False),
 }
 
-figure, axes = plt.subplots(layout="constrained")
-for name, (step, steps) in METHODS.items():
-    angles = qml.numpy.zeros(len(singles) + len(doubles))
-    circuits, errors = [0], [energy(angles) - exact]
-    for _ in range(steps):
-        with qml.Tracker(energy.device) as tracker:
-            angles = step(energy, angles)
-        circuits.append(circuits[-1] + tracker.totals["simulations"])
-        errors.append(energy(angles) - exact)
-    print(
-        f"{name}: {1e3 * errors[-1]:.2g} mHa above the ground state after {circuits[-1]} circuits",
-        flush=True,
-    )
-    axes.semilogy(circuits, 1e3 * np.abs(errors), marker=".", label=name)
 
-axes.set(
-    xlabel="circuits (an energy counts as one)",
-    ylabel="energy above the ground state (mHa)",
-    ylim=(1e-6, None),
-)
+def steps_for(name: str) -> dict[str, Callable]:
+    qnode = QNODES[name]
+    metric = partial(qml.metric_tensor, aux_wire=qubits)
+    if name == "QNDM":
+        metric = partial(qndm_metric_tensor, budget=50)
+    natural = qml.QNGOptimizer(stepsize=0.3, lam=0.2)
+    return {
+        "gradient descent": partial(qml.GradientDescentOptimizer(stepsize=0.7).step, qnode),
+        "natural gradient": partial(natural.step, qnode, metric_tensor_fn=metric(qnode)),
+        "Newton": partial(NewtonOptimizer(retries=0).step, qnode),
+    }
+
+
+# %% [markdown]
+# ## Training
+#
+# Each run stops when its exact energy is within chemical accuracy, 1.6 mHa, or after 100,000 shots.
+
+# %%
+figure, axes = plt.subplots(layout="constrained")
+for name, style in zip(QNODES, ("-", "--"), strict=True):
+    for number, (method, step) in enumerate(steps_for(name).items()):
+        angles, shots, errors = qml.numpy.array(start), [0], [exact(start) - ground]
+        while errors[-1] > 1.6e-3 and shots[-1] < 100_000:
+            with qml.Tracker(device) as tracker:
+                angles = step(angles)
+            shots.append(shots[-1] + tracker.totals["shots"])
+            errors.append(exact(angles) - ground)
+        label, steps = f"{method}, {name}", len(shots) - 1
+        print(f"{label}: {1e3 * errors[-1]:.1f} mHa after {steps} steps and {shots[-1]:,} shots")
+        axes.semilogy(shots, 1e3 * np.array(errors), f"C{number}{style}", label=label)
+
+axes.axhline(1.6, color="grey", linewidth=0.5)
+axes.set(xlabel="total shots", ylabel="energy above the ground state (mHa)")
 axes.legend()
 (plots := Path(__file__).parent / "plots").mkdir(exist_ok=True)
 figure.savefig(plots / "optimizers.png")
@@ -83,9 +97,9 @@ figure.savefig(plots / "optimizers.png")
 # %% [markdown]
 # ## Conclusion
 #
-# Each step of Newton's method costs a whole Hessian, and yet it reaches high precision with the
-# fewest circuits. Its diagonal form costs two gradients a step, and here gains only a little over
-# gradient descent.
+# One run of each is only an illustration, since noise decides when a run first dips below the line.
+# The [benchmark](../benchmarks/shots.md#time-to-solution) tunes every method and takes medians. At
+# this size a Hessian or a metric saves steps, and so jobs, but few shots or none.
 #
 # ## References
 #
