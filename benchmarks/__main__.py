@@ -17,6 +17,7 @@ from . import (
     speed,
     training,
     trust,
+    widths,
 )
 
 TABLES = {
@@ -41,6 +42,9 @@ TABLES = {
     "hessians": second_order.hessians,
     "noisy-hessian": second_order.noisy_hessian,
     "adversaries": adversaries.table,
+    "wide-planning": widths.planning,
+    "wide-errors": widths.errors,
+    "wide-compare": widths.comparing,
     "exact-speed": speed.exact_speed,
     "sampled-speed": speed.sampled_speed,
     "noise": noise.chips,

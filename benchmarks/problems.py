@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from itertools import count
 
@@ -15,13 +15,20 @@ from .everyday import dense_qaoa, regular_qaoa
 
 BOHR_PER_ANGSTROM = 1.8897259886
 
-# Atoms, their positions along a line in Å, charge and basis.
+
+def _along_a_line(positions: Iterable[float]) -> list[tuple[float, ...]]:
+    return [(0, 0, z) for z in positions]
+
+
+# Atoms, their positions in Å, and the charge. The basis is STO-3G.
 MOLECULES = {
-    "H2": (["H"] * 2, [0, 0.742], 0, "sto-3g"),
-    "H4": (["H"] * 4, [0, 1, 2, 3], 0, "sto-3g"),
-    "LiH": (["Li", "H"], [0, 1.595], 0, "sto-3g"),
-    "H3+": (["H"] * 3, [0, 0.9, 1.8], 1, "sto-3g"),
+    "H2": (["H"] * 2, _along_a_line([0, 0.742]), 0),
+    **{f"H{n}": (["H"] * n, _along_a_line(range(n)), 0) for n in (4, 6, 8, 10)},
+    "LiH": (["Li", "H"], _along_a_line([0, 1.595]), 0),
+    "H3+": (["H"] * 3, _along_a_line([0, 0.9, 1.8]), 1),
+    "H2O": (["O", "H", "H"], [(0, 0, 0), (0, 0.757, 0.586), (0, -0.757, 0.586)], 0),
 }
+_FROZEN_CORE = {"H2O": {"active_electrons": 8, "active_orbitals": 6}}
 
 STANDARD = (
     "H2 layered",
@@ -40,11 +47,12 @@ STANDARD = (
 @cache
 def molecule(name: str) -> tuple[Operator, int]:
     """The Jordan-Wigner Hamiltonian and the number of electrons."""
-    symbols, positions, charge, basis = MOLECULES[name]
-    geometry = BOHR_PER_ANGSTROM * np.array([[0, 0, z] for z in positions], dtype=float)
-    system = qml.qchem.Molecule(symbols, geometry, charge=charge, basis_name=basis)
-    coefficients, words = qml.qchem.molecular_hamiltonian(system)[0].terms()
-    return qml.dot([float(c) for c in coefficients], words), system.n_electrons
+    symbols, positions, charge = MOLECULES[name]
+    system = qml.qchem.Molecule(symbols, BOHR_PER_ANGSTROM * np.array(positions), charge=charge)
+    active = _FROZEN_CORE.get(name, {})
+    coefficients, words = qml.qchem.molecular_hamiltonian(system, **active)[0].terms()
+    electrons = active.get("active_electrons", system.n_electrons)
+    return qml.dot([float(c) for c in coefficients], words), electrons
 
 
 def random_observable(qubits: int, terms: int, rng: np.random.Generator) -> Operator:
@@ -128,7 +136,9 @@ def qnode_of(
 
     qubits = len(tape.wires)
     hadamard = diff_method == "hadamard"
-    device = qml.device("lightning.qubit", wires=qubits + hadamard, seed=seed)
+    device = qml.device(
+        "lightning.qubit", wires=qubits + hadamard if qubits < 26 else None, seed=seed
+    )
     options = {"aux_wire": qubits} if hadamard else {}
     qnode = qml.QNode(
         circuit, device, diff_method=diff_method, shots=shots, gradient_kwargs=options

@@ -6,10 +6,13 @@ description.
 
 from __future__ import annotations
 
+import heapq
 import itertools
+import math
 from collections.abc import Callable, Collection, Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache, partial
+from typing import Any
 
 import networkx as nx
 
@@ -84,17 +87,36 @@ class Chip:
         The first wire is the root, and a parent always comes before its children.
         """
         root, *others = wires
+        if self.pairs is None:
+            return {root: None, **dict.fromkeys(others, root)}
+        graph = self.geometry.graph
         parents: dict[Hashable, Hashable | None] = {root: None}
-        nearest = dict.fromkeys(others, root)  # each remaining wire's nearest node in the tree
-        while nearest:
-            wire = min(nearest, key=lambda other: self.distance(nearest[other], other))
-            path = self.path(nearest.pop(wire), wire)
-            for parent, node in itertools.pairwise(path):
-                parents.setdefault(node, parent)
-                for other, tree_node in nearest.items() if self.pairs else ():
-                    if self.distance(node, other) < self.distance(tree_node, other):
-                        nearest[other] = node
-        return parents
+        left = {wire: rank for rank, wire in enumerate(others) if wire != root}
+        # Dijkstra's search from the tree, whose new nodes join it at distance zero. At equal
+        # distances the wanted wires come first, in their given order.
+        reached_from: dict[Hashable, Hashable] = {}
+        distances, order = {root: 0}, itertools.count()
+        queue = [(0, 0, next(order), root)]
+        while left and queue:
+            distance, _, _, node = heapq.heappop(queue)
+            if node in left:
+                path = [node]
+                while path[-1] not in parents:
+                    path.append(reached_from[path[-1]])
+                for parent, child in itertools.pairwise(reversed(path)):
+                    parents[child], distances[child] = parent, 0
+                    left.pop(child, None)
+                    heapq.heappush(queue, (0, 0, next(order), child))
+            elif distance == distances[node]:
+                for other in graph.adj.get(node, ()):
+                    if distance + 1 < distances.get(other, math.inf):
+                        distances[other], reached_from[other] = distance + 1, node
+                        rank = left.get(other, len(others))
+                        heapq.heappush(queue, (distance + 1, rank, next(order), other))
+        return {
+            **parents,
+            **dict.fromkeys(left, root),
+        }  # wires that no path joins count as adjacent
 
     @property
     def likely_gate_error(self) -> float:
@@ -106,7 +128,7 @@ class Chip:
             return min(READOUT_OVER_GATE_ERROR * self.likely_gate_error, 0.25)
         return self.readout_error
 
-    def visibility(self, gates: float, measured_wires: float = 0) -> float:
+    def visibility(self, gates: Any, measured_wires: float = 0) -> Any:
         """The share of a Pauli word's mean that is likely to survive a circuit and its readout."""
         through_gates = (1 - self.likely_gate_error) ** (HARMFUL_SHARE * gates)
         return through_gates * (1 - 2 * self.likely_readout_error) ** measured_wires
@@ -119,3 +141,4 @@ def _geometry(pairs: Pairs | None) -> Chip:
 
 ALL_PAIRS = Chip()
 """Couples every pair of wires, and says nothing of its noise."""
+IDEAL_CHIP = Chip(gate_error=0.0, readout_error=0.0)

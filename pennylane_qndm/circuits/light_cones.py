@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Collection, Hashable, Iterable, Sequence
-from functools import reduce
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
+from functools import cached_property, reduce
 from operator import or_
 
 import pennylane as qml
@@ -16,6 +17,14 @@ from ..paulis.observables import plain_label
 def all_wires(op: Operator) -> list[Hashable]:
     """Return the wires of an operation, including its work wires."""
     return [*op.wires, *(getattr(op, "work_wires", None) or ())]
+
+
+def bits_of(mask: int) -> Iterator[int]:
+    """Yield the places of a mask's set bits, lowest first."""
+    while mask:
+        lowest = mask & -mask
+        yield lowest.bit_length() - 1
+        mask ^= lowest
 
 
 class LightCones:
@@ -58,6 +67,22 @@ class LightCones:
                 wires |= self.supports[index]
                 earlier.append(index)
         return earlier[::-1]
+
+    def past_mask(self, wires: int) -> int:
+        """Return ``past(wires)`` as a mask over positions, which is quicker for many queries."""
+        return reduce(or_, (self._pasts[bit] for bit in bits_of(wires)), 0)
+
+    @cached_property
+    def _pasts(self) -> dict[int, int]:
+        pasts: dict[int, int] = defaultdict(int)
+        for position in self._running:
+            bits = list(bits_of(self.supports[position]))
+            past = reduce(or_, (pasts[bit] for bit in bits), 1 << position)
+            pasts.update(dict.fromkeys(bits, past))
+        return pasts
+
+    def wires_of(self, positions: Iterable[int]) -> int:
+        return reduce(or_, (self.supports[position] for position in positions), 0)
 
 
 def touched(gate: Operator) -> list[Hashable]:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, partial, reduce
+from operator import or_
 
 import pennylane as qml
 from pennylane.operation import Operator
@@ -111,6 +112,10 @@ class Circuit:
         Idle rotations are left out, unless they are among the given gates.
         """
         return self.cones.past(wires, positions)
+
+    def reach(self, positions: Iterable[int]) -> int:
+        """Return the mask of the wires that some gates influence."""
+        return reduce(or_, (self.cones.future(position)[1] for position in positions), 0)
 
     def changed(self, terms: Terms, derivative: Derivative) -> frozenset[int]:
         """Return the indices of the terms that every one of the parameters can change.

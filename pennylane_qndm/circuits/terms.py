@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..paulis.grouping import Grouping
+from ..paulis.grouping import Grouping, grouping_of
 from ..paulis.observables import BasisProjector, Observable, PauliSum
 from ..paulis.spectra import SpectrumShape, spectrum_shape
 from ..paulis.words import Word, anticommuting, commute, letter_table
@@ -28,16 +28,17 @@ class Terms:
     def __init__(self, observable: Observable, cones: LightCones) -> None:
         self.observable: Any = observable
         self._mask = cones.mask
-        self._supports = [cones.mask(wires) for wires in observable.supports]
+        self.supports = [cones.mask(wires) for wires in observable.supports]
+        """Each term's wires, as a mask."""
         self.sizes = observable.sizes
-        self.everything = frozenset(range(len(self._supports)))
+        self.everything = frozenset(range(len(self.supports)))
         self.reached, self.changed = cache(self._reached), cache(self._changed)
         self.subset, self.norm = cache(self._subset), cache(self._norm)
         self.shape = cache(self._shape)
 
     def _reached(self, wires: int) -> frozenset[int]:
         """Return the terms that act on any wire of a mask."""
-        return frozenset(i for i, support in enumerate(self._supports) if support & wires)
+        return frozenset(i for i, support in enumerate(self.supports) if support & wires)
 
     def _changed(self, words: frozenset[Word]) -> frozenset[int]:
         """Return the terms that anticommute with any of the words. A projector always counts."""
@@ -53,13 +54,13 @@ class Terms:
 
     @cached_property
     def grouping(self) -> Grouping:
-        return Grouping(self.observable.table, self.sizes)
+        return grouping_of(self.observable.words, tuple(self.sizes.tolist()))
 
     def _norm(self, indices: frozenset[int]) -> float:
         return math.hypot(*self.sizes[list(indices)])
 
     def wires_of(self, indices: frozenset[int]) -> int:
-        return reduce(or_, (self._supports[index] for index in indices), 0)
+        return reduce(or_, (self.supports[index] for index in indices), 0)
 
     def _shape(self, indices: frozenset[int]) -> SpectrumShape:
         """Return the spectrum's shape for the sum of some terms. A batch uses its first sample."""

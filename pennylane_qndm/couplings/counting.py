@@ -5,10 +5,12 @@ A coupling can have millions of gates, so it is counted from its schedule, witho
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property, reduce
 from itertools import chain
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,8 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from ..chips import ALL_PAIRS, Chip
+from ..circuits.structure import Circuit, Derivative
+from ..circuits.terms import Terms
 from .operation import DetectorCoupling
 from .term_by_term import bridge
 
@@ -155,3 +159,32 @@ class GateCounter:
             new_depths[columns] = (new_depths[columns] + distances).max() + 1 + distances
         depths[:] = new_depths.tolist()
         return sum(size for *_, size in ladders)
+
+
+class ConeCounter:
+    """Counts the user's two-qubit gates in a light cone. Only their errors can damp a reading."""
+
+    def __init__(self, circuit: Circuit, counter: GateCounter) -> None:
+        self._circuit, self._counter = circuit, counter
+        self.behind = cache(self._behind)
+
+    @cached_property
+    def _positions_by_cost(self) -> dict[int, int]:
+        masks: dict[int, int] = defaultdict(int)
+        for position, op in enumerate(self._circuit.operations):
+            masks[self._counter.two_qubit_gates([op])] |= 1 << position
+        return masks
+
+    def _behind(self, wires: int, among: int = -1) -> int:
+        """Count those that influence a mask of wires, among a mask of positions."""
+        cone = self._circuit.cones.past_mask(wires) & among
+        return sum(n * (cone & mask).bit_count() for n, mask in self._positions_by_cost.items())
+
+    def behind_a_term(self, terms: Terms, indices: Iterable[int], derivative: Derivative) -> int:
+        """Return the largest count for any of these terms, while a derivative is shifted."""
+        circuit, supports = self._circuit, {terms.supports[index] for index in indices}
+        positions = circuit.positions(derivative)
+        if circuit.idle.isdisjoint(positions):
+            return max(map(self.behind, supports), default=0)
+        kept = circuit.needed(reduce(or_, supports, 0), positions)
+        return self._counter.two_qubit_gates([circuit.operations[i] for i in kept])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -15,26 +15,9 @@ from ..chips import ALL_PAIRS, Chip
 from ..paulis.observables import Observable, PauliSum
 from ..paulis.words import Word
 from . import term_by_term
-from .networks import Network, heavy_block, network
+from .networks import Network, heavy_block, network, restricted
 from .operation import DetectorCoupling, in_order, table_with_detector
 from .ordering import chain_order
-
-# An observable needs a network for each of many subsets of its terms. Above these sizes, finding
-# them all takes too long.
-MAX_NETWORK_LETTERS, MAX_NETWORK_WIRES = 10_000, 64
-# The network for a subset with this few letters is quick to find, however large the observable.
-_SMALL_SET_LETTERS = 300
-
-
-def fits_a_network(terms: Observable, whole: Observable) -> bool:
-    """Whether a Pauli network for ``terms``, a part of ``whole``, is cheap enough to search for."""
-    if not isinstance(terms, PauliSum):
-        return False
-    return terms.letter_count <= _SMALL_SET_LETTERS or (
-        isinstance(whole, PauliSum)
-        and whole.letter_count <= MAX_NETWORK_LETTERS
-        and len(whole.wires) <= MAX_NETWORK_WIRES
-    )
 
 
 @dataclass(frozen=True)
@@ -48,11 +31,11 @@ class Coupler:
     ancilla: Hashable | None = None
     network: Network | None = None
 
-    def ordered(self, search: bool, thorough: bool = False) -> Coupler:
+    def ordered(self, search: bool, thorough: bool = False, progress: bool = False) -> Coupler:
         """Return a coupler whose terms are ordered to need few gates.
 
         With ``search``, a Pauli network is also tried, and is used if it has fewer CNOTs. With
-        ``thorough``, several networks are tried.
+        ``thorough``, several networks are tried. With ``progress``, a long search shows a bar.
         """
         terms = self.observable
         if not isinstance(terms, PauliSum):
@@ -60,7 +43,7 @@ class Coupler:
         if self.chip.pairs is None and not search:
             return replace(self, observable=terms.select(chain_order(terms.words)))
         settings = self.detector, self.ancilla, self.synthesis, self.chip.geometry
-        return self._with_network(_shortest(terms.words, *settings, search, thorough))
+        return self._with_network(_shortest(terms.words, *settings, search, thorough, progress))
 
     def heavy_block(self, cap: int) -> tuple[Coupler, Sequence[int]] | None:
         """Return a coupler for a block of terms within ``cap`` CNOTs, and those terms' indices.
@@ -74,6 +57,13 @@ class Coupler:
         log_weights = tuple(np.round(2 * np.log2(terms.sizes / terms.sizes.max())).tolist())
         block = _heavy_block(terms.words, log_weights, self.detector, self.chip.geometry, cap)
         return (self._with_network(block), block.order) if block.order else None
+
+    def restricted(self, words: Collection[Word]) -> Coupler:
+        """Return this coupler's network, with the rotations of these words alone."""
+        terms: Any = self.observable
+        whole: Any = self.network
+        kept = [place for place, word in enumerate(terms.words) if word in words]
+        return self._with_network(restricted(whole, kept))
 
     def _with_network(self, found: Network) -> Coupler:
         terms: Any = self.observable
@@ -95,7 +85,7 @@ class Coupler:
         return [coupling]
 
 
-@lru_cache(maxsize=256)  # an optimiser asks for the same words at every step
+@lru_cache(maxsize=2048)  # an optimiser asks for the same words at every step
 def _shortest(
     words: tuple[Word, ...],
     detector: Hashable | None,
@@ -104,6 +94,7 @@ def _shortest(
     chip: Chip,
     search: bool,
     thorough: bool,
+    progress: bool,
 ) -> Network:
     """Return the term-by-term schedule, or with ``search`` a network if it has fewer CNOTs."""
     order = tuple(chain_order(words))
@@ -118,7 +109,7 @@ def _shortest(
             schedule = term_by_term.bridged(schedule.steps, wires, chip)
     candidates = [Network(order, schedule, tuple(wires))]
     if search:
-        candidates.append(network(*table_with_detector(words, detector), chip, thorough))
+        candidates.append(network(*table_with_detector(words, detector), chip, thorough, progress))
     return min(candidates, key=lambda candidate: candidate.schedule.cnots)
 
 

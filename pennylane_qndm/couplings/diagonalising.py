@@ -29,7 +29,9 @@ class Diagonalised:
 def diagonalised(words: tuple[Word, ...], chip: Chip) -> Diagonalised:
     """Return Clifford gates on the chip's pairs that turn commuting words into words of Z."""
     letters, wires = letter_table(words)
-    if chip.pairs is not None:  # gates may pass through any wire between the words' own
+    shares_a_basis = ((letters == 0) | (letters == letters.max(axis=0, initial=0))).all()
+    if chip.pairs is not None and not shares_a_basis:
+        # Gates may pass through any wire between the words' own.
         wires = list(dict.fromkeys([*wires, *chip.joining(wires)]))
         chip = chip.on(wires)
     table = np.pad(letters.T, ((0, len(wires) - letters.shape[1]), (0, 0)))
@@ -57,8 +59,13 @@ def _cheapest_gathering(
     x_parts: np.ndarray, wires: list[Hashable], chip: Chip
 ) -> tuple[int, list[tuple[int, int]]]:
     """Choose a word, and return it with few CNOTs that leave it only one X or Y letter."""
-    patterns, first_words = np.unique(x_parts, axis=1, return_index=True)
-    candidates = [place for place in np.argsort(patterns.sum(axis=0)) if patterns[:, place].any()]
+    distinct: dict[bytes, int] = {}
+    for word, packed in enumerate(np.packbits(x_parts, axis=0).T):
+        distinct.setdefault(packed.tobytes(), word)
+    first_words = [distinct[key] for key in sorted(distinct)]
+    patterns = x_parts[:, first_words]
+    weights = patterns.sum(axis=0)
+    candidates = [place for place in np.argsort(weights) if weights[place]]
     if chip.pairs is None:
         return first_words[candidates[0]], list(_on_all_pairs(patterns.astype(int), candidates[0]))
 
@@ -67,9 +74,13 @@ def _cheapest_gathering(
         # A CNOT does to X what the opposite CNOT does to Z.
         return [(wires.index(b), wires.index(a)) for a, b in gathering(support, chip)]
 
-    return min(
-        ((first_words[p], on_the_chip(p)) for p in candidates), key=lambda pair: len(pair[1])
-    )
+    best, gates = candidates[0], on_the_chip(candidates[0])
+    for place in candidates[1:]:
+        if weights[place] - 1 >= len(gates):  # each letter but one takes a CNOT
+            break
+        if len(other := on_the_chip(place)) < len(gates):
+            best, gates = place, other
+    return first_words[best], gates
 
 
 def _on_all_pairs(x_parts: np.ndarray, word: int) -> Iterator[tuple[int, int]]:

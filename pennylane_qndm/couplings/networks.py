@@ -18,6 +18,7 @@ import numpy as np
 
 from ..chips import Chip
 from ..paulis.words import LETTERS
+from ..progress import Progress
 from .schedules import Schedule, Step, conjugate
 from .undoing import cnots, undoing
 from .word_costs import COST_CHANGES, WordCosts, pair_gate
@@ -28,6 +29,10 @@ from .word_costs import COST_CHANGES, WordCosts, pair_gate
 # tries three.
 _BASE_FOR_ALL_PAIRS, _BASES_FOR_A_TREE, _BASE_FOR_A_BLOCK = 0.47, (0.56, 0.5, 0.64), 0.5
 _SHRINKS = COST_CHANGES < 0
+# The search takes time with the square of the terms and of the wires, so a larger observable is
+# coupled in pieces.
+_PIECE_TERMS, _PIECE_WIRES = 3000, 32
+_QUICK_TERMS = 300
 
 
 @dataclass(frozen=True)
@@ -42,16 +47,64 @@ class Network:
     """The table's wires, followed by any that the gates only pass through."""
 
 
-def network(letters: np.ndarray, wires: Sequence[Hashable], chip: Chip, thorough: bool) -> Network:
+def network(
+    letters: np.ndarray,
+    wires: Sequence[Hashable],
+    chip: Chip,
+    thorough: bool,
+    progress: bool = False,
+) -> Network:
     """Return a network for a table with a row for each word and a column for each wire."""
-    table, wires, costs = _on_the_chip(letters, wires, chip)
-    candidates = []
-    for base in (
-        _BASES_FOR_A_TREE[: 3 if thorough else 1] if costs.is_tree else [_BASE_FOR_ALL_PAIRS]
-    ):
-        steps = list(_greedy(table, np.ones(len(letters)), base, costs))
-        candidates.append(steps + undoing(steps, len(wires), costs))
-    return _as_network(min(candidates, key=cnots), wires)
+    columns: dict[Hashable, int] = {wire: column for column, wire in enumerate(wires)}
+    steps: list[Step] = []
+    pieces = _pieces(letters, np.arange(len(letters)))
+    with Progress("Pauli network", "terms", progress and len(letters) > _QUICK_TERMS) as bar:
+        bar.start(len(letters))
+        for rows in pieces:
+            used = np.flatnonzero(letters[rows].any(axis=0)).tolist()
+            table, own, costs = _on_the_chip(letters[rows][:, used], [wires[k] for k in used], chip)
+            tries = 3 if thorough and len(pieces) == 1 else 1
+            bases = _BASES_FOR_A_TREE[:tries] if costs.is_tree else [_BASE_FOR_ALL_PAIRS]
+            candidates = []
+            for base in bases:
+                forward = []
+                for step in _greedy(table, np.ones(len(rows)), base, costs):
+                    forward.append(step)
+                    bar.advance((step.term is not None) / len(letters) / len(bases))
+                candidates.append(forward + undoing(forward, len(own), costs))
+            places = [columns.setdefault(wire, len(columns)) for wire in own]
+            steps += (
+                Step(
+                    gate,
+                    tuple(places[k] for k in on),
+                    None if term is None else int(rows[term]),
+                    sign,
+                )
+                for gate, on, term, sign in min(candidates, key=cnots)
+            )
+    return _as_network(steps, list(columns))
+
+
+def _pieces(letters: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
+    """Halve the words at these rows, keeping like ones together, until each piece is small."""
+
+    def width(part: np.ndarray) -> int:
+        return int(np.count_nonzero(letters[part].any(axis=0)))
+
+    if len(rows) <= _PIECE_TERMS and width(rows) <= _PIECE_WIRES:
+        return [rows]
+    table = letters[rows]
+    halves = np.array_split(rows[np.lexsort([*(table & 1).T[::-1], (table > 0).argmax(axis=1)])], 2)
+    # Long words stay wide however they are divided.
+    if len(rows) <= _PIECE_TERMS and max(map(width, halves)) > 0.8 * width(rows):
+        return [rows]
+    return [piece for half in halves for piece in _pieces(letters, half)]
+
+
+def restricted(whole: Network, terms: Sequence[int]) -> Network:
+    """Return a network with the same Clifford gates, and the rotations at these places alone."""
+    kept = {None, *terms}
+    return _as_network([step for step in whole.schedule.steps if step.term in kept], whole.wires)
 
 
 def heavy_block(

@@ -49,6 +49,29 @@ class Schedule:
     def wires(self) -> list[tuple[int, ...]]:
         return [step.wires for step in self.steps]
 
+    def spreads(self, masks: Sequence[int]) -> list[int]:
+        """Return for each CNOT the wires that its errors can reach, given each column's mask.
+
+        The strength is small, so only the Clifford gates carry an error on. They come to nothing in
+        the end, so an error acts as the Pauli word that it was at the start.
+        """
+        width = max(masks, default=0).bit_length()
+        # What each column's X and Z were at the start, with the word's Z part above its X part.
+        xs, zs, spreads = list(masks), [mask << width for mask in masks], []
+        for gate, wires, _, _ in self.steps:
+            first, last = wires[0], wires[-1]
+            if gate == "CNOT":
+                xs[first], zs[last] = xs[first] ^ xs[last], zs[last] ^ zs[first]
+                both = xs[first] | zs[first] | xs[last] | zs[last]
+                spreads.append((both | both >> width) & ((1 << width) - 1))
+            elif gate == "Hadamard":
+                xs[first], zs[first] = zs[first], xs[first]
+            elif gate in ("S", "Adjoint(S)"):
+                xs[first] ^= zs[first]
+            elif gate in ("RX(+)", "RX(-)"):
+                zs[first] ^= xs[first]
+        return spreads
+
 
 def undone(steps: Sequence[Step]) -> Iterator[Step]:
     """Yield the steps in reverse order, with Clifford gates inverted and rotations unchanged.

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from itertools import combinations, product
 
+import networkx as nx
 import numpy as np
 
 from .schedules import TO_X, TO_Z, Step, conjugate
@@ -63,12 +64,15 @@ class WordCosts:
         self.pairs = np.array(pairs, int).reshape(-1, 2)
         self._beyond = np.zeros((len(pairs), wires), np.float32)
         """For each edge, the wires on its second wire's side."""
+        # Each wire's way up to a root crosses just those edges that have it on their lower side.
+        below, parents = np.zeros((wires, wires), bool), {}
+        tree = nx.Graph(edges or ())
+        for root in map(min, nx.connected_components(tree)):
+            for parent, child in nx.bfs_edges(tree, root):
+                below[:, child], parents[child] = below[:, parent], parent
+                below[child, child] = True
         for number, (first, second) in enumerate(edges or ()):
-            side = [second]
-            for wire in side:
-                neighbours = (a + b - wire for a, b in pairs if wire in (a, b))
-                side += [other for other in neighbours if other != first and other not in side]
-            self._beyond[number, side] = 1
+            self._beyond[number] = below[second] if parents.get(second) == first else ~below[first]
         self._others_on_each_side = np.array([1 - self._beyond, self._beyond])
         self._others_on_each_side[:, np.arange(len(pairs))[:, None], self.pairs] = 0
 

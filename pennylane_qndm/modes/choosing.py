@@ -15,7 +15,7 @@ from .blocks import on_the_detector
 from .division import Budgets, divided, for_the_least
 from .for_a_slice import least_error, reversed_tasks_for
 from .hessians import in_rows
-from .hybrid import in_parts
+from .hybrid import hybrid
 from .limits import GateLimitError, refusal
 from .predictions import total_error
 from .slicing import sliced
@@ -34,11 +34,6 @@ def reversed_mode(setting: Setting, terms: Terms, wanted: Sequence[Derivative]) 
     rows, left = in_rows(setting, terms, _of_order_two(wanted), reversed_mode)
     others = [derivative for derivative in wanted if len(derivative) != 2]
     return [*rows, *_by_slices(setting, terms, [*others, *left], reversed_tasks_for, standard)]
-
-
-def hybrid(setting: Setting, terms: Terms, wanted: Sequence[Derivative]) -> list[Task]:
-    """Heavy groups of terms are measured directly, and the rest by the paper's protocol."""
-    return [task for derivative in wanted for task in in_parts(setting, terms, derivative)]
 
 
 def auto(setting: Setting, terms: Terms, wanted: Sequence[Derivative]) -> list[Task]:

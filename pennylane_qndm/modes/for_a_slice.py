@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ..protocols.setting import Setting
 from ..protocols.tasks import Task
 from .blocks import heavy_blocks, in_blocks
 from .groups import Group, direct_groups, group_prediction
-from .hybrid import direct_tasks, in_parts, own_gates
+from .hybrid import colours, direct_tasks, hybrid
 from .predictions import Prediction, predict_together
 from .slicing import changed_by_each
 
@@ -39,11 +39,8 @@ def least_error(setting: Setting, terms: Terms, gate_slice: Slice) -> list[Task]
 
     On a noisy device, the reversed mode may leave some terms to direct measurement.
     """
-    hybrid_tasks = [
-        task
-        for position in gate_slice.generators
-        for task in in_parts(setting, terms, (setting.circuit.parameter_at[position],))
-    ]
+    derivatives = [(setting.circuit.parameter_at[p],) for p in gate_slice.generators]
+    hybrid_tasks = hybrid(setting, terms, derivatives)
     if setting.device.noiseless or not isinstance(terms.observable, PauliSum):
         reversed_tasks = reversed_tasks_for(setting, terms, gate_slice)
     else:
@@ -107,9 +104,11 @@ class _NoisySlice:
         self._derivatives = [(setting.circuit.parameter_at[p],) for p in gate_slice.generators]
         self._indices = frozenset().union(*self._terms_by_gate.values())
         self._make = partial(SliceTask, setting, self._terms, self._terms_by_gate, gate_slice)
+        self._all_at_once = cache(self._make)
         # For the search, all the gates share one grouping.
-        self._circuit_gates = own_gates(setting, self._terms, self._indices, ())
-        self._groups = direct_groups(setting, self._terms, self._indices, self._circuit_gates)
+        self._groups = direct_groups(setting, terms, self._indices)
+        self._behind = setting.cone_gates.behind_a_term(terms, self._indices, ())
+        self._colours = colours(setting, terms, self._derivatives)
         # A direct derivative has stops whose weights sum to about twice the generator's size.
         sizes = [2 * generator.sizes.sum() for generator in gate_slice.generators.values()]
         # A bound on each term's variance (a column) for each gate (a row), in units of _unit².
@@ -138,16 +137,28 @@ class _NoisySlice:
             for reserved in (frozenset(), self._groups[0])
             for trial in self._growing_mixtures(self._indices - reserved, cap)
         ]
+        trials += self._in_one_block()
         _, blocks, rest = min(trials, key=lambda trial: trial[0], default=(0, [], self._indices))
         if not blocks:
             return []
         direct = (
-            direct_tasks(self._setting, self._terms, gate_terms & rest, derivative)
-            for derivative, gate_terms in zip(
-                self._derivatives, self._terms_by_gate.values(), strict=True
-            )
+            direct_tasks(self._setting, self._terms, {d: own & rest for d, own in parts.items()})
+            for parts in self._colours
         )
         return [*blocks, *(task for tasks in direct for task in tasks)]
+
+    def _in_one_block(self) -> Iterator[tuple[float, list[Task], Group]]:
+        """Yield the trial with all the terms coupled at once, if each gate changes few of them.
+
+        The circuit may then have many errors in all, and yet few in any one reading's light cone.
+        """
+        setting, fraction = self._setting, len(self._colours) / len(self._derivatives)
+        errors = fraction * len(self._indices) * setting.device.chip.likely_gate_error
+        if fraction < 1 and errors < max(_ERRORS_IN_A_CIRCUIT):
+            tasks = reversed_tasks_for(setting, self._terms, self._slice)
+            excess, error = _cost(setting, self._slice, tasks)
+            if not excess:
+                yield error, tasks, frozenset()
 
     def _growing_mixtures(
         self, offered: Group, cap: int
@@ -160,7 +171,7 @@ class _NoisySlice:
         rest, shots = self._indices, self._setting.nominal_shots
 
         previous_error = self._direct_prediction(rest).error(shots)
-        if not offered or self._make(offered).room_for_a_coupling(cap) < 0:
+        if not offered or self._all_at_once(offered).room_for_a_coupling(cap) < 0:
             return
         for task, block in heavy_blocks(self._setting, self._make, self._terms, offered, cap):
             if task.two_qubit_gates() > cap:
@@ -178,8 +189,10 @@ class _NoisySlice:
 
     def _direct_prediction(self, indices: Group) -> Prediction:
         """Predict each gate's error if the terms at ``indices`` are measured directly."""
-        total = Prediction()
+        total, sharing = Prediction(), len(self._derivatives) / len(self._colours)
         for group in self._groups:
             norms = self._unit * np.sqrt(self._squares[:, list(group & indices)].sum(axis=1))
-            total += group_prediction(self._setting, self._terms, group, norms, self._circuit_gates)
+            total += group_prediction(
+                self._setting, self._terms, group, norms, self._behind, sharing
+            )
         return total

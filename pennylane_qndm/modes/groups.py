@@ -7,7 +7,10 @@ They are used where they lower the predicted error.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import chain
 
+from ..circuits.structure import Derivative
 from ..circuits.terms import Terms
 from ..protocols.direct import group_readout
 from ..protocols.setting import Setting
@@ -16,13 +19,29 @@ from .predictions import Prediction, direct_prediction
 Group = frozenset[int]
 
 
+def own_gates(setting: Setting, terms: Terms, indices: Group, colour: Sequence[Derivative]) -> int:
+    """Count the user's two-qubit gates in a circuit that reads these terms for some derivatives.
+
+    With neither noise nor ``max_gates`` the count does not matter, and zero is returned.
+    """
+    if setting.device.noiseless and setting.options.max_gates is None:
+        return 0
+    circuit = setting.circuit
+    kept = circuit.needed(terms.wires_of(indices), circuit.positions(chain(*colour)))
+    return setting.count([circuit.operations[i] for i in kept])
+
+
 def direct_groups(
-    setting: Setting, terms: Terms, indices: Group, own_gates: int, stop_weight: float = 1.0
+    setting: Setting,
+    terms: Terms,
+    indices: Group,
+    colour: Sequence[Derivative] = ((),),
+    stop_weight: float = 1.0,
 ) -> list[Group]:
     """Return the groups in which to measure the terms at ``indices``, heaviest first.
 
-    ``own_gates`` counts the two-qubit gates of the user's circuit, and ``stop_weight`` is the sum
-    of the stops' absolute weights.
+    The derivatives in ``colour`` share the circuits, and ``stop_weight`` is the sum of their stops'
+    absolute weights.
     """
     fully_commuting = terms.grouping.groups(indices, qubit_wise=False)
     if setting.device.tensor_network:  # Clifford gates would only add to its entanglement
@@ -34,26 +53,40 @@ def direct_groups(
             terms, min(candidates, key=lambda groups: sum(map(terms.norm, groups)))
         )
 
+    qubit_wise = terms.grouping.groups(indices, qubit_wise=True)
+    if qubit_wise == fully_commuting:
+        return _heaviest_first(terms, qubit_wise)
+    in_the_circuit = 0 if cap is None else own_gates(setting, terms, indices, colour)
+    behind = setting.cone_gates.behind_a_term(terms, indices, colour[0])
+
+    @cache
     def predict(group: Group) -> Prediction:
-        return group_prediction(setting, terms, group, stop_weight * terms.norm(group), own_gates)
+        norm = stop_weight * terms.norm(group)
+        return group_prediction(setting, terms, group, norm, behind, len(colour))
 
     def too_deep(group: Group) -> bool:
-        gates = setting.count(group_readout(setting, terms, group).gates)
-        return cap is not None and gates > 0 and own_gates + gates > cap
+        if cap is None:
+            return False
+        gates = group_readout(setting, terms, group).two_qubit_gates
+        return gates > 0 and in_the_circuit + gates > cap
 
     def error(groups: Sequence[Group]) -> float:
-        return sum(map(predict, groups), Prediction()).error(setting.nominal_shots)
+        return Prediction.sum(map(predict, groups)).error(setting.nominal_shots)
 
     mixed = _split_where_better(terms, fully_commuting, too_deep, error)
-    return _heaviest_first(terms, min(mixed, terms.grouping.groups(indices, True), key=error))
+    return _heaviest_first(terms, min(mixed, qubit_wise, key=error))
 
 
 def group_prediction(
-    setting: Setting, terms: Terms, group: Group, norm: object, own_gates: int
+    setting: Setting, terms: Terms, group: Group, norm: object, behind: int, sharing: float
 ) -> Prediction:
-    """Predict the error of measuring a group directly, counting its Clifford gates."""
+    """Predict the error of measuring a group directly, for this many derivatives at once.
+
+    ``behind`` counts the user's gates that can damp a term. The Clifford gates are added to them.
+    """
     readout = group_readout(setting, terms, group)
-    return direct_prediction(setting, norm, own_gates + readout.two_qubit_gates, readout.weight)
+    gates = behind + readout.two_qubit_gates / sharing
+    return direct_prediction(setting, norm, gates, readout.weight).shared_by(sharing)
 
 
 def _split_where_better(

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import chain
 
+from ..circuits.colouring import colours_of
 from ..circuits.structure import Derivative
 from ..circuits.terms import Terms
 from ..estimation.bands import Band
@@ -16,8 +20,9 @@ from ..protocols.setting import Setting
 from ..protocols.standard import stops_of
 from ..protocols.tasks import Task
 from .blocks import on_the_detector
-from .groups import Group, direct_groups
-from .predictions import Prediction, path_prediction, predict
+from .groups import Group, direct_groups, own_gates
+from .limits import gates_refusal
+from .predictions import Prediction, path_prediction, predict, total_error
 
 # How many of the heaviest groups we try to measure directly. All of them is tried as well.
 _DIRECT_COUNTS = (0, 1, 2, 3, 4, 6, 8, 12, 16)
@@ -27,29 +32,79 @@ _COST_OF_A_GROUP = 1.005
 _FEWEST_SHOTS = 10
 
 
-def own_gates(setting: Setting, terms: Terms, indices: Group, derivative: Derivative) -> int:
-    """Count the user's two-qubit gates that affect these terms.
-
-    With neither noise nor ``max_gates`` the count does not matter, and zero is returned.
-    """
-    if setting.device.noiseless and setting.options.max_gates is None:
-        return 0
-    kept = setting.circuit.needed(terms.wires_of(indices), setting.circuit.positions(derivative))
-    return setting.count([setting.circuit.operations[i] for i in kept])
-
-
 def direct_tasks(
-    setting: Setting, terms: Terms, indices: Group, derivative: Derivative
+    setting: Setting, terms: Terms, parts: Mapping[Derivative, Group]
 ) -> list[DirectTask]:
-    """Return a direct task for each commuting group of these terms, heaviest first."""
-    weight = sum(abs(stop.weight) for stop in stops_of(setting.circuit, derivative))
-    gates = own_gates(setting, terms, indices, derivative)
-    groups = direct_groups(setting, terms, indices, gates, weight) if indices else []
-    return [DirectTask(setting, derivative, terms, group) for group in groups]
+    """Return a task for each commuting group of the terms of one colour, heaviest first.
+
+    ``parts`` has the terms that are to be measured for each derivative.
+    """
+    if not (indices := frozenset().union(*parts.values())):
+        return []
+    first = next(iter(parts))
+    weight = sum(abs(stop.weight) for stop in stops_of(setting.circuit, first))
+    groups = direct_groups(setting, terms, indices, list(parts), weight)
+    return [
+        DirectTask(setting, terms, {d: own & group for d, own in parts.items() if own & group})
+        for group in groups
+    ]
+
+
+def colours(
+    setting: Setting, terms: Terms, wanted: Sequence[Derivative]
+) -> list[dict[Derivative, Group]]:
+    """Return the sets of derivatives that can share circuits, with the terms that each changes."""
+    circuit = setting.circuit
+    changed = {derivative: circuit.changed(terms, derivative) for derivative in wanted}
+    if setting.shots is None or not isinstance(terms.observable, PauliSum):
+        return [{derivative: own} for derivative, own in changed.items()]
+    alike: dict[tuple[float, ...], list[Derivative]] = defaultdict(list)
+    for derivative in wanted:
+        alike[tuple(stop.weight for stop in stops_of(circuit, derivative))].append(derivative)
+
+    def fits(colour: list[Derivative]) -> bool:
+        wires = terms.wires_of(frozenset().union(*(changed[d] for d in colour)))
+        return setting.may_share(circuit.needed(wires, circuit.positions(chain(*colour))))
+
+    return [
+        {derivative: changed[derivative] for derivative in colour}
+        for derivatives in alike.values()
+        for colour in colours_of(
+            circuit, terms, derivatives, fits if setting.limits_sharing else None
+        )
+    ]
+
+
+def hybrid(setting: Setting, terms: Terms, wanted: Sequence[Derivative]) -> list[Task]:
+    """Heavy groups of terms are measured directly, and the rest by the paper's protocol."""
+    return [
+        task
+        for parts in colours(setting, terms, wanted)
+        for task in _for_a_colour(setting, terms, parts)
+    ]
+
+
+def _for_a_colour(setting: Setting, terms: Terms, parts: Mapping[Derivative, Group]) -> list[Task]:
+    """Return shared direct tasks, unless the derivatives are likely to do better apart."""
+
+    def apart() -> list[Task]:
+        return [task for derivative in parts for task in in_parts(setting, terms, derivative)]
+
+    if len(parts) == 1:
+        return apart()
+    shared: list[Task] = [*direct_tasks(setting, terms, parts)]
+    least_shots = sum(task.least_shots / len(task.derivatives) for task in shared)
+    if gates_refusal(shared) or least_shots > setting.nominal_shots:
+        return apart()
+    # Apart, the noise is at least that of a single group with all of a derivative's terms.
+    noise = sum(task.norm / math.sqrt(len(task.derivatives)) for task in shared)
+    if noise <= math.hypot(*(task.norm for task in shared)):
+        return shared
+    return min(shared, apart(), key=partial(total_error, setting))
 
 
 def in_parts(setting: Setting, terms: Terms, derivative: Derivative) -> list[Task]:
-    """Return the hybrid mode's tasks for one derivative."""
+    """Return the hybrid mode's tasks for a derivative that shares no circuits."""
     if not isinstance(terms.observable, PauliSum):
         return on_the_detector(setting, terms, derivative)
     tasks, cap = _of_least_error(setting, terms, derivative), setting.options.max_gates
@@ -58,7 +113,7 @@ def in_parts(setting: Setting, terms: Terms, derivative: Derivative) -> list[Tas
     # The best tasks exceed the cap, so fall back on the shallowest. Their depth does not depend on
     # the cap, so that an error message can name the least cap that would do.
     groups = terms.grouping.groups(setting.circuit.changed(terms, derivative), qubit_wise=True)
-    shallow: list[Task] = [DirectTask(setting, derivative, terms, group) for group in groups]
+    shallow: list[Task] = [DirectTask(setting, terms, {derivative: group}) for group in groups]
     is_affordable = sum(task.least_shots for task in shallow) <= setting.nominal_shots
     if is_affordable or not setting.wires.has_detector:
         return shallow
@@ -68,13 +123,13 @@ def in_parts(setting: Setting, terms: Terms, derivative: Derivative) -> list[Tas
 def _of_least_error(setting: Setting, terms: Terms, derivative: Derivative) -> list[Task]:
     """Return the tasks with the number of direct groups that has the least predicted error."""
     indices, shots = setting.circuit.changed(terms, derivative), setting.nominal_shots
-    direct = direct_tasks(setting, terms, indices, derivative)
+    direct = direct_tasks(setting, terms, {derivative: indices})
     if not setting.wires.has_detector:
         return list(direct)
     weights = [stop.weight for stop in stops_of(setting.circuit, derivative)]
     predictions = [predict(task, shots) for task in direct]
     # The circuit runs once, and is then undone and redone for each further stop.
-    circuit_gates = (2 * len(weights) - 1) * own_gates(setting, terms, indices, derivative)
+    circuit_gates = (2 * len(weights) - 1) * own_gates(setting, terms, indices, [derivative])
 
     def on_a_path(tail: Group, gates_per_term: float, shots: int) -> Prediction:
         """Predict for the terms that are left, without building their circuits."""
@@ -91,7 +146,7 @@ def _of_least_error(setting: Setting, terms: Terms, derivative: Derivative) -> l
         return Prediction(whole.noise * math.sqrt(min(max(blocks, 1), len(tail))), whole.bias)
 
     def error(gates_per_term: float, count: int) -> float:
-        total = sum(predictions[:count], Prediction())
+        total = Prediction.sum(predictions[:count])
         if tail := frozenset().union(*(task.group for task in direct[count:])):
             on_path = on_a_path(tail, gates_per_term, shots)
             if not setting.device.noiseless:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,8 +42,18 @@ class Prediction:
         """Predict for terms of this ``norm``, if the fraction ``kept`` of the signal survives."""
         return cls(noise, TYPICAL_DERIVATIVE * norm * (1 - kept))
 
+    @classmethod
+    def sum(cls, parts: Iterable[Prediction]) -> Prediction:
+        """Add up many predictions for a single derivative."""
+        noises, biases = zip((0.0, 0.0), *((part.noise, part.bias) for part in parts), strict=True)
+        return cls(sum(noises), math.hypot(*biases))
+
     def __add__(self, other: Prediction) -> Prediction:
         return Prediction(self.noise + other.noise, np.hypot(self.bias, other.bias))
+
+    def shared_by(self, derivatives: float) -> Prediction:
+        """Predict for circuits that have the shots of this many derivatives."""
+        return Prediction(self.noise / math.sqrt(derivatives), self.bias)
 
     def error(self, shots: int) -> float:
         """Return the root of the summed squared errors, if each derivative gets ``shots``."""
@@ -72,8 +82,12 @@ def predict(task: Task, shots: int) -> Prediction:
         )
         noise *= 2 * task.sizes.mean() * math.sqrt(task.apparatus.variance / gates)
         return Prediction.of(noise, task.norm, task.likely_kept() if is_noisy else 1)
-    if isinstance(task, DirectTask) and is_noisy:
-        return direct_prediction(setting, task.norm, task.two_qubit_gates(), task.readout.weight)
+    if isinstance(task, DirectTask):
+        alone = Prediction(task.norm)
+        if is_noisy:
+            gates = task.damping_gates.mean()
+            alone = direct_prediction(setting, task.norm, gates, task.readout.weight)
+        return alone.shared_by(len(task.derivatives))
     return Prediction(task.norm)
 
 
@@ -83,7 +97,7 @@ def path_prediction(ledger: Ledger, norm: float, visibility: float) -> Predictio
     return Prediction.of(likely_noise(ledger, visibility), norm, kept)
 
 
-def direct_prediction(setting: Setting, norm: Any, gates: int, weight: float) -> Prediction:
+def direct_prediction(setting: Setting, norm: Any, gates: float, weight: float) -> Prediction:
     """Predict the error of measuring words directly, assuming that they vary independently.
 
     The words are read from ``weight`` wires, after ``gates`` two-qubit gates. ``norm`` is the norm

@@ -23,10 +23,10 @@ def value(setting: Setting, terms: Terms, wanted: Sequence[Derivative]) -> list[
     hybrid_tasks, shots = in_parts(setting, terms, ()), setting.nominal_shots
     if not isinstance(terms.observable, PauliSum):
         return hybrid_tasks
-    groups = direct_tasks(setting, terms, terms.everything, ())
+    groups = direct_tasks(setting, terms, {(): terms.everything})
 
     def error(tasks: Sequence[Task]) -> float:
-        return sum((predict(task, shots) for task in tasks), Prediction()).error(shots)
+        return Prediction.sum(predict(task, shots) for task in tasks).error(shots)
 
     least, cap = setting.device.shots_range[0], setting.options.max_gates
     fits = len(groups) * least <= shots and all(

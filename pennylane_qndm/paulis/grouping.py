@@ -8,13 +8,13 @@ held as an integer, with a bit for each rank.
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from functools import cache, reduce
+from functools import cache, lru_cache, reduce
 from operator import or_, xor
 
 import numpy as np
 
 from .observables import PauliSum
-from .words import letter_table
+from .words import Word, letter_table
 
 
 class Grouping:
@@ -29,12 +29,16 @@ class Grouping:
             for column in self._letters.T
         ]
         self.conflicts = cache(self._find_conflicts)
+        self._groups = lru_cache(maxsize=1024)(self._find_groups)
 
     def groups(self, indices: Collection[int], qubit_wise: bool) -> list[frozenset[int]]:
         """Partition the words at these indices into groups that commute.
 
         With ``qubit_wise``, the words of a group share a basis, so measuring them needs no CNOT.
         """
+        return list(self._groups(frozenset(indices), qubit_wise))
+
+    def _find_groups(self, indices: frozenset[int], qubit_wise: bool) -> list[frozenset[int]]:
         chosen = np.zeros(len(self._ranks), bool)
         chosen[self._ranks[list(indices)]] = True
         ungrouped, groups = _as_bits(chosen), []
@@ -58,6 +62,11 @@ class Grouping:
         letters = enumerate(self._letters[rank].tolist())
         clashes = (self._clashing[wire][letter] for wire, letter in letters if letter)
         return reduce(or_ if qubit_wise else xor, clashes)
+
+
+@lru_cache(maxsize=4)  # an optimiser groups the same terms at every step
+def grouping_of(words: tuple[Word, ...], sizes: tuple[float, ...]) -> Grouping:
+    return Grouping(letter_table(words)[0], np.array(sizes))
 
 
 def commuting_sets(sums: Sequence[PauliSum]) -> list[list[int]]:

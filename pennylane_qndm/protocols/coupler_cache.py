@@ -6,13 +6,16 @@ from collections.abc import Hashable
 
 from ..circuits.terms import Terms
 from ..couplings.counting import GateCounter
-from ..couplings.couplers import Coupler, fits_a_network
+from ..couplings.couplers import Coupler
 from ..devices.description import DeviceInfo
 from ..options import Options
-from ..paulis.observables import Observable
+from ..paulis.observables import Observable, PauliSum
 from .spare_wires import SpareWires
 
 _SAMPLED_TERMS = 48
+# Each derivative may have its own subset of the terms. A search for each would take too long if
+# they are this large, so those with a good part of the observable use the network of the whole.
+_LARGE_SUBSET, _GOOD_PART = 1500, 1 / 3
 
 
 class CouplerCache:
@@ -38,8 +41,8 @@ class CouplerCache:
 
     def searches(self, terms: Terms, indices: frozenset[int]) -> bool:
         """Return whether these terms are coupled by a Pauli network, which takes a search."""
-        chosen, whole = terms.subset(indices), terms.subset(terms.everything)
-        return self.synthesis(chosen) == "network" and fits_a_network(chosen, whole)
+        chosen = terms.subset(indices)
+        return isinstance(chosen, PauliSum) and self.synthesis(chosen) == "network"
 
     def unordered(self, observable: Observable, with_detector: bool) -> Coupler:
         """Return a coupler whose terms have not yet been reordered to save gates."""
@@ -51,10 +54,18 @@ class CouplerCache:
         """Return the cached coupler for the terms at ``indices``, ordered to save gates."""
         key = terms, indices, with_detector
         if key not in self._cache:
-            coupler = self.unordered(terms.subset(indices), with_detector)
-            # Many derivatives share the whole observable, so its network is worth more time.
-            thorough = indices == terms.everything
-            self._cache[key] = coupler.ordered(self.searches(terms, indices), thorough)
+            chosen, search = terms.subset(indices), self.searches(terms, indices)
+            is_whole = indices == terms.everything
+            is_large = len(indices) > max(_LARGE_SUBSET, _GOOD_PART * len(terms.everything))
+            if search and is_large and not is_whole:
+                coupler = self.of(terms, terms.everything, with_detector).restricted(
+                    set(chosen.words)
+                )
+            else:
+                # Many derivatives share the whole observable, so its network is worth more time.
+                coupler = self.unordered(chosen, with_detector)
+                coupler = coupler.ordered(search, is_whole, self._options.progress)
+            self._cache[key] = coupler
         return self._cache[key]
 
     def gates_per_term(self, terms: Terms, indices: frozenset[int]) -> float:

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -26,16 +29,20 @@ from .tasks import Batches, Task
 _MISSED_OUTCOMES = 2
 
 
-def group_readout(setting: Setting, terms: Terms, group: frozenset[int]) -> Readout:
+def group_readout(setting: Setting, terms: Terms, *parts: frozenset[int]) -> Readout:
     """Return the cached readout of a commuting group, in units of the largest coefficient.
 
-    It reads one sum, or one for each sample if the coefficients are broadcast.
+    It reads a sum for each part of the group or, if the coefficients are broadcast, for each part
+    and sample.
     """
-    if (key := (Readout, terms, group)) not in setting.known:
-        chosen = terms.subset(group)
+    if (key := (Readout, terms, parts)) not in setting.known:
         # Dividing by the largest coefficient keeps the variances from overflowing.
-        columns = np.reshape(chosen.coefficients, (len(group), -1)).T / terms.sizes.max()
-        sums = [PauliSum(chosen.words, tuple(column)) for column in columns]
+        unit = terms.sizes.max()
+        sums = [
+            PauliSum(chosen.words, tuple(column))
+            for chosen in map(terms.subset, parts)
+            for column in np.reshape(chosen.coefficients, (len(chosen.words), -1)).T / unit
+        ]
         setting.known[key] = Readout(sums, setting.device)
     return setting.known[key]
 
@@ -43,25 +50,28 @@ def group_readout(setting: Setting, terms: Terms, group: frozenset[int]) -> Read
 class DirectTask(Task):
     """Measures one commuting group at every stop of a shift rule.
 
-    Unlike parameter shift, it divides its shots between the stops according to their weights.
+    It may serve several derivatives of one colour, whose stops must have the same weights. They are
+    shifted together, and each is read from its own part of the group.
     """
 
     kind = "direct"
     misreads: Misreads | None = None
 
     def __init__(
-        self, setting: Setting, derivative: Derivative, terms: Terms, group: frozenset[int]
+        self, setting: Setting, terms: Terms, parts: Mapping[Derivative, frozenset[int]]
     ) -> None:
-        super().__init__(setting, [derivative])
-        self._terms, self.group = terms, group
-        self._stops = stops_of(setting.circuit, derivative)
-        self._weights = np.array([stop.weight for stop in self._stops])
-        self.norm = terms.norm(group) * float(np.abs(self._weights).sum())
-        self.useful_shots = self.least_shots = len(self._stops) * setting.device.shots_range[0]
+        super().__init__(setting, list(parts))
+        self._terms, self._parts, self.group = terms, parts, frozenset().union(*parts.values())
+        paths = [stops_of(setting.circuit, derivative) for derivative in parts]
+        self._shifts = [ChainMap(*(s.shifts for s in stops)) for stops in zip(*paths, strict=True)]
+        self.weights = np.array([stop.weight for stop in paths[0]])
+        self._norms = np.abs(self.weights).sum() * np.array(list(map(terms.norm, parts.values())))
+        self.norm = math.hypot(*self._norms) / math.sqrt(len(parts))
+        self.useful_shots = self.least_shots = len(self.weights) * setting.device.shots_range[0]
 
     @cached_property
     def readout(self) -> Readout:
-        return group_readout(self.setting, self._terms, self.group)
+        return group_readout(self.setting, self._terms, *self._parts.values())
 
     @property
     def direct_parts(self) -> list[DirectTask]:
@@ -80,14 +90,22 @@ class DirectTask(Task):
         return self.setting.count([*circuit_gates, *self.readout.gates])
 
     @cached_property
+    def damping_gates(self) -> np.ndarray:
+        """For each derivative, the two-qubit gates whose errors can reach one of its terms."""
+        behind = partial(self.setting.cone_gates.behind_a_term, self._terms)
+        own = np.array([behind(part, derivative) for derivative, part in self._parts.items()])
+        return own + self.readout.two_qubit_gates / len(self._parts)
+
+    @cached_property
     def _kept(self) -> list[int]:
-        circuit, (derivative,) = self.setting.circuit, self.derivatives
-        return circuit.needed(self._terms.wires_of(self.group), circuit.positions(derivative))
+        circuit = self.setting.circuit
+        positions = circuit.positions(chain.from_iterable(self.derivatives))
+        return circuit.needed(self._terms.wires_of(self.group), positions)
 
     @qml.QueuingManager.stop_recording()
     def _tape(self, number: int, shots: int | None) -> QuantumScript:
         if (number, shots) not in self._built:  # the entries of a shot vector share tapes
-            shifted = self.setting.circuit.shifted(self._stops[number].shifts).operations
+            shifted = self.setting.circuit.shifted(self._shifts[number]).operations
             operations = [*(shifted[i] for i in self._kept), *self.readout.gates]
             if self.setting.batch and all(op.batch_size is None for op in operations):
                 # Every sample needs its own shots. If no broadcast gate is left, a rotation by zero
@@ -100,53 +118,50 @@ class DirectTask(Task):
         return self._built[number, shots]
 
     def run(self, shots: int | None) -> Batches[Estimate]:
-        weights = self._weights
-        counts: list[Any] = [None] * len(weights)
+        counts: list[Any] = [None] * len(self.weights)
         if shots is not None:
-            counts = split(
-                weights, max(shots, self.least_shots), self.setting.device.shots_range[0]
-            )
+            least = self.setting.device.shots_range[0]
+            counts = split(self.weights, max(shots, self.least_shots), least)
+        return self.joined((yield from self.at_stops(counts)))
+
+    def at_stops(self, counts: Sequence[int | None]) -> Batches[list[Estimate]]:
+        """Run each stop with its shots, and return each one's weighted part of the derivatives."""
         results = yield [self._tape(number, count) for number, count in enumerate(counts)]
-        counts = [result.shots for result in results]
-        means, variances = np.swapaxes([self._read(*result) for result in results], 0, 1)
-        shape = (1, *self.setting.batch)
-        value = (weights @ means).reshape(shape)
-        estimate = Estimate(
-            value=value,
-            noise=np.sqrt(weights**2 @ variances).reshape(shape),
-            readings=tuple(Reading(0.0, count) for count in counts),
-            further_noise=0.0 if shots is None else self._further_noise(value, counts),
-        )
-        return self._with_damping(estimate.scaled(self._terms.sizes.max()))
+        weights = self.weights * self._terms.sizes.max()
+        return [self._read(*result).scaled(w) for result, w in zip(results, weights, strict=True)]
 
-    def _further_noise(self, value: np.ndarray, counts: list[int]) -> np.ndarray:
-        """Return the noise that the sample variance omits: rare outcomes and readout correction."""
-        # An extreme outcome may never be drawn if the shots are few or, for a projector, even many.
-        missed = math.sqrt(_MISSED_OUTCOMES) * math.hypot(*(self._weights / np.add(counts, 1)))
-        correction = self.misreads.relative_error(self.readout.weight) if self.misreads else 0.0
-        return np.hypot(missed * np.resize(self.readout.largest, value.shape), correction * value)
-
-    def _with_damping(self, estimate: Estimate) -> Estimate:
-        """Add the damping that the device's error rates predict, since no circuit measures it."""
-        device = self.setting.device
+    def joined(self, parts: Sequence[Estimate]) -> Estimate:
+        """Add up the stops' parts, with the errors that none of the circuits measures."""
+        estimate, device = Estimate.sum(parts), self.setting.device
+        if self.misreads:
+            correction = self.misreads.relative_error(self.readout.weight) * estimate.value
+            estimate = replace(estimate, further_noise=np.hypot(estimate.further_noise, correction))
         if not device.states_its_noise:
             return estimate
+        column = (-1, *[1] * len(self.setting.batch))
         uncorrected_wires = 0 if self.misreads or device.only_means else self.readout.weight
-        kept = device.chip.visibility(self.two_qubit_gates(), uncorrected_wires)
-        return estimate.damped(1 - kept, self.norm)
+        kept = device.chip.visibility(self.damping_gates.reshape(column), uncorrected_wires)
+        return estimate.damped(1 - kept, self._norms.reshape(column))
 
-    def _read(self, result: Any, shots: int | None) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and the variance of that mean, for each sample of a batch."""
-        samples = math.prod(self.setting.batch)
-        # Each sample has its own sum if the coefficients are broadcast. Otherwise all share one.
-        sum_of_sample = np.arange(samples) % len(self.readout.largest)
+    def _read(self, result: Any, shots: int | None) -> Estimate:
+        rows, batch = len(self._parts), self.setting.batch
+        largest, samples = self.readout.largest.reshape(rows, -1), math.prod(batch)
+        # Each sample has its own sums if the coefficients are broadcast. Otherwise all share them.
+        own_sums, readings = largest.shape[1] > 1, (Reading(0.0, shots),)
         if shots is None:
-            means = self.readout.means(result).reshape(-1, samples)
-            return means[sum_of_sample, np.arange(samples)], np.zeros(samples)
+            means = self.readout.means(result).reshape(rows, -1, samples)
+            means = means.diagonal(axis1=1, axis2=2) if own_sums else means
+            return Estimate(means.reshape(rows, *batch), readings=readings)
         readout = self.misreads.corrected(self.readout) if self.misreads else self.readout
-        pairs = zip(sum_of_sample, readout.moments(result, samples), strict=True)
-        means, variances = np.transpose([(mean[k], cov[k, k]) for k, (mean, cov) in pairs])
-        return means, variances / max(shots - 1, 1)
+        moments = zip(*readout.moments(result, samples, own_sums), strict=True)
+        means, covariance = (np.stack(by_sample, axis=-1) for by_sample in moments)
+        # An extreme outcome may never be drawn if the shots are few or, for a projector, even many.
+        missed = math.sqrt(_MISSED_OUTCOMES) / (shots + 1) * np.broadcast_to(largest, means.shape)
+        shape = (rows, *batch)
+        estimate = Estimate(
+            means.reshape(shape), readings=readings, further_noise=missed.reshape(shape)
+        )
+        return estimate.with_covariance(covariance.reshape(rows, *shape) / max(shots - 1, 1))
 
 
 class MisreadsTask(Task):

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 from pennylane.operation import Operator
 
+from ..chips import IDEAL_CHIP
 from ..circuits.structure import Circuit
-from ..couplings.counting import GateCounter
-from ..devices.description import DeviceInfo
+from ..couplings.counting import ConeCounter, GateCounter
+from ..devices.description import NO_DEVICE, DeviceInfo
 from ..options import Options
 from .coupler_cache import CouplerCache
 from .spare_wires import SpareWires
+
+# A state vector doubles with each wire, so on a simulator narrow circuits are joined only this far.
+_WIDEST_SIMULATED = 16
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class Setting:
     wires: SpareWires
     couplers: CouplerCache
     counter: GateCounter
+    cone_gates: ConeCounter
     batch: tuple[int, ...] = ()
     """The shape of a broadcast batch that the circuits keep."""
     shots: int | None = None
@@ -45,7 +50,8 @@ class Setting:
         shots: int | None = None,
     ) -> Setting:
         couplers, counter = CouplerCache(options, device, wires), GateCounter(device.chip)
-        return cls(circuit, options, device, wires, couplers, counter, batch, shots)
+        cone_gates = ConeCounter(circuit, counter)
+        return cls(circuit, options, device, wires, couplers, counter, cone_gates, batch, shots)
 
     @property
     def nominal_shots(self) -> int:
@@ -95,6 +101,23 @@ class Setting:
         if device.placement is not None and any(op.name == "SWAP" for op in gates):
             return False
         return device.chip.pairs is None or not self.counter.needs_routing(gates)
+
+    @property
+    def _may_be_a_state_vector(self) -> bool:
+        device = self.device
+        may_simulate = device.own_simulator or device.name == NO_DEVICE.name
+        return may_simulate and not device.tensor_network and device.chip == IDEAL_CHIP
+
+    @property
+    def limits_sharing(self) -> bool:
+        return self.options.max_gates is not None or self._may_be_a_state_vector
+
+    def may_share(self, positions: Collection[int]) -> bool:
+        """Whether the gates at these positions may run as one circuit, and not as narrower ones."""
+        cap, width = self.options.max_gates, self.circuit.cones.wires_of(positions).bit_count()
+        if self._may_be_a_state_vector and width > _WIDEST_SIMULATED:
+            return False
+        return cap is None or self.count([self.circuit.operations[i] for i in positions]) <= cap
 
     def count(self, operations: Sequence[Operator]) -> int:
         """Return how many two-qubit gates the device would run for these operations."""

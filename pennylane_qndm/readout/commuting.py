@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
 
 from ..couplings.building import Synthesiser
 from ..couplings.diagonalising import diagonalised
@@ -20,6 +21,9 @@ from ..paulis.words import Word
 
 # Up to this many wires we ask for ``probs``, which is then a smaller result than the samples.
 MAX_TALLIED_WIRES = 14
+_VALUES_AT_ONCE = 2**19
+# Thousands of readouts use the same few gates, which are slow to construct.
+_CLIFFORDS = Synthesiser(share=True)
 
 Moments = tuple[np.ndarray, np.ndarray]
 """The mean of each sum, and the covariance of the sums in one shot."""
@@ -32,12 +36,10 @@ class Readout:
     expectation values, since Lightning would sample afresh for each of those.
     """
 
-    @qml.QueuingManager.stop_recording()
     def __init__(self, sums: Sequence[PauliSum], device: DeviceInfo) -> None:
         self._device = device
         words = tuple(dict.fromkeys(word for terms in sums for word in terms.words))
-        diagonal = diagonalised(words, device.chip.geometry)
-        self.gates = Synthesiser(share=True).scheduled(diagonal.schedule.steps, diagonal.wires)
+        self._diagonal = diagonal = diagonalised(words, device.chip.geometry)
         self.two_qubit_gates = diagonal.schedule.cnots
         is_read: Any = diagonal.supports.any(axis=1)
         self.wires = list(compress(diagonal.wires, is_read))
@@ -54,6 +56,11 @@ class Readout:
         squares = (self._coefficients**2).sum(axis=1)
         self.weight = float(self._supports.sum(axis=0) @ squares / (squares.sum() or 1))
         """The mean number of wires that a word is read from, weighted by squared coefficients."""
+
+    @cached_property
+    @qml.QueuingManager.stop_recording()
+    def gates(self) -> list[Operator]:
+        return _CLIFFORDS.scheduled(self._diagonal.schedule.steps, self._diagonal.wires)
 
     def corrected(self, counted_as: np.ndarray) -> Readout:
         """Return a copy that corrects for misread bits.
@@ -116,21 +123,29 @@ class Readout:
         """Return the mean of each sum, one in each row, from the exact measurements."""
         return np.tensordot(self._coefficients, self._parities(result), (0, 0))
 
-    def moments(self, result: Any, samples: int = 1) -> Iterator[Moments]:
-        """Yield the moments for each sample of a batch."""
-        if self._device.only_means:
-            return map(self._moments_from_means, self._parities(result).reshape(-1, samples).T)
-        array = np.asarray(qml.math.to_numpy(result))
-        return map(self._moments_from_outcomes, array.reshape(samples, -1))
+    def moments(self, result: Any, samples: int = 1, own_sums: bool = False) -> Iterator[Moments]:
+        """Yield the moments for each sample of a batch.
 
-    def _moments_from_means(self, parities: np.ndarray) -> Moments:
+        With ``own_sums``, the sums are dealt out to the samples in turn, and not shared by all.
+        """
+        columns = (
+            self._coefficients[:, sample::samples] if own_sums else self._coefficients
+            for sample in range(samples)
+        )
+        if self._device.only_means:
+            parities = self._parities(result).reshape(-1, samples).T
+            return map(self._moments_from_means, parities, columns)
+        array = np.asarray(qml.math.to_numpy(result))
+        return map(self._moments_from_outcomes, array.reshape(samples, -1), columns)
+
+    def _moments_from_means(self, parities: np.ndarray, coefficients: np.ndarray) -> Moments:
         mean_of = {Word(): 1.0, **dict(zip(self._words_and_products, parities, strict=True))}
         means = parities[: len(self._words)]
         products = np.array([[mean_of[a.times(b)[1]] for b in self._words] for a in self._words])
         # Mitigated means need not be those of any distribution, and could make a variance negative.
         variances, axes = np.linalg.eigh(products - np.outer(means, means))
-        root = self._coefficients.T @ axes * np.sqrt(np.maximum(variances, 0))
-        return means @ self._coefficients, root @ root.T
+        root = coefficients.T @ axes * np.sqrt(np.maximum(variances, 0))
+        return means @ coefficients, root @ root.T
 
     def _outcomes(self, result: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the frequency and the bits of each outcome that was seen."""
@@ -140,12 +155,21 @@ class Readout:
         observed = np.flatnonzero(result)
         return result[observed], (observed[:, None] >> np.arange(len(self.wires))[::-1]) & 1
 
-    def _moments_from_outcomes(self, result: np.ndarray) -> Moments:
+    def _moments_from_outcomes(self, result: np.ndarray, coefficients: np.ndarray) -> Moments:
         frequencies, bits = self._outcomes(result)
-        values = self._word_values(bits, self._supports) @ self._coefficients
-        means = frequencies @ values
-        centred = values - means
-        return means, (centred.T * frequencies) @ centred
+        # The shots are taken a few at a time, to bound the memory. Measuring every value from the
+        # first keeps a small variance from being lost in the rounding of a large mean.
+        step = max(_VALUES_AT_ONCE // max(self._supports.shape), 1)
+        origin = self._word_values(bits[:1], self._supports)[0] @ coefficients
+        means, squares = np.zeros(len(origin)), np.zeros((len(origin), len(origin)))
+        for start in range(0, len(bits), step):
+            some = slice(start, start + step)
+            values = self._word_values(bits[some], self._supports) @ coefficients - origin
+            means += frequencies[some] @ values
+            squares += (values.T * frequencies[some]) @ values
+        covariance = squares - np.outer(means, means)
+        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0))
+        return origin + means, covariance
 
     def covariances(self, result: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the means, the covariance in the state, and the mean square of what it averages.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Container, Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +22,10 @@ from ...paulis.observables import (
 from ...paulis.words import Word, letter_table
 from ...protocols.fallback import shift_stops
 
+# PennyLane's grouping holds a graph of all pairs of words, which takes gigabytes past this many.
+# Taking the longest words first gives about as many groups.
+_MOST_WORDS_TO_COLOUR = 4000
+
 Point = tuple[tuple[int, float], ...]
 """The parameters that are shifted, and by how much."""
 
@@ -35,6 +39,12 @@ class Baseline:
     factors: list[Word]
     """For each tape, the word on spare wires by which the observables are multiplied."""
 
+    def of_one(self, row: int) -> Baseline:
+        """The circuits of one derivative alone."""
+        numbers, weights = zip(*self.weighted_circuits[row], strict=True)
+        tapes, factors = [self.tapes[n] for n in numbers], [self.factors[n] for n in numbers]
+        return Baseline(tapes, [list(enumerate(weights))], self.observables, factors)
+
     def combine(self, means: np.ndarray) -> np.ndarray:
         """From a row for each tape to a row for each derivative."""
         zero = np.zeros(means.shape[1:])
@@ -43,7 +53,7 @@ class Baseline:
         )
 
 
-def _circuit(tape: QuantumScript) -> Circuit:
+def circuit_of(tape: QuantumScript) -> Circuit:
     places = {i: (info["op_idx"], info["p_idx"]) for i, info in enumerate(tape.par_info)}
     of_gates = {i: place for i, place in places.items() if place[0] < len(tape.operations)}
     return Circuit(tape.operations, of_gates, np.pi / 2)
@@ -56,7 +66,7 @@ def shift_points(
 
     As in PennyLane, a parameter that no gate links to a measured wire is skipped.
     """
-    circuit = _circuit(tape)
+    circuit = circuit_of(tape)
     measured = circuit.cones.mask(w for m in tape.measurements for w in m.wires or tape.wires)
     tables = []
     for derivative in derivatives:
@@ -76,7 +86,7 @@ def parameter_shift(tape: QuantumScript, derivatives: Sequence[Derivative]) -> B
         [(numbers.setdefault(point, len(numbers)), weight) for point, weight in table.items()]
         for table in shift_points(tape, derivatives)
     ]
-    circuit = _circuit(tape)
+    circuit = circuit_of(tape)
     tapes = [QuantumScript(circuit.shifted(dict(p)).operations, tape.measurements) for p in numbers]
     return Baseline(tapes, terms, _observables(tape), [Word()] * len(tapes))
 
@@ -125,6 +135,9 @@ def _hadamard_step(tape: QuantumScript, index: int, wire: int) -> list[tuple[Qua
 
 def commuting_groups(words: Sequence[Word]) -> Sequence[Sequence[int]]:
     """The indices of words that commute qubit by qubit, grouped as ``default.qubit`` does."""
+    if len(words) > _MOST_WORDS_TO_COLOUR:
+        grouping = Grouping(letter_table(words)[0], np.array(list(map(len, words))))
+        return list(map(sorted, grouping.groups(range(len(words)), qubit_wise=True)))
     with qml.QueuingManager.stop_recording():
         operators = [word.operator() for word in words]
     return qml.pauli.compute_partition_indices(operators) if operators else []
@@ -137,6 +150,10 @@ class Group:
     words: tuple[Word, ...]
     coefficients: np.ndarray
     """A row for each word, and a column for each output."""
+
+    def only(self, words: Container[Hashable]) -> Group:
+        rows = [row for row, word in enumerate(self.words) if word in words]
+        return Group(tuple(self.words[row] for row in rows), self.coefficients[rows])
 
 
 Partition = Callable[[Sequence[Word], np.ndarray], Sequence[Collection[int]]]

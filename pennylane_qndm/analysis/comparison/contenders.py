@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
+from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -34,6 +35,7 @@ from .baselines import (
     sorted_groups,
 )
 from .costs import WeightedTape
+from .expert import Cost, at_best_split, parallel_shifts
 from .replay import ExactResults, expected_squares
 from .sampling import GroupedSampler
 from .uncertainty import SquaredError
@@ -138,6 +140,12 @@ class Problem:
             errors.append(np.concatenate([np.ravel(value - true) for value, true in pairs]))
         return uncertainty.of_samples(np.array(errors))
 
+    @cached_property
+    def _hardware(self) -> DeviceInfo:
+        """The device for which circuits and gates are counted."""
+        device = qml.device("lightning.qubit") if self._device is None else self._device
+        return replace(describe(device), has_kernel=False)
+
     def _plans(self, options: Sequence[Options], device: DeviceInfo) -> list[Plan]:
         return [
             Plan(part.tape, wanted, own, device, weights=part.weights)
@@ -150,24 +158,28 @@ class Problem:
             replace(Options.parse({**part.options, **changes}), budget=budget)
             for part, _ in self._parts
         ]
-        device = qml.device("lightning.qubit") if self._device is None else self._device
         on_hardware = self._plans(
             [replace(o, synthesis="network") if o.synthesis == "auto" else o for o in options],
-            replace(describe(device), has_kernel=False),
+            self._hardware,
         )
         circuits = [c for plan in on_hardware for batch in planned_batches(plan) for c in batch]
         bill = count_resources(circuits, self._counter)
         ways = frozenset(task.kind for plan in on_hardware for task in plan.tasks if task.kind)
-        # Wide or calibrated circuits return samples, which have no exact form.
-        calibrates = any(o.gate_error is not None or o.calibrate is True for o in options)
-        is_narrow = self._width < MAX_TALLIED_WIRES
-        if self._device is None and is_narrow and not calibrates and "fallback" not in ways:
-            measure = partial(self._replayed, options, bill)
-        else:
-            measure = partial(self._sampled, partial(self._run_qndm, options))
+        measure = self._measure_qndm(options, on_hardware, bill)
         return Contender(
             method, budget, bill.circuits, bill.shots, bill.two_qubit_gates_run, measure, ways
         )
+
+    def _measure_qndm(
+        self, options: Sequence[Options], plans: Sequence[Plan], bill: Resources
+    ) -> Callable[[], SquaredError]:
+        # Wide or calibrated circuits return samples, which have no exact form.
+        calibrates = any(o.gate_error is not None or o.calibrate is True for o in options)
+        falls_back = any(task.kind == "fallback" for plan in plans for task in plan.tasks)
+        is_narrow = self._width < MAX_TALLIED_WIRES
+        if self._device is None and is_narrow and not calibrates and not falls_back:
+            return partial(self._replayed, options, bill)
+        return partial(self._sampled, partial(self._run_qndm, options))
 
     def _run_qndm(self, options: Sequence[Options], device: Device) -> list[np.ndarray]:
         backend = qndm_device(device, progress=False).backend_for({})
@@ -263,33 +275,44 @@ class Problem:
         is_noisy = self._device is not None and not describe(self._device).noiseless
         if is_noisy or self._width > MAX_WIRES:
             return []
-        baselines = self._baselines(parameter_shift)
-        groups = self._groups(sorted_groups)
         rows = zip(
             self._parts,
-            baselines,
-            groups,
+            self._baselines(parameter_shift),
+            self._groups(sorted_groups),
             self._variances(parameter_shift, sorted_groups),
             strict=True,
         )
-        squares, spent, gates, circuits = 0.0, 0.0, 0.0, 0  # at a budget of one shot
-        for (part, _), row, own, exact in rows:
-            readouts = [diagonalised(group.words, ALL_PAIRS).schedule.cnots for group in own]
-            for baseline, sample in zip(row, exact, strict=True):
-                square, shots = sample.at_ideal_shots(part.outputs)
+        costs = []
+        for (part, wanted), baselines, groups, exact in rows:
+            readouts = [diagonalised(group.words, ALL_PAIRS).schedule.cnots for group in groups]
+            colours = parallel_shifts(part.tape, wanted, groups)
+            for number, (baseline, sample) in enumerate(zip(baselines, exact, strict=True)):
                 ansatz = [c.two_qubit_gates for c in count_each(baseline.tapes, self._counter)]
-                squares += square
-                spent += float(shots.sum())
-                gates += float(np.sum(shots * np.add.outer(ansatz, readouts)))
-                circuits += shots.size
+                gates = np.add.outer(ansatz, readouts)
+                square, shots = sample.at_ideal_shots(part.outputs, set().union(*colours))
+                circuits = int(np.count_nonzero(shots.any(axis=1))) * len(groups)
+                costs.append(Cost(square, shots.sum(), np.sum(shots * gates), circuits))
+                weights = None if part.weights is None else part.weights[number]
+                for colour in colours:
+                    variances: Any = sum(
+                        Variances(baseline.of_one(row), own, weights).weighted()
+                        for row, own in colour.items()
+                    )
+                    costs.append(at_best_split(variances, part.outputs * len(colour), gates[0]))
+        return self._expert_contenders(method, budgets, costs)
+
+    def _expert_contenders(
+        self, method: str, budgets: Sequence[int], costs: Sequence[Cost], squared_bias: float = 0.0
+    ) -> list[Contender]:
+        squares, spent, gates, circuits = np.sum([Cost(0, 0, 0, 0), *costs], axis=0).tolist()
         return [
             Contender(
                 method,
                 budget,
-                circuits,
+                round(circuits),
                 round(budget * spent),
                 round(budget * gates),
-                partial(SquaredError, squares / budget / self._vector_length),
+                partial(SquaredError, (squares / budget + squared_bias) / self._vector_length),
             )
             for budget in budgets
         ]

@@ -12,13 +12,15 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from ...errors import UnsupportedError
+from ...errors import SizeLimitError, UnsupportedError
 from ...frameworks import is_active
 from ...tapes.expansion import check_exposed, expand
 from ...tapes.parameters import check_scalars, plain
 from ...transforms.interception import intercepted_qnodes
 from ...transforms.jacobians import Call, flat, leaves_of, map_leaves
 from ...transforms.tracing import with_qndm
+
+MAX_SIMULATED_WIRES = 26
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,12 @@ def weighted_tapes(cost: Callable, call: Call) -> list[WeightedTape]:
             local = qml.set_shots(local, None)
             local.gradient_kwargs = {"mode": "reversed"}
             found.append((_tapes(local, args, kwargs), sum(sizes), options))
+            if (width := len(found[-1][0][0].wires)) > MAX_SIMULATED_WIRES:
+                raise SizeLimitError(
+                    f"compare must run a cost function, and this one has a circuit of {width} "
+                    f"wires; the limit is {MAX_SIMULATED_WIRES}. Pass the QNode itself, for which "
+                    "the errors can be predicted."
+                )
             return map_leaves(nudged, original(local, *args, **kwargs))
 
         with intercepted_qnodes(run):

@@ -28,6 +28,7 @@ from ...transforms.tracing import with_qndm
 from . import baselines
 from .contenders import Contender, Problem
 from .costs import WeightedTape, tapes_of, weighted_tapes
+from .predicted import PredictedProblem
 from .report import EXPERT, HADAMARD, QNDM, SHIFT, Comparison, Record
 
 _DEFAULT_BUDGETS = (1_000, 10_000, 100_000)
@@ -50,6 +51,8 @@ def compare(
     simulator, at equal total shots. The derivatives are those with respect to the gates'
     parameters. The QNode's own device and shots are never used. Two-qubit gates are counted as they
     would run on hardware.
+
+    If the circuit is too large to simulate, the errors are predicted, and the result says so.
 
     Args:
         qnode: A QNode of unitary gates that returns expectation values, perhaps for a batch. Or a
@@ -76,6 +79,7 @@ def compare(
     Raises:
         OptionError: If an option cannot work, or no budget is enough for parameter shift.
         UnsupportedError: If a circuit has noise or another kind of output, or nothing is trainable.
+        SizeLimitError: If a cost is too wide to run, or there are too many derivatives to predict.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit"))
@@ -120,14 +124,18 @@ def compare(
         others = [] if "mode" in options else [mode for mode in MODES if mode != parsed.mode]
         modes = {QNDM: parsed.mode, **{f"{QNDM}, {mode}": mode for mode in others}}
         with Progress("compare", "runs", shows_progress) as bar:
-            contenders = _contenders(Problem(parts, order, seeds, device), modes, budgets)
+            predicted = PredictedProblem.is_needed(parts, order)
+            problem = (PredictedProblem if predicted else Problem)(parts, order, seeds, device)
+            contenders = _contenders(problem, modes, budgets)
             records, uncertainties = _measure(contenders, seeds, bar)
+        counts_noise = predicted and bool(parsed.gate_error)
         return Comparison(
             records=[record for record in records if expert or record["method"] != EXPERT],
             settings={name: {**given, "mode": mode} for name, mode in modes.items()},
             expert_records=[record for record in records if record["method"] == EXPERT],
             uncertainties=uncertainties,
-            remarks={name: _remarks(name, contenders, has_noise) for name in modes},
+            remarks={name: _remarks(name, contenders, has_noise or counts_noise) for name in modes},
+            predicted=predicted,
         )
 
     return run

@@ -18,6 +18,8 @@ QNDM, SHIFT, HADAMARD, EXPERT = "QNDM", "parameter shift", "Hadamard", "expert s
 _WORTH_CHANGING = 1.2
 # An advantage above this means that a method has no error but that of rounding.
 _ONLY_ROUNDING = 1e15
+# A predicted advantage lies within this factor of the true one, in 95% of the benchmark's cases.
+PREDICTION_FACTOR = 3.0
 
 Record = dict[str, Any]
 
@@ -40,6 +42,8 @@ class Comparison:
     """For a method and a budget, the standard deviation of the logarithm of the squared error."""
     remarks: dict[str, str] = field(default_factory=dict)
     """What the verdict adds if a method is the best."""
+    predicted: bool = False
+    """Whether the errors are predictions, because the circuit was too large to simulate."""
 
     def _rows(self, method: str) -> list[Record]:
         records = self.expert_records if method == EXPERT else self.records
@@ -58,6 +62,8 @@ class Comparison:
             value = float(rival / np.exp(np.mean(np.log(own))))
         value = math.inf if value > _ONLY_ROUNDING else value
         parts = [self._uncertainty(row) / len(rows) for rows in (rivals, ours) for row in rows]
+        if self.predicted and rivals[0]["method"] != ours[0]["method"]:
+            parts = [math.log(PREDICTION_FACTOR) / NORMAL_95]
         return Ratio.of(value, math.hypot(*parts))
 
     def advantage(self, method: str = QNDM, over: str = SHIFT, cost: str = "shots") -> Ratio:
@@ -126,7 +132,9 @@ class Comparison:
             expert = self.advantage(best, over=EXPERT)
             unsure = ", which is too close to call" if _is_too_close(expert) else ""
             sentences.append(f"Against expert shift it needs {_in_words(expert, 'shots')}{unsure}.")
-        if is_unsure:
+        if self.predicted:
+            sentences.insert(0, "These are predictions: the circuit is too large to simulate.")
+        elif is_unsure:
             sentences.append("More seeds may decide it.")
         if self.remarks.get(best):
             sentences.append(self.remarks[best])
@@ -142,6 +150,8 @@ class Comparison:
         for record in self.records:
             ratio = self._ratio(self._rows(SHIFT), [record], "shots")
             row = {name: value for name, value in record.items() if name != "seconds"}
+            if self.predicted:
+                row = {"predicted error" if name == "error" else name: x for name, x in row.items()}
             rows.append({**row, "shot advantage": None if record["method"] == SHIFT else ratio})
         return rows
 
@@ -178,7 +188,8 @@ class Comparison:
             )
             factors = np.exp([NORMAL_95 * self._uncertainty(row) / 2 for row in rows])
             ax.vlines(shots, errors / factors, errors * factors, color=line.get_color())
-        ax.set(xlabel="total shots", ylabel="RMS error of a derivative")
+        label = f"{'predicted ' * self.predicted}RMS error of a derivative"
+        ax.set(xlabel="total shots", ylabel=label)
         ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2, fontsize="small")
         return ax
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pennylane as qml
@@ -88,20 +88,27 @@ class Variances:
             variances = np.where(is_centred[:, None], np.maximum(centred, 0), variances)
         return float(self._squared_weights() @ variances.sum(axis=1))
 
-    def at_ideal_shots(self, budget: float) -> tuple[float, np.ndarray]:
-        """The same if each derivative divides a budget by its circuits' standard deviations.
+    def weighted(self) -> np.ndarray:
+        """What one shot of each circuit and group adds to the squared error of the derivatives."""
+        return self._squared_weights()[:, None] * self._of_one_shot()
 
-        It also returns the shots of each circuit and group.
+    def at_ideal_shots(self, budget: float, skipped: Collection[int]) -> tuple[float, np.ndarray]:
+        """The squared error if each derivative divides a budget by its circuits' deviations.
+
+        It also returns the shots of each circuit and group. The derivatives at the indices
+        ``skipped`` are left out.
         """
         variances = self._of_one_shot()
-        shots = np.zeros(variances.shape)
-        for row in filter(None, self._baseline.weighted_circuits):
-            circuits, weights = map(list, zip(*row, strict=True))
-            deviations = np.abs(weights)[:, None] * np.sqrt(variances[circuits])
-            shares = deviations if deviations.any() else np.ones(deviations.shape)
-            shots[circuits] += budget * shares / shares.sum()
+        shots, squared_weights = np.zeros(variances.shape), np.zeros(len(variances))
+        for number, row in enumerate(self._baseline.weighted_circuits):
+            if row and number not in skipped:
+                circuits, weights = map(list, zip(*row, strict=True))
+                deviations = np.abs(weights)[:, None] * np.sqrt(variances[circuits])
+                shares = deviations if deviations.any() else np.ones(deviations.shape)
+                shots[circuits] += budget * shares / shares.sum()
+                squared_weights[circuits] += np.square(weights)
         of_means = variances / np.where(shots > 0, shots, 1)
-        return float(self._squared_weights() @ of_means.sum(axis=1)), shots
+        return float(squared_weights @ of_means.sum(axis=1)), shots
 
     def _squared_weights(self) -> np.ndarray:
         """For each circuit, summed over the derivatives that use it."""

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,15 @@ from ...circuits.terms import Terms
 from ...couplings.building import MAX_ROTATION_CONTROLS
 from ...couplings.couplers import Coupler
 from ...estimation.estimates import Apparatus, Estimate, Reading
-from ...paulis.observables import BasisProjector
+from ...paulis.observables import BasisProjector, PauliSum
+from ...paulis.words import Word
+from ...readout.commuting import Readout
 from ...readout.generators import POOL_STRENGTHS, GeneratorReadout, scaled_generators
 from ..setting import Setting
 from ..slopes import SlopeTask, detector_value
 from ..tasks import Batches, Result
 from .frequencies import slice_band
+from .pilot_circuits import LocalPilot, between_shifts, local_pilots, shift_by, starting_gates
 
 _SIGNS = (1, -1)
 
@@ -59,7 +63,15 @@ class SliceTask(SlopeTask):
         """``terms_by_gate`` has the terms that each gate can change; ``indices`` are coupled."""
         circuit, self._terms, self._indices = setting.circuit, terms, indices
         generators = {p: g for p, g in gate_slice.generators.items() if terms_by_gate[p] & indices}
-        coupled_by_gate = [terms_by_gate[position] & indices for position in generators]
+        self._local_pilots = local_pilots(
+            setting, terms, replace(gate_slice, generators=generators), indices
+        )
+        if self._local_pilots:  # the rows come in the order of their pilots
+            generators = {p.position: generators[p.position] for p in chain(*self._local_pilots)}
+        self._positions = list(generators)
+        self._coupled_by_gate = coupled_by_gate = [
+            terms_by_gate[position] & indices for position in generators
+        ]
         self.sizes = np.array([generator.sizes.sum() for generator in generators.values()])
         self._generators = scaled_generators(generators.values())
         self._before, self._after = split_at(
@@ -77,7 +89,7 @@ class SliceTask(SlopeTask):
             setting.reads_exact_means,
         )
         apparatus = Apparatus(
-            pilots=len(generators) if setting.wires.has_detector else 0,
+            pilots=len(self._local_pilots) or len(generators) * setting.wires.has_detector,
             is_slice=True,
             circuits_per_reading=len(_SIGNS) * self._readout.circuits,
             variance=float(self._readout.variances.mean()),
@@ -92,16 +104,20 @@ class SliceTask(SlopeTask):
     def _start(self) -> list[Operator]:
         return [self.setting.circuit.operations[i] for i in self._before]
 
-    def _there_and_back(self, strength: Any) -> list[Operator]:
-        """Return the gates after the slice, then the coupling, then those gates' inverses."""
-        circuit, observable = self.setting.circuit, self._terms.observable
+    @property
+    def _coupler(self) -> Coupler:
+        observable = self._terms.observable
         # A detector that stays in |0⟩ changes nothing, but lets a simulator apply the coupling to a
         # wide projector without its matrix.
         is_wide = len(observable.wires) > MAX_ROTATION_CONTROLS + 1
         helps = (
             isinstance(observable, BasisProjector) and is_wide and self.setting.wires.has_detector
         )
-        coupling = self.setting.couplers.of(self._terms, self._indices, helps).gates(strength)
+        return self.setting.couplers.of(self._terms, self._indices, helps)
+
+    def _there_and_back(self, strength: Any) -> list[Operator]:
+        """Return the gates after the slice, then the coupling, then those gates' inverses."""
+        circuit, coupling = self.setting.circuit, self._coupler.gates(strength)
         there = (circuit.operations[i] for i in self._after)
         return [*there, *coupling, *map(circuit.inverse, reversed(self._after))]
 
@@ -118,27 +134,43 @@ class SliceTask(SlopeTask):
         endings = self._readout.endings(exact)
         return [([*body, *last], measured) for body in bodies for last, measured in endings]
 
-    def _pilot(self, gate: int, strength: Any) -> tuple[list[Operator], list[Any]]:
-        """Return the pilot circuit of one gate, whose detector ends with ⟨X⟩ = Re G.
+    def _pilot(self, number: int, strength: Any) -> tuple[list[Operator], list[Any]]:
+        """Return the pilot circuit of one gate, or of several if their light cones lie apart."""
+        if not self._local_pilots:
+            shift, trip = self._pilot_shifts[number], self._there_and_back(strength)
+            operations = [*self._start, *between_shifts(self.setting, shift, trip)]
+            return operations, [qml.expval(qml.X([shift.detector]))]
+        readout = self._detector_readouts[number]
+        pilots = (self._local_pilot(pilot, strength) for pilot in self._local_pilots[number])
+        return [*chain(*pilots), *readout.gates], readout.measurements()
 
-        The detector shifts the gate up on one of its branches and down on the other. The system is
-        coupled once, and the shifts are undone. The result is much like that of the paper's path.
-        """
-        shift = self._pilot_shifts[gate]
-        operations = [
-            *self._start,
-            self.setting.circuit.hadamard(shift.detector),
-            *shift.gates(math.pi / 2),
-            *self._there_and_back(strength),
-            *shift.gates(-math.pi / 2),
+    def _local_pilot(self, pilot: LocalPilot, strength: Any) -> list[Operator]:
+        setting, circuit, cone = self.setting, self.setting.circuit, set(pilot.cone)
+        before = [circuit.operations[i] for i in sorted(cone.intersection(self._before))]
+        after = sorted(cone.intersection(self._after))
+        coupler = setting.couplers.unordered(self._terms.subset(pilot.indices), False)
+        trip = [
+            *(circuit.operations[i] for i in after),
+            *coupler.ordered(search=False).gates(strength),
+            *map(circuit.inverse, reversed(after)),
         ]
-        return operations, [qml.expval(qml.X([shift.detector]))]
+        generator = self._generators[self._positions.index(pilot.position)]
+        shift = shift_by(setting, generator, pilot.detector)
+        return [*starting_gates(before, pilot.wires), *between_shifts(setting, shift, trip)]
+
+    @cached_property
+    def _detector_readouts(self) -> list[Readout]:
+        return [
+            Readout(
+                [PauliSum.of({Word([(p.detector, "X")]): 1.0}) for p in pilots], self.setting.device
+            )
+            for pilots in self._local_pilots
+        ]
 
     @cached_property
     def _pilot_shifts(self) -> list[Coupler]:
-        """For each gate, a coupler to its generator, which shifts the gate by the detector's Z."""
-        shifts = (self.setting.couplers.unordered(g, with_detector=True) for g in self._generators)
-        return [shift.ordered(search=False) for shift in shifts]
+        detector = self.setting.wires.detector()
+        return [shift_by(self.setting, generator, detector) for generator in self._generators]
 
     def _round_trips(self, strength: Any, exact: bool) -> list[tuple[list[Operator], list[Any]]]:
         """Return the calibration circuits, which start from an eigenstate of the generators.
@@ -159,8 +191,14 @@ class SliceTask(SlopeTask):
 
     def read(self, reading: Reading, results: Sequence[Result]) -> tuple[Any, Any]:
         """Return a pilot's Re G, the visibilities, or the part of the means odd in the strength."""
+        batch = self.setting.batch
+        if reading.pilot is not None and self._local_pilots:
+            moments = self._detector_readouts[reading.pilot].moments(
+                results[0].value, math.prod(batch)
+            )
+            return np.transpose([means for means, _ in moments]).reshape(-1, *batch), None
         if reading.pilot is not None:
-            return detector_value(results[0], self.setting.batch), None
+            return detector_value(results[0], batch), None
         plus, minus = results[: len(results) // 2], results[len(results) // 2 :]
         if reading.real:
             visibilities = self._readout.visibilities
@@ -194,7 +232,8 @@ class SliceTask(SlopeTask):
 
     def _pilot_gates(self) -> int:
         """Return the two-qubit gates that a pilot adds, or 0 if there is to be none."""
-        if not self.needs_pilot(self.setting.nominal_shots * len(self.derivatives)):
+        shots = self.setting.nominal_shots * len(self.derivatives)
+        if self._local_pilots or not self.needs_pilot(shots):
             return 0
         return 2 * max(self.setting.count(shift.gates(1.0)) for shift in self._pilot_shifts)
 
@@ -202,14 +241,37 @@ class SliceTask(SlopeTask):
     def _gates_before(self) -> int:
         return self.setting.count(self._start)
 
-    def likely_visibility(self) -> float:
+    @cached_property
+    def _damping_gates(self) -> tuple[int, int]:
+        """The two-qubit gates whose errors can reach a generator: before the slice, and from it on.
+
+        The counts are those of the gate with the largest light cone.
+        """
+        circuit, behind = self.setting.circuit, self.setting.cone_gates.behind
+        pairs = zip(self._positions, self._coupled_by_gate, strict=True)
+        cones = {circuit.reach([p]) | self._terms.wires_of(indices) for p, indices in pairs}
+        before, after = (sum(1 << i for i in part) for part in (self._before, self._after))
         later = self.two_qubit_gates() - self._gates_before
+        unseen = [
+            2 * (behind(circuit.cones.wires_of(self._after), after) - behind(w, after))
+            for w in cones
+        ]
+        if (network := self._coupler.network) is not None:
+            spreads = network.schedule.spreads([circuit.cones.mask([w]) for w in network.wires])
+            unseen = [
+                n + sum(not spread & wires for spread in spreads)
+                for n, wires in zip(unseen, cones, strict=True)
+            ]
+        return max(behind(wires, before) for wires in cones), later - min(unseen)
+
+    def likely_visibility(self) -> float:
+        later = self._damping_gates[1]
         return max(self.setting.device.chip.visibility(later, self._readout.weight), 1e-6)
 
     def likely_kept(self) -> float:
         """Predict the fraction of a derivative that the device's noise leaves in the estimate."""
         exponent = LEFT_BY_A_ROUND_TRIP if self.setting.calibrates else 1.0
-        before = self.setting.device.chip.visibility(self._gates_before)
+        before = self.setting.device.chip.visibility(self._damping_gates[0])
         return before * self.likely_visibility() ** exponent
 
     def _kept_in(self, estimate: Estimate) -> Any:
@@ -218,14 +280,11 @@ class SliceTask(SlopeTask):
         The round trip starts at the slice, so the noise of earlier gates has to be inferred. They
         are taken to be as noisy as it shows the later ones to be.
         """
-        device, before, visibility = (
-            self.setting.device,
-            self._gates_before,
-            self.visibility(estimate),
-        )
+        device, visibility = self.setting.device, self.visibility(estimate)
+        before, later = self._damping_gates
         readout = device.chip.visibility(0, self._readout.weight)
         # The ratio is capped near 4, so that a short round trip is not extrapolated too far.
-        gate_ratio = (before + 1) / max(self.two_qubit_gates() - before + 1, before / 4)
+        gate_ratio = (before + 1) / max(later + 1, before / 4)
         kept = np.minimum(visibility / readout, 1) ** gate_ratio
         if device.states_its_noise:
             kept = np.minimum(kept, device.chip.visibility(before))
