@@ -14,6 +14,7 @@ from . import (
     second_order,
     shared_angles,
     shots,
+    sizes,
     speed,
     training,
     trust,
@@ -22,6 +23,8 @@ from . import (
 
 TABLES = {
     "modes": shots.modes,
+    "expert": shots.over_the_expert,
+    "sizes": sizes.table,
     "shared-angles": shared_angles.table,
     "forward": shots.forward,
     "steps": shots.whole_steps,
@@ -32,13 +35,9 @@ TABLES = {
     "trust-search": trust.search,
     "pools": pools.advantages,
     "pool-trust": pools.trust_along_a_run,
-    "pool-picking": pools.picking,
-    "pool-speed": pools.speed,
-    "others": shots.others,
     "gates": shots.gates,
     "couplings": couplings.gates,
     "planning": couplings.planning,
-    "sampled": shots.sampled,
     "hessians": second_order.hessians,
     "noisy-hessian": second_order.noisy_hessian,
     "adversaries": adversaries.table,
@@ -56,9 +55,6 @@ TABLES = {
     "drop-in": drop_in.times,
     "classifier": drop_in.torch_classifier,
     "metric": second_order.metric,
-    "counting": drop_in.counting,
-    "building": speed.building,
-    "memory": speed.training_memory,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.operation import Operator
-from pennylane.pauli import PauliSentence, PauliWord
+from pennylane.pauli import PauliWord
 from pennylane.tape import QuantumScript
+
+from pennylane_qndm.analysis.comparison import baselines as shifts
+from pennylane_qndm.analysis.comparison.expert import parallel_shifts
+from pennylane_qndm.paulis.words import Word
+
+Terms = dict[PauliWord, float]
 
 
 @dataclass(frozen=True)
@@ -32,73 +37,134 @@ class Baseline:
         return cls(**{**sums, "groups": max(row.groups for row in rows)})
 
 
-def baseline(tapes: Sequence[QuantumScript], entry: Callable, spare: str | None = None) -> Baseline:
-    """``entry`` maps the results of the tapes to the derivative, which is linear in them.
+def baseline(tapes: Sequence[QuantumScript], entry: Callable) -> Baseline:
+    """``entry`` maps the results of the tapes to the derivative, which is linear in them."""
+    weights = [float(entry(tuple(unit))) for unit in np.eye(len(tapes))]
+    return _each_alone(tapes, [[pair for pair in enumerate(weights) if pair[1]]])[0]
 
-    For a Hadamard test on the wire ``spare``, each group's own mean is subtracted, as in
-    ``compare``.
-    """
-    weights = np.array([float(entry(tuple(unit))) for unit in np.eye(len(tapes))])
-    used = [tape for tape, weight in zip(tapes, weights, strict=True) if weight]
-    if not used:
-        return Baseline(0, 0.0, 0.0, 0.0)
-    weights = weights[weights != 0]
-    wires = sorted(used[0].wires, key=str)
-    device = qml.device("lightning.qubit", wires=wires)
-    states = [tape.copy(measurements=[qml.state()]) for tape in used]
-    vectors = np.array(qml.execute(states, device)).T
-    variances = {}
-    for name, matrices in _matrices(used[0].observables[0], wires).items():
-        images = [matrix @ vectors for matrix in matrices]
-        if spare is not None:
-            signed = qml.Y(spare).sparse_matrix(wires) @ vectors
-            images = [x - signed * np.einsum("ij,ij->j", signed.conj(), x).real for x in images]
-        variances[name] = weights**2 * np.array([_variance(vectors, x) for x in images])
-    return Baseline(
-        groups=len(variances["equal"]),
-        equal=variances["equal"].size * variances["equal"].sum(),
-        qubit_wise=np.sqrt(variances["qubit_wise"]).sum() ** 2,
-        expert=np.sqrt(variances["expert"]).sum() ** 2,
+
+def shift_baselines(
+    tape: QuantumScript, derivatives: Sequence[tuple[int, ...]], chosen: Iterable[int] | None = None
+) -> list[Baseline]:
+    """For each of the ``chosen`` derivatives, if all are measured, in parallel where possible."""
+    chosen = range(len(derivatives)) if chosen is None else list(chosen)
+    shift = shifts.parameter_shift(tape, [derivatives[k] for k in chosen])
+    rows = dict(zip(chosen, _each_alone(shift.tapes, shift.weighted_circuits), strict=True))
+    for name in "qubit_wise", "expert":
+        groups = [_as_group(terms) for terms in _groupings(*_terms_of(tape))[name]]
+        for colour in parallel_shifts(tape, derivatives, groups):
+            if not rows.keys().isdisjoint(colour):
+                cells = {k: _in_a_colour(tape, derivatives[k], own) for k, own in colour.items()}
+                shares = np.sqrt(sum(cells.values())) + 1e-300
+                for k in rows.keys() & colour:
+                    cost = np.sum(cells[k] / shares) * shares.sum() / len(colour)
+                    rows[k] = replace(rows[k], **{name: cost})
+    return list(rows.values())
+
+
+def _each_alone(tapes: Sequence[QuantumScript], rows: Sequence[Sequence[tuple]]) -> list[Baseline]:
+    """Each row lists the tapes that one derivative sums, by their numbers, with their weights."""
+    if not any(rows):
+        return [Baseline(0, 0.0, 0.0, 0.0)] * len(rows)
+    groupings, states = _groupings(*_terms_of(tapes[0])), _States(tapes)
+    tables = {name: np.array(list(map(states.variances, own))) for name, own in groupings.items()}
+
+    def of_one(row: Sequence[tuple]) -> Baseline:
+        numbers, weights = [n for n, _ in row], np.array([weight for _, weight in row])
+        cells = {name: table[:, numbers] * weights**2 for name, table in tables.items()}
+        return Baseline(
+            groups=len(cells["equal"]),
+            equal=cells["equal"].size * cells["equal"].sum(),
+            qubit_wise=np.sqrt(cells["qubit_wise"]).sum() ** 2,
+            expert=np.sqrt(cells["expert"]).sum() ** 2,
+        )
+
+    return list(map(of_one, rows))
+
+
+def _in_a_colour(
+    tape: QuantumScript, derivative: tuple[int, ...], groups: Sequence[shifts.Group]
+) -> np.ndarray:
+    """What one shot of each group (a row) at each stop adds to a derivative's variance."""
+    shift = shifts.parameter_shift(tape, [derivative])
+    states, weights = _States(shift.tapes), np.array(shift.weighted_circuits[0])[:, 1]
+    parts = (
+        {PauliWord(dict(w)): c for w, (c,) in zip(g.words, g.coefficients, strict=True)}
+        for g in groups
     )
+    return np.array(list(map(states.variances, parts))) * weights**2
 
 
-def sorted_insertion(
-    sentence: dict[PauliWord, float], fits: Callable[[PauliWord, PauliWord], bool]
-) -> list[list[PauliWord]]:
+def _as_group(terms: Terms) -> shifts.Group:
+    words = tuple(Word(word.items()) for word in terms)
+    return shifts.Group(words, np.array([*terms.values()])[:, None])
+
+
+def sorted_insertion(terms: Terms, qubit_wise: bool) -> list[list[PauliWord]]:
     """Written apart from the package's own, so that the rival does not share its faults."""
-    groups: list[list[PauliWord]] = []
-    for word in sorted(sentence, key=lambda word: -abs(sentence[word])):
-        group = next((g for g in groups if all(fits(word, other) for other in g)), None)
-        groups.append([word]) if group is None else group.append(word)
-    return groups
+
+    def fits(clashes: int) -> bool:
+        return not (clashes if qubit_wise else clashes.bit_count() % 2)
+
+    wires = list({wire: None for word in terms for wire in word})
+    groups: list[dict[PauliWord, tuple[int, int]]] = []
+    for word in sorted(terms, key=lambda word: -abs(terms[word])):
+        x, z = _masks(word, wires)
+        fitting = (g for g in groups if all(fits(x & oz ^ z & ox) for ox, oz in g.values()))
+        if (group := next(fitting, None)) is None:
+            groups.append(group := {})
+        group[word] = x, z
+    return list(map(list, groups))
 
 
-def _share_a_basis(first: PauliWord, second: PauliWord) -> bool:
-    return all(second.get(wire, letter) == letter for wire, letter in first.items())
+def _masks(word: PauliWord, wires: Sequence) -> tuple[int, int]:
+    """The wires that a word flips, and those that give it a sign. The first is the highest bit."""
+    bits = {wire: 1 << len(wires) - 1 - wires.index(wire) for wire in word}
+    x, z = (sum(bits[w] for w in word if word[w] in letters) for letters in ("XY", "YZ"))
+    return x, z
 
 
-def _matrices(observable: Operator, wires: list) -> dict[str, list]:
-    return _grouped_matrices(tuple(observable.pauli_rep.items()), tuple(wires))
+def _terms_of(tape: QuantumScript) -> list[tuple[PauliWord, float]]:
+    return [(word, float(c)) for word, c in tape.observables[0].pauli_rep.items() if word]
 
 
 @lru_cache(maxsize=2)
-def _grouped_matrices(terms: tuple, wires: tuple) -> dict[str, list]:
-    sentence = {word: size for word, size in terms if set(word) - {"aux"}}
-    words = list(sentence)
-    partition = qml.pauli.compute_partition_indices([word.operation() for word in words])
+def _groupings(*pairs: tuple[PauliWord, float]) -> dict[str, list[Terms]]:
+    terms = dict(pairs)
+    words = list(terms)
+    partition = shifts.commuting_groups([Word(word.items()) for word in words])
     groupings = {
         "equal": [[words[index] for index in group] for group in partition],
-        "qubit_wise": sorted_insertion(sentence, _share_a_basis),
-        "expert": sorted_insertion(sentence, PauliWord.commutes_with),
+        "qubit_wise": sorted_insertion(terms, qubit_wise=True),
+        "expert": sorted_insertion(terms, qubit_wise=False),
     }
-
-    def matrix(group: list[PauliWord]) -> Any:
-        part = PauliSentence({word: sentence[word] for word in group})
-        return part.to_mat(list(wires), format="csr", buffer_size=2**20)
-
-    return {name: list(map(matrix, groups)) for name, groups in groupings.items()}
+    return {k: [{w: terms[w] for w in group} for group in own] for k, own in groupings.items()}
 
 
-def _variance(vectors: np.ndarray, images: np.ndarray) -> np.ndarray:
-    means = np.einsum("ij,ij->j", vectors.conj(), images).real
-    return np.maximum(np.einsum("ij,ij->j", images.conj(), images).real - means**2, 0)
+class _States:
+    """The state vectors of some circuits, to which sums of words are applied without a matrix."""
+
+    def __init__(self, tapes: Sequence[QuantumScript]) -> None:
+        self._wires = sorted(tapes[0].wires, key=str)
+        device = qml.device("lightning.qubit", wires=self._wires)
+        states = [tape.copy(measurements=[qml.state()], shots=None) for tape in tapes]
+        self._vectors = np.stack(qml.execute(states, device), axis=1)
+        self._occupied = np.flatnonzero(self._vectors.any(axis=1))
+        self._amplitudes = self._vectors[self._occupied]
+
+    def variances(self, terms: Terms) -> np.ndarray:
+        """Of a sum of words, in each state."""
+        factors: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(len(self._occupied), complex))
+        for word, size in terms.items():
+            x, z = _masks(word, self._wires)
+            signs = 1.0 - 2 * (np.bitwise_count(self._occupied & z) & 1)
+            factors[x] += size * 1j ** (x & z).bit_count() * signs
+        images = np.zeros(self._vectors.shape, complex)
+        for x, factor in factors.items():
+            images[self._occupied ^ x] += factor[:, None] * self._amplitudes
+        means = _real_products(self._amplitudes, images[self._occupied])
+        return np.maximum(_real_products(images, images) - means**2, 0)
+
+
+def _real_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", left.view(float), right.view(float)).reshape(-1, 2).sum(axis=1)

@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pennylane_qndm import estimate_resources
-
 from .problems import layered, problem, qnode_of, random_observable, tape_of
 from .speed import timed
 
@@ -124,14 +122,3 @@ def torch_classifier(repeats: int = 6) -> Iterable[Row]:
         theirs = cost("parameter-shift", shots)
         ours = {mode: cost("qndm", shots, mode=mode) / theirs for mode in ("standard", "auto")}
         yield {"budget": shots, **ours}
-
-
-def counting() -> Iterable[Row]:
-    """``estimate_resources`` for 50 qubits, 500 terms and 100 parameters."""
-    rng = np.random.default_rng(0)
-    qnode, angles = qnode_of(
-        tape_of(layered(50, rng, 2), random_observable(50, 500, rng)), "qndm", 1000
-    )
-    for synthesis in "compact", "rotations":
-        seconds, bill = timed(partial(estimate_resources(qnode, synthesis=synthesis), angles))
-        yield {"synthesis": synthesis, "gates": bill.qndm.gates, "seconds": seconds}

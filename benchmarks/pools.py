@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from functools import cache, partial
-from itertools import combinations
-from timeit import timeit
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,8 +11,6 @@ import pennylane as qml
 import scipy.optimize
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
-
-from pennylane_qndm import qndm_grad
 
 from .baselines import Baseline, baseline
 from .problems import excitations, molecule, qnode_of, tape_of
@@ -144,63 +140,3 @@ def trust_along_a_run() -> Iterable[Row]:
         replays = map(replay, [*tapes, tapes[-1].bind_new_parameters(angles, range(8))])
         results = [one.accuracy(shots, 2, mode="auto") for one in replays for shots in BUDGETS]
         yield {"molecule": name, "bias over noise, and coverage": summary(results)}
-
-
-def _shots_to_pick(truth: np.ndarray, deviations: Callable[[float], np.ndarray]) -> float:
-    """The least budget at which normal errors pick a gate near the best, nine times in ten."""
-    noise = np.random.default_rng(0).normal(size=(4000, len(truth)))
-    good = np.abs(truth) >= 0.9 * np.abs(truth).max()
-    for budget in 2 ** np.arange(3, 30, 0.25):
-        if good[np.abs(truth + noise * deviations(budget)).argmax(axis=1)].mean() >= 0.9:
-            return budget * len(truth)
-    return np.inf
-
-
-def picking() -> Iterable[Row]:
-    """All the shots for one choice, as the geometric mean over the draws.
-
-    QNDM's errors are those measured at 10³ and 10⁴, joined by a power law and taken as independent.
-    """
-
-    def shots(name: str, seed: int) -> list[float]:
-        truth, rivals = (
-            pool_gradient(problem(name, seed, qubit_pool)),
-            _rivals(name, seed, qubit_pool),
-        )
-        runs = (_replay(name, seed, qubit_pool).accuracy(m, 2, mode="auto") for m in BUDGETS[:2])
-        low, high = (np.sqrt(np.mean(run.bias**2 + run.noise**2, axis=0)) for run in runs)
-        costs = (np.array([getattr(rival, way) for rival in rivals]) for way in ("equal", "expert"))
-        laws = [
-            *(lambda m, c=cost: np.sqrt(c / m) for cost in costs),
-            lambda m: low * (high / low) ** np.log10(m / 1e3),
-        ]
-        return [_shots_to_pick(truth, law) for law in laws]
-
-    for name in "H4", "LiH":
-        means = np.exp(np.mean(np.log([shots(name, seed) for seed in DRAWS]), axis=0))
-        rounded = (int(float(f"{mean:.2g}")) for mean in means)
-        yield {
-            "molecule": name,
-            **dict(zip(("parameter shift", "expert shift", "auto"), rounded, strict=True)),
-        }
-
-
-def speed() -> Iterable[Row]:
-    """Seconds for LiH's pool without shots, and for planning larger pools with shots."""
-    tape = problem("LiH", 0)
-    for method, options in ("parameter-shift", {}), ("qndm", {"mode": "auto"}):
-        qnode, angles = _pool_qnode(tape, method, **options)
-        yield {
-            "task": f"LiH without shots, {method}",
-            "seconds": timeit(partial(qml.grad(qnode), angles), number=1),
-        }
-    quartets = list(combinations(range(12), 4))
-    for count in 250, 500, 1000:
-        wires = [
-            np.roll(quartets[k % len(quartets)], k // len(quartets)).tolist() for k in range(count)
-        ]
-        pool = [qml.DoubleExcitation(0.0, four) for four in wires]
-        large = with_pool(tape.operations[:10], pool, tape.observables[0])
-        large = large.copy(shots=10**4, trainable_params=large.trainable_params)
-        seconds = timeit(partial(qndm_grad, large, mode="reversed"), number=1)
-        yield {"task": f"planning {count:,} excitations", "seconds": seconds}

@@ -19,15 +19,15 @@ from pennylane_qndm.chips import Chip
 from pennylane_qndm.couplings.counting import GateCounter
 from pennylane_qndm.couplings.couplers import routed
 
-from .baselines import Baseline, baseline
+from .baselines import Baseline, shift_baselines
 from .noise import LINE
 from .noisy_chip import NoisyChip, mean
-from .problems import problem, qnode_of
+from .problems import STANDARD, problem, qnode_of
 from .replay import Replay
+from .shots import BUDGETS
 from .trust import true_metric
 
 Row = dict[str, Any]
-HESSIANS = ("H4 layered", "H4 excitations", "LiH layered")
 SAMPLED_ENTRIES, SEED, BUDGET = 30, 0, 10**4
 
 
@@ -53,29 +53,27 @@ def rivals_for(tape: QuantumScript) -> tuple[np.ndarray, Baseline]:
     """A random choice of the entries, and what parameter shift pays for them in sum."""
     entries = entries_of(tape)
     chosen = np.random.default_rng(SEED).permutation(len(entries))[:SAMPLED_ENTRIES]
-    shifts = (parameter_shift(tape, [entries[k]]) for k in chosen)
-    costs = [baseline(s.tapes, lambda means, s=s: s.combine(np.array(means))[0]) for s in shifts]
-    return chosen, Baseline.total(costs)
+    return chosen, Baseline.total(shift_baselines(tape, entries, chosen.tolist()))
 
 
-def hessians(
-    names: Iterable[str] = HESSIANS,
-    budgets: Iterable[int] = (BUDGET,),
-    modes: Any = ("standard", "auto"),
-) -> Iterable[Row]:
+def hessians(names: Iterable[str] = STANDARD) -> Iterable[Row]:
     """The whole Hessian is planned, and the errors are those of the chosen entries."""
     for name in names:
         tape, (chosen, rivals) = problem(name, SEED), _rivals(name)
         entries = entries_of(tape)
         columns = np.eye(len(entries))[:, chosen]
         replay = Replay(tape, entries, true_hessian(name)[chosen], columns)
-        for shots in budgets:
-            row: Row = {"problem": name, "budget": shots}
-            for mode in modes:
-                result = replay.accuracy(shots, 1, mode=mode)
-                costs = np.array([rivals.equal, rivals.expert]) / shots / result.squared_error
-                row[mode] = "{:.3g} / {:.3g}".format(*costs)
-            yield row
+        runs = {"standard, 10⁴": ("standard", BUDGET)} | {
+            f"auto, {label}": ("auto", shots) for label, shots in BUDGETS.items()
+        }
+        yield {
+            "problem": name,
+            "expert over parameter shift": rivals.equal / rivals.expert,
+            **{
+                label: rivals.expert / shots / replay.accuracy(shots, 1, mode=mode).squared_error
+                for label, (mode, shots) in runs.items()
+            },
+        }
 
 
 def noisy_hessian(name: str = "H4 layered") -> Iterable[Row]:

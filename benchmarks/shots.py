@@ -7,20 +7,18 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import pennylane as qml
 
-from pennylane_qndm import estimate_gradient, estimate_resources
+from pennylane_qndm import estimate_resources
 from pennylane_qndm.options import MODES
 from pennylane_qndm.planning.outputs import Values
 
-from .baselines import Baseline, baseline
+from .baselines import Baseline, baseline, shift_baselines
 from .problems import STANDARD, exact_gradient, problem, qnode_of
 from .replay import Accuracy, Replay
 
 Row = dict[str, Any]
 
-BUDGETS = {"10⁴": 10**4, "10⁶": 10**6}
-FORWARD_SHOTS = 100
+BUDGET, BUDGETS = 10**4, {"10³": 10**3, "10⁴": 10**4, "10⁵": 10**5, "10⁶": 10**6}
 DRAWS = range(5)
 
 
@@ -31,95 +29,46 @@ def _replay(name: str, seed: int) -> Replay:
 
 
 @cache
-def _qndm(name: str, shots: int, seed: int = 0, mode: str = "standard", **options: Any) -> Accuracy:
-    return _replay(name, seed).accuracy(shots, 4, mode=mode, **options)
+def _qndm(name: str, shots: int, seed: int, mode: str) -> Accuracy:
+    return _replay(name, seed).accuracy(shots, 3, mode=mode)
 
 
 @cache
-def baseline_of(name: str, seed: int = 0, hadamard: bool = False) -> Baseline:
+def baseline_of(name: str, seed: int = 0) -> Baseline:
     """Summed over the parameters."""
     tape = problem(name, seed)
-    rows = []
-    for index in tape.trainable_params:
-        one = tape.copy(trainable_params=[index])
-        if hadamard:
-            tests = qml.gradients.hadamard_grad(one, aux_wire="aux", mode="standard")
-            rows.append(baseline(*tests, spare="aux"))
-        else:
-            rows.append(baseline(*qml.gradients.param_shift(one)))
-    return Baseline.total(rows)
+    return Baseline.total(shift_baselines(tape, [(i,) for i in tape.trainable_params]))
 
 
-def _advantages(shifts: list[Baseline], accuracies: dict[int, list[Accuracy]]) -> Row:
-    """The means over the draws, against equal shots and against expert shift."""
-
-    def cell(shots: int) -> str:
-        pairs = zip(shifts, accuracies[shots], strict=True)
-        ratios = [np.array([s.equal, s.expert]) / (shots * a.squared_error) for s, a in pairs]
-        return "{:.3g} / {:.3g}".format(*np.mean(ratios, axis=0))
-
-    return {f"{label}: equal / expert": cell(shots) for label, shots in BUDGETS.items()}
+def _advantage(name: str, shots: int, mode: str, rival: str, draws: Iterable[int]) -> list[float]:
+    return [
+        getattr(baseline_of(name, seed), rival)
+        / shots
+        / _qndm(name, shots, seed, mode).squared_error
+        for seed in draws
+    ]
 
 
 def modes() -> Iterable[Row]:
-    """The shot advantage over equal shots in each mode, at 10⁴ / 10⁶."""
-
-    def advantage(name: str, shots: int, mode: str) -> float:
-        costs = (shots * _qndm(name, shots, seed, mode).squared_error for seed in DRAWS)
-        return np.mean(
-            [baseline_of(name, seed).equal / cost for seed, cost in zip(DRAWS, costs, strict=True)]
-        )
-
+    """The shot advantage over parameter shift, at 10⁴."""
     for name in STANDARD:
-        cells = {
-            m: " / ".join(f"{advantage(name, n, m):.3g}" for n in BUDGETS.values()) for m in MODES
-        }
-        expert = np.mean(
-            [baseline_of(name, seed).equal / baseline_of(name, seed).expert for seed in DRAWS]
-        )
+        cells = {mode: np.mean(_advantage(name, BUDGET, mode, "equal", DRAWS)) for mode in MODES}
+        rivals = [baseline_of(name, seed) for seed in DRAWS]
+        expert = np.mean([rival.equal / rival.expert for rival in rivals])
         yield {"problem": name, **cells, "expert shift": expert}
 
 
-def others() -> list[Row]:
-    """The shot advantage of other methods over the same baseline."""
-
-    def row(name: str) -> Row:
-        equal = baseline_of(name).equal
-        costs = (m * _qndm(name, m, estimator="single").squared_error for m in BUDGETS.values())
-        single = " / ".join(f"{equal / cost:.3g}" for cost in costs)
-        hadamard = equal / baseline_of(name, hadamard=True).equal
-        return {"problem": name, "single: 10⁴ / 10⁶": single, "Hadamard": hadamard}
-
-    return [row(name) for name in STANDARD[:5]]
-
-
-def sampled() -> list[Row]:
-    """The shot advantage from whole gradients, with the shots drawn by Lightning."""
-
-    def row(name: str, shots: int, seeds: int) -> Row:
-        truth, squares = exact_gradient(problem(name)), []
-        for seed in range(seeds):
-            qnode, angles = qnode_of(problem(name), "qndm", shots, seed)
-            squares.append(np.sum((estimate_gradient(qnode)(angles).value - truth) ** 2))
-        advantage = baseline_of(name).equal / shots / np.mean(squares)
-        error = advantage * np.std(squares) / np.mean(squares) / np.sqrt(seeds - 1)
-        return {
-            "problem": name,
-            "shots": shots,
-            "gradients": seeds,
-            "equal": f"{advantage:.3g} ± {error:.2g}",
-        }
-
-    return [
-        row("H4 excitations", 10**4, 20),
-        row("Random layered", 10**4, 10),
-        row("H2 layered", 10**6, 10),
-    ]
+def over_the_expert(names: Iterable[str] = STANDARD, draws: Iterable[int] = DRAWS) -> Iterable[Row]:
+    """The shot advantage of ``"auto"`` over expert shift: the mean, and the least of any draw."""
+    for name in names:
+        table = {k: _advantage(name, n, "auto", "expert", draws) for k, n in BUDGETS.items()}
+        means = {label: np.mean(row) for label, row in table.items()}
+        yield {"problem": name, **means, "least": np.min([*table.values()])}
 
 
 def gates() -> Iterable[Row]:
     """Circuits, and the advantage in two-qubit gates, as hardware runs them, at 10⁴ shots."""
-    shots = BUDGETS["10⁴"]
+    shots = BUDGET
     for name in STANDARD:
         qnode, angles = qnode_of(problem(name), "qndm", shots)
         row: Row = {"problem": name}
@@ -139,7 +88,7 @@ def whole_steps() -> Iterable[Row]:
 
     QNDM has ``budget`` and ``forward_budget`` of 10⁴. Each rival gets the shots that match each.
     """
-    shots = BUDGETS["10⁴"]
+    shots = BUDGET
 
     def advantages(name: str, seed: int, mode: str) -> np.ndarray:
         count, tape = len(problem(name).trainable_params), problem(name, seed)

@@ -25,9 +25,10 @@ from .word_costs import COST_CHANGES, WordCosts, pair_gate
 
 # A word's priority is its importance times base**cost, where its cost is the number of two-qubit
 # gates that would shrink it to one letter. These bases give the shortest networks on average.
-# On a tree the length varies by up to a third with the base, and by chance, so a thorough search
-# tries three.
-_BASE_FOR_ALL_PAIRS, _BASES_FOR_A_TREE, _BASE_FOR_A_BLOCK = 0.47, (0.56, 0.5, 0.64), 0.5
+# The length varies by up to a third with the base, and by chance, so a thorough search tries
+# several at each of its stages, and goes on from the shortest.
+_BASES_FOR_ALL_PAIRS, _BASES_FOR_A_TREE = (0.47, 0.4, 0.55), (0.56, 0.5, 0.64)
+_BASE_FOR_A_BLOCK, _STAGES = 0.5, 16
 _SHRINKS = COST_CHANGES < 0
 # The search takes time with the square of the terms and of the wires, so a larger observable is
 # coupled in pieces.
@@ -57,21 +58,17 @@ def network(
     """Return a network for a table with a row for each word and a column for each wire."""
     columns: dict[Hashable, int] = {wire: column for column, wire in enumerate(wires)}
     steps: list[Step] = []
-    pieces = _pieces(letters, np.arange(len(letters)))
     with Progress("Pauli network", "terms", progress and len(letters) > _QUICK_TERMS) as bar:
         bar.start(len(letters))
-        for rows in pieces:
+        for rows in _pieces(letters, np.arange(len(letters))):
             used = np.flatnonzero(letters[rows].any(axis=0)).tolist()
             table, own, costs = _on_the_chip(letters[rows][:, used], [wires[k] for k in used], chip)
-            tries = 3 if thorough and len(pieces) == 1 else 1
-            bases = _BASES_FOR_A_TREE[:tries] if costs.is_tree else [_BASE_FOR_ALL_PAIRS]
-            candidates = []
-            for base in bases:
-                forward = []
-                for step in _greedy(table, np.ones(len(rows)), base, costs):
-                    forward.append(step)
-                    bar.advance((step.term is not None) / len(letters) / len(bases))
-                candidates.append(forward + undoing(forward, len(own), costs))
+            bases = _BASES_FOR_A_TREE if costs.is_tree else _BASES_FOR_ALL_PAIRS
+            forward = []
+            for step in _in_stages(table, bases if thorough else bases[:1], costs):
+                forward.append(step)
+                if step.term is not None:
+                    bar.advance(1 / len(letters))
             places = [columns.setdefault(wire, len(columns)) for wire in own]
             steps += (
                 Step(
@@ -80,9 +77,37 @@ def network(
                     None if term is None else int(rows[term]),
                     sign,
                 )
-                for gate, on, term, sign in min(candidates, key=cnots)
+                for gate, on, term, sign in forward + undoing(forward, len(own), costs)
             )
     return _as_network(steps, list(columns))
+
+
+def _in_stages(table: np.ndarray, bases: Sequence[float], costs: WordCosts) -> Iterator[Step]:
+    """Yield the steps of ``_greedy``, with the base that takes the fewest CNOTs in each stage."""
+    table, signs, terms = table.copy(), np.ones(table.shape[1], np.int8), np.arange(table.shape[1])
+    per_stage = -(-len(terms) // _STAGES) if len(bases) > 1 else len(terms)
+
+    def stage(base: float) -> list[Step]:
+        steps, rotations = [], 0
+        for step in _greedy(table, np.ones(len(terms)), base, costs):
+            if step.term is None and rotations >= per_stage:
+                break
+            steps.append(step)
+            rotations += step.term is not None
+        return steps
+
+    while len(terms):
+        left = np.ones(len(terms), bool)
+        steps = min(map(stage, bases), key=cnots)
+        for gate, wires, term, sign in steps:
+            if term is None:
+                yield Step(gate, wires)
+            else:
+                left[term] = False
+                yield Step(gate, wires, int(terms[term]), sign * int(signs[term]))
+        table, signs, terms = table[:, left], signs[left], terms[left]
+        if len(terms):
+            conjugate(table, signs, (step for step in steps if step.term is None))
 
 
 def _pieces(letters: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:

@@ -9,10 +9,11 @@ from dataclasses import replace
 
 from ..circuits.structure import Derivative
 from ..estimation.shot_splits import MIN_SHOTS_TO_SHARE, split
-from ..protocols.direct import MisreadsTask
+from ..protocols.direct import DirectTask, MisreadsTask
 from ..protocols.setting import Setting
 from ..protocols.slopes import SlopeTask
 from ..protocols.tasks import Task
+from ..protocols.two_stages import GroupsByVariance
 from .predictions import predict_together
 
 # The fraction of a derivative's shots that goes to measuring misread bits. The first applies to a
@@ -57,7 +58,25 @@ def divided(setting: Setting, tasks: Sequence[Task], budgets: Budgets) -> list[T
             fractions = _fractions(own, noises, int(setting.nominal_shots * available))
         for task, fraction in zip(own, fractions, strict=True):
             task.budgets += fraction * available * budgets[derivative]
+    tasks = _in_two_stages(tasks) if setting.device.adaptive else tasks
     return [misreads, *tasks] if misreads else list(tasks)
+
+
+def _in_two_stages(tasks: Sequence[Task]) -> list[Task]:
+    """Join a derivative's direct groups, if it has the shots to measure their variances first.
+
+    Groups that several derivatives share are left apart. They sum many independent terms, so their
+    variances are close to the predicted ones, and a first stage would only double the circuits.
+    """
+    groups: dict[Derivative, list[DirectTask]] = defaultdict(list)
+    for task in tasks:
+        if isinstance(task, DirectTask) and len(task.derivatives) == 1:
+            groups[task.derivatives[0]].append(task)
+    joined = (GroupsByVariance(own) for own in groups.values() if len(own) > 1)
+    into: dict[Task, Task] = {
+        group: task for task in joined if task.is_affordable() for group in task.direct_parts
+    }
+    return list(dict.fromkeys(into.get(task, task) for task in tasks))
 
 
 def _fractions(tasks: Sequence[Task], noises: Sequence[float], shots: int) -> list[float]:

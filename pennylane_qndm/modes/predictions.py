@@ -20,6 +20,7 @@ from ..protocols.rows import RowTask
 from ..protocols.setting import Setting
 from ..protocols.standard import PathTask
 from ..protocols.tasks import Task
+from ..protocols.two_stages import GroupsByVariance
 
 # A derivative is typically this fraction of the norm of the terms that its gate can change.
 TYPICAL_DERIVATIVE = 0.25
@@ -82,6 +83,8 @@ def predict(task: Task, shots: int) -> Prediction:
         )
         noise *= 2 * task.sizes.mean() * math.sqrt(task.apparatus.variance / gates)
         return Prediction.of(noise, task.norm, task.likely_kept() if is_noisy else 1)
+    if isinstance(task, GroupsByVariance):
+        return Prediction.sum(predict(group, shots) for group in task.direct_parts)
     if isinstance(task, DirectTask):
         alone = Prediction(task.norm)
         if is_noisy:

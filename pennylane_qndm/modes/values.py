@@ -9,7 +9,6 @@ from ..circuits.terms import Terms
 from ..paulis.observables import PauliSum
 from ..protocols.setting import Setting
 from ..protocols.tasks import Task
-from ..protocols.two_stages import FEWEST_FIRST_SHOTS, FIRST_FRACTION, GroupsByVariance
 from .hybrid import direct_tasks, in_parts
 from .predictions import Prediction, predict
 
@@ -34,7 +33,4 @@ def value(setting: Setting, terms: Terms, wanted: Sequence[Derivative]) -> list[
     )
     if not fits or error(hybrid_tasks) < _CLEARLY_BETTER * error(groups):
         return hybrid_tasks
-    adapts = setting.device.adaptive and len(groups) > 1
-    if adapts and len(groups) * max(least, FEWEST_FIRST_SHOTS) <= FIRST_FRACTION * shots:
-        return [GroupsByVariance(setting, groups)]
     return list(groups)

@@ -10,19 +10,18 @@ import numpy as np
 from ..estimation.estimates import Estimate
 from ..estimation.shot_splits import split
 from .direct import DirectTask
-from .setting import Setting
 from .tasks import Batches, Task, together
 
-# The fraction of the shots for the first batch, which finds each group's variance, and the largest
-# weight that this batch may have in the result.
-FIRST_FRACTION, _MOST_FIRST_WEIGHT = 0.1, 0.08
-FEWEST_FIRST_SHOTS = 8
+# The fraction of the shots for the first batch, which finds each circuit's variance, and the
+# largest weight that this batch may have in the result.
+_FIRST_FRACTION, _MOST_FIRST_WEIGHT = 0.1, 0.08
+_FEWEST_FIRST_SHOTS = 8
 # The variance predicted from a group's coefficients is a prior that is worth this many shots.
 _PRIOR_SHOTS = 3
 
 
 class GroupsByVariance(Task):
-    """A first batch finds each group's variance, and the second divides its shots to match.
+    """A first batch finds the variance of each group at each stop. The second divides its shots so.
 
     The two are joined with weights that are fixed in advance. Pooling their shots would bias the
     result, since the second's shot counts depend on the first's outcomes.
@@ -30,12 +29,21 @@ class GroupsByVariance(Task):
 
     kind = "direct"
 
-    def __init__(self, setting: Setting, groups: list[DirectTask]) -> None:
-        super().__init__(setting, [()])
-        self._groups = groups
-        self._least = setting.device.shots_range[0]
-        self.useful_shots = self.least_shots = 2 * self._least * len(groups)
-        self.norm = float(np.hypot.reduce([group.norm for group in groups]))
+    def __init__(self, groups: list[DirectTask]) -> None:
+        """The groups must serve the same derivatives. It takes over their budgets."""
+        super().__init__(groups[0].setting, groups[0].derivatives)
+        self._groups, self.budgets = groups, sum(group.budgets for group in groups)
+        self._least = self.setting.device.shots_range[0]
+        self._fewest_first = max(self._least, _FEWEST_FIRST_SHOTS)
+        self.norm = sum(group.norm for group in groups)
+        stops = np.abs(groups[0].weights) / np.abs(groups[0].weights).sum()
+        # Each circuit's predicted share of the noise, with a row for each group.
+        self._shares = np.outer([group.norm / self.norm for group in groups], stops)
+        self.useful_shots = self.least_shots = 2 * self._least * self._shares.size
+
+    def is_affordable(self) -> bool:
+        shots = self.shots(self.setting.shots) or 0
+        return self._fewest_first * self._shares.size <= _FIRST_FRACTION * shots
 
     @property
     def direct_parts(self) -> list[DirectTask]:
@@ -44,32 +52,32 @@ class GroupsByVariance(Task):
     def two_qubit_gates(self) -> int:
         return max(group.two_qubit_gates() for group in self._groups)
 
-    def _batch(self, counts: Sequence[int]) -> Batches[list[Estimate]]:
-        return together([group.run(n) for group, n in zip(self._groups, counts, strict=True)])
+    def _split(self, weights: np.ndarray, shots: int, least: int) -> np.ndarray:
+        return np.reshape(split(weights.ravel(), shots, least), weights.shape)
+
+    def _batch(self, counts: np.ndarray) -> Batches[list[list[Estimate]]]:
+        return together(list(map(DirectTask.at_stops, self._groups, counts.tolist())))
 
     def run(self, shots: int | None) -> Batches[Estimate]:
-        shots, norms = shots or 0, np.array([group.norm for group in self._groups]) / self.norm
-        fewest = max(self._least, FEWEST_FIRST_SHOTS)
+        shots, shares = shots or 0, self._shares
         # Light groups get more than their share, or their variances would be mere guesses.
-        counts = split(
-            np.sqrt(norms), max(int(FIRST_FRACTION * shots), fewest * len(norms)), fewest
-        )
+        counts = self._split(np.sqrt(shares), int(_FIRST_FRACTION * shots), self._fewest_first)
         first = yield from self._batch(counts)
-        observed_variances = (
-            np.array([np.mean((estimate.noise / self.norm) ** 2) for estimate in first]) * counts
-        )
-        variances = (observed_variances * counts + _PRIOR_SHOTS * norms**2) / np.add(
-            counts, _PRIOR_SHOTS
-        )
-        second = yield from self._batch(split(np.sqrt(variances), shots - sum(counts), self._least))
-        first_weights = np.divide(counts, counts + (shots - sum(counts)) * norms / norms.sum())
-        first_weights = np.minimum(first_weights, _MOST_FIRST_WEIGHT)
-        parts = list(
-            map(Estimate.scaled, [*first, *second], [*first_weights, *(1 - first_weights)])
-        )
-        dampings = [np.mean(estimate.damping) for estimate in second]
-        # One group's two batches have the same bias, but those of different groups are unrelated.
-        bias = np.hypot.reduce(np.broadcast_arrays(*(estimate.bias for estimate in second)))
-        return replace(
-            Estimate.sum(parts), bias=bias, damping=np.average(dampings, weights=norms**2)
-        )
+        observed = counts * [[np.mean((e.noise / self.norm) ** 2) for e in row] for row in first]
+        variances = (observed * counts + _PRIOR_SHOTS * shares**2) / (counts + _PRIOR_SHOTS)
+        left = shots - int(counts.sum())
+        second = yield from self._batch(self._split(np.sqrt(variances), left, self._least))
+        first_weights = np.minimum(counts / (counts + left * shares), _MOST_FIRST_WEIGHT)
+        parts = list(map(_joined, self._groups, first, second, first_weights))
+        # The biases of different groups have unrelated signs.
+        bias = np.hypot.reduce([part.bias for part in parts])
+        squares = shares.sum(axis=1) ** 2
+        damping = np.average([part.damping for part in parts], axis=0, weights=squares)
+        return replace(Estimate.sum(parts), bias=bias, damping=damping)
+
+
+def _joined(
+    group: DirectTask, first: Sequence[Estimate], second: Sequence[Estimate], weights: np.ndarray
+) -> Estimate:
+    estimate = group.joined(list(map(Estimate.scaled, [*first, *second], [*weights, *1 - weights])))
+    return Estimate.sum([estimate])  # which gives every array the shape of the value

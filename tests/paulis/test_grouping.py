@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
-from pennylane.pauli import PauliWord
 
-from benchmarks.baselines import _share_a_basis, sorted_insertion
+from benchmarks.baselines import sorted_insertion
 from pennylane_qndm.paulis.grouping import Grouping
 from pennylane_qndm.paulis.observables import parse_observable
 from pennylane_qndm.paulis.words import letter_table
@@ -15,6 +14,5 @@ def test_groups_are_those_of_sorted_insertion(qubit_wise, seed):
     terms = parse_observable(random_sum(np.random.default_rng(seed), range(5), 90))
     chosen = range(0, 90, 1 + seed)
     groups = Grouping(letter_table(terms.words)[0], terms.sizes).groups(chosen, qubit_wise)
-    fits = _share_a_basis if qubit_wise else PauliWord.commutes_with
-    expected = sorted_insertion(terms.select(chosen).sentence(), fits)
+    expected = sorted_insertion(terms.select(chosen).sentence(), qubit_wise)
     assert [set(terms.select(group).sentence()) for group in groups] == list(map(set, expected))
