@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from functools import partial
 from itertools import pairwise
+from time import perf_counter
 from timeit import timeit
 from typing import Any
 
@@ -17,6 +18,7 @@ from pennylane_qndm.options import MODES
 from pennylane_qndm.paulis import spectra
 from pennylane_qndm.paulis.observables import parse_observable
 
+from .noise import LINE
 from .problems import problem
 
 Row = dict[str, Any]
@@ -31,36 +33,33 @@ def whole_coupling(name: str, line: bool, detector: bool, synthesis: str = "netw
     return coupler.ordered(search=synthesis == "network", thorough=True)
 
 
-def gates() -> Iterable[Row]:
-    def count(*settings: Any) -> int:
-        return GateCounter().two_qubit_gates(whole_coupling(*settings).gates(1.0))
+def _cnots(*settings: Any) -> int:
+    return GateCounter().two_qubit_gates(whole_coupling(*settings).gates(1.0))
 
-    for name in "H4", "LiH", "Random":
-        yield {
-            "observable": name,
-            "terms": len(whole_coupling(name, False, True, "compact").observable.coefficients),
-            "compact": count(name, False, True, "compact"),
-            **{
-                f"{label}: with / without the detector": "{:,} / {:,}".format(
-                    *(count(name, line, detector) for detector in (True, False))
-                )
-                for label, line in (("all pairs", False), ("a line", True))
-            },
-        }
+
+def gates() -> Iterable[Row]:
+    """With the detector: term by term, and as a network on each chip, with its search's time."""
+    for name in "H4", "H2O", "LiH", "H6", "H8", "H10":
+        terms = whole_coupling(name, False, True, "compact").observable
+        row: Row = {"observable": name, "qubits": len(terms.wires), "terms": len(terms)}
+        row["term by term"] = _cnots(name, False, True, "compact")
+        for label, line in ("all pairs", False), ("a line", True):
+            start = perf_counter()
+            row[label] = _cnots(name, line, True)
+            row[f"{label}, s"] = perf_counter() - start
+        yield row
 
 
 def planning() -> Iterable[Row]:
-    """Seconds to make the circuits of LiH's first gradient / of the next, at a budget of 10⁴."""
-    tape = problem("LiH layered").copy(shots=10_000, trainable_params=range(36))
-    later = tape.bind_new_parameters([x + 0.1 for x in tape.get_parameters()], range(36))
-    for label, pairs in ("all pairs", None), ("a line", list(pairwise(range(13)))):
-        row: Row = {"chip": label}
+    """Seconds to make the circuits of a first gradient / of the next, on a noisy line, at 10⁴."""
+    for name in "LiH", "H6":
+        tape = problem(f"{name} layered").copy(shots=10_000, trainable_params=range(36))
+        later = tape.bind_new_parameters([x + 0.1 for x in tape.get_parameters()], range(36))
+        row: Row = {"molecule": name}
         for mode in MODES:
             forget_networks()
-            times = (
-                timeit(partial(qndm_grad, t, mode=mode, connectivity=pairs), number=1)
-                for t in (tape, later)
-            )
+            options = {"mode": mode, **LINE.options(13)}
+            times = (timeit(partial(qndm_grad, t, **options), number=1) for t in (tape, later))
             row[mode] = "{:.1f} / {:.1f}".format(*times)
         yield row
 

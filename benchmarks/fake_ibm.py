@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from .noise import DRAWS, rival_errors, sampled, shift_bias
+from .noise import DRAWS, Rivals, gradient_of, sampled
 from .problems import problem
 
 BUDGET = 10_000
@@ -46,7 +47,7 @@ def best_line(qubits: int) -> Any:
     return AerSimulator.from_backend(Line(name="line"), method="density_matrix", seed_simulator=1)
 
 
-def _noisy_mean(tape: QuantumScript, backend: Any) -> float:
+def _noisy_means(backend: Any, tape: QuantumScript) -> tuple[float, float]:
     """From the density matrix. The noise of a change of basis is left out, in its favour."""
     from pennylane_qiskit.converter import circuit_to_qiskit
     from qiskit import transpile
@@ -56,10 +57,17 @@ def _noisy_mean(tape: QuantumScript, backend: Any) -> float:
     compiled = transpile(circuit, backend, initial_layout=wires, seed_transpiler=1)
     compiled.save_density_matrix(wires[::-1])
     state = np.asarray(backend.run(compiled).result().data()["density_matrix"])
-    contrast = [1 - 2 * backend.target["measure"][wire,].error for wire in wires]
     terms = tape.observables[0].pauli_rep.items()
-    damped = qml.pauli.PauliSentence({w: c * np.prod([contrast[k] for k in w]) for w, c in terms})
-    return float(damped.to_mat(wires, format="csr", buffer_size=2**20).multiply(state.T).sum().real)
+
+    def mean(contrast: np.ndarray) -> float:
+        read = qml.pauli.PauliSentence({w: c * np.prod(contrast[list(w)]) for w, c in terms})
+        return read.to_mat(wires, format="csr", buffer_size=2**20).multiply(state.T).sum().real
+
+    return mean(1 - 2 * _misreads(backend)), mean(np.ones(len(wires)))
+
+
+def _misreads(backend: Any) -> np.ndarray:
+    return np.array([backend.target["measure"][k,].error for k in range(backend.num_qubits)])
 
 
 def table() -> Iterable[dict[str, Any]]:
@@ -70,8 +78,9 @@ def table() -> Iterable[dict[str, Any]]:
             tape = problem(name, seed)
             device = qml.device("qiskit.remote", wires=wires, backend=backend, seed_transpiler=1)
             error, *rest = sampled(tape, device, BUDGET, 1, mode="auto")
-            bias = shift_bias(tape, lambda shifted, chip=backend: _noisy_mean(shifted, chip))
-            rows.append([*(error / rival_errors(name, seed, bias, BUDGET)), *rest])
+            misread = _misreads(backend)[: wires - 1].mean()
+            rivals = Rivals(*gradient_of(name, seed), partial(_noisy_means, backend), misread)
+            rows.append([*(error / rivals.errors(BUDGET)), *rest])
         shift, qubit_wise, coverage, circuits = np.mean(rows, axis=0)
         yield {
             "problem": name,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -14,14 +14,15 @@ from pennylane.tape import QuantumScript
 
 from pennylane_qndm import VisibilityWarning, estimate_gradient, qndm_grad
 from pennylane_qndm.analysis.comparison.baselines import parameter_shift
+from pennylane_qndm.modes.division import readout_fraction
 
+from .baselines import Baseline
 from .noisy_chip import Noise, NoisyChip, elementary, mean
 from .problems import exact_gradient, problem, qnode_of
-from .shots import baseline_of
+from .shots import DRAWS, baseline_of
 
 Row = dict[str, Any]
 
-DRAWS = range(3)
 BUDGETS = {"10³": 10**3, "10⁴": 10**4, "10⁶": 10**6}
 
 
@@ -59,20 +60,58 @@ OTHER_NOISE = {
 }
 
 
-def shift_bias(tape: QuantumScript, noisy_mean: Callable[[QuantumScript], float]) -> np.ndarray:
-    shift = parameter_shift(tape, [(i,) for i in tape.trainable_params])
-    return shift.combine(np.array(list(map(noisy_mean, shift.tapes)))) - exact_gradient(tape)
+class Rivals:
+    """Parameter shift on a noisy chip: in PennyLane's groups, and in sorted qubit-wise ones.
 
-
-def rival_errors(name: str, seed: int, bias: np.ndarray, budget: int) -> np.ndarray:
-    """The RMS error in PennyLane's groups, and in sorted qubit-wise ones with ideal shots.
-
-    Their variances are those without noise.
+    Each has its exact bias, and its variance without noise. It corrects its readout wherever that
+    pays, with the share of its shots that QNDM would take. The correction magnifies its variance,
+    but is taken to be exact.
     """
-    rival = baseline_of(name, seed)
-    return np.sqrt(
-        np.mean(bias**2) + np.array([rival.equal, rival.qubit_wise]) / budget / len(bias)
-    )
+
+    def __init__(
+        self,
+        tape: QuantumScript,
+        derivatives: Sequence[tuple[int, ...]],
+        truth: np.ndarray,
+        costs: Baseline,
+        noisy_means: Callable[[QuantumScript], tuple[float, float]],
+        misread: float,
+    ) -> None:
+        """``noisy_means`` gives a circuit's mean as it is read, and with a perfect readout."""
+        shift = parameter_shift(tape, derivatives)
+        means = np.transpose(list(map(noisy_means, shift.tapes)))
+        self._squared_biases = [np.mean((shift.combine(row) - truth) ** 2) for row in means]
+        terms = {word: float(c) ** 2 for word, c in tape.observables[0].pauli_rep.items() if word}
+        factors = [(1 - 2 * misread) ** (-2 * len(word)) for word in terms]
+        magnified = np.average(factors, weights=list(terms.values()))
+        corrected = magnified / (1 - readout_fraction(len(derivatives)))
+        variances = np.array([costs.equal, costs.qubit_wise]) / len(derivatives)
+        self._variances = np.outer(variances, [1, corrected])
+
+    @classmethod
+    def on_a_chip(
+        cls,
+        tape: QuantumScript,
+        derivatives: Sequence[tuple[int, ...]],
+        truth: np.ndarray,
+        costs: Baseline,
+        noise: Noise,
+    ) -> Rivals:
+        def means(shifted: QuantumScript) -> tuple[float, float]:
+            return mean(shifted, noise), mean(shifted, replace(noise, readout=(0, 0)))
+
+        return cls(tape, derivatives, truth, costs, means, sum(noise.readout) / 2)
+
+    def errors(self, budget: int) -> np.ndarray:
+        """The RMS error of each."""
+        return np.sqrt((self._variances / budget + self._squared_biases).min(axis=1))
+
+
+def gradient_of(name: str, seed: int) -> tuple[QuantumScript, list, np.ndarray, Baseline]:
+    """The first arguments of ``Rivals``, for a whole gradient."""
+    tape = problem(name, seed)
+    derivatives = [(index,) for index in tape.trainable_params]
+    return tape, derivatives, exact_gradient(tape), baseline_of(name, seed)
 
 
 def sampled(
@@ -99,12 +138,12 @@ def on_a_machine(
     rows = []
     for seed in draws:
         tape = problem(name, seed)
-        bias = shift_bias(tape, lambda shifted: mean(shifted, machine.noise))
+        rivals = Rivals.on_a_chip(*gradient_of(name, seed), machine.noise)
         wires = len(tape.wires) + 1
         device, options = NoisyChip(wires, machine.noise, seed), machine.options(wires)
         for budget in budgets:
             error, *rest = sampled(tape, device, budget, 3, mode=mode, **options)
-            rows.append([*(error / rival_errors(name, seed, bias, budget)), *rest])
+            rows.append([*(error / rivals.errors(budget)), *rest])
     return np.reshape(rows, (-1, len(list(budgets)), 4)).mean(axis=0)
 
 

@@ -14,21 +14,20 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pennylane_qndm import VisibilityWarning, qndm_hessian, qndm_metric_tensor
-from pennylane_qndm.analysis.comparison.baselines import parameter_shift
 from pennylane_qndm.chips import Chip
 from pennylane_qndm.couplings.counting import GateCounter
 from pennylane_qndm.couplings.couplers import routed
 
 from .baselines import Baseline, shift_baselines
-from .noise import LINE
-from .noisy_chip import NoisyChip, mean
+from .noise import LINE, Rivals
+from .noisy_chip import NoisyChip
 from .problems import STANDARD, problem, qnode_of
 from .replay import Replay
-from .shots import BUDGETS
+from .shots import BUDGETS, DRAWS
 from .trust import true_metric
 
 Row = dict[str, Any]
-SAMPLED_ENTRIES, SEED, BUDGET = 30, 0, 10**4
+SAMPLED_ENTRIES, SEED, BUDGET = 30, DRAWS[0], 10**4
 
 
 def entries_of(tape: QuantumScript) -> list[tuple[int, ...]]:
@@ -78,18 +77,17 @@ def hessians(names: Iterable[str] = STANDARD) -> Iterable[Row]:
 
 def noisy_hessian(name: str = "H4 layered") -> Iterable[Row]:
     """``"auto"`` on the noisy line, over parameter shift and over its sorted qubit-wise form."""
-    tape, (chosen, rivals) = problem(name, SEED), _rivals(name)
+    tape, (chosen, costs) = problem(name, SEED), _rivals(name)
     wires, truth = len(tape.wires) + 1, true_hessian(name)
-    shift = parameter_shift(tape, [entries_of(tape)[k] for k in chosen])
-    bias = shift.combine(np.array([mean(t, LINE.noise) for t in shift.tapes])) - truth[chosen]
-    variances = np.array([rivals.equal, rivals.qubit_wise]) / BUDGET / len(chosen)
+    entries = [entries_of(tape)[k] for k in chosen]
+    rivals = Rivals.on_a_chip(tape, entries, truth[chosen], costs, LINE.noise)
     qnode, x = qnode_of(tape, "qndm", BUDGET)
     device = NoisyChip(wires, LINE.noise, SEED)
     with warnings.catch_warnings(), qml.Tracker(device) as tracker:
         warnings.simplefilter("ignore", VisibilityWarning)
         measured = qndm_hessian(qnode.update(device=device), mode="auto", **LINE.options(wires))(x)
     errors = (measured[np.triu_indices(len(x))] - truth)[chosen]
-    ratios = np.sqrt(np.mean(errors**2) / (np.mean(bias**2) + variances))
+    ratios = np.sqrt(np.mean(errors**2)) / rivals.errors(BUDGET)
     yield {
         "problem": name,
         "error over the rivals'": "{:.2f} / {:.2f}".format(*ratios),

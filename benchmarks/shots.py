@@ -19,7 +19,7 @@ from .replay import Accuracy, Replay
 Row = dict[str, Any]
 
 BUDGET, BUDGETS = 10**4, {"10³": 10**3, "10⁴": 10**4, "10⁵": 10**5, "10⁶": 10**6}
-DRAWS = range(5)
+DRAWS = range(200, 203)
 
 
 @cache
@@ -34,7 +34,7 @@ def _qndm(name: str, shots: int, seed: int, mode: str) -> Accuracy:
 
 
 @cache
-def baseline_of(name: str, seed: int = 0) -> Baseline:
+def baseline_of(name: str, seed: int) -> Baseline:
     """Summed over the parameters."""
     tape = problem(name, seed)
     return Baseline.total(shift_baselines(tape, [(i,) for i in tape.trainable_params]))
@@ -70,13 +70,15 @@ def gates() -> Iterable[Row]:
     """Circuits, and the advantage in two-qubit gates, as hardware runs them, at 10⁴ shots."""
     shots = BUDGET
     for name in STANDARD:
-        qnode, angles = qnode_of(problem(name), "qndm", shots)
+        qnode, angles = qnode_of(problem(name, DRAWS[0]), "qndm", shots)
         row: Row = {"problem": name}
         for mode in "standard", "auto":
             bill = estimate_resources(qnode, synthesis="network", mode=mode)(angles)
             ours, theirs = (r.two_qubit_gates_run / r.shots for r in (bill.qndm, bill.grouped))
             advantage = (
-                baseline_of(name, 0).equal / shots / _qndm(name, shots, 0, mode).squared_error
+                baseline_of(name, DRAWS[0]).equal
+                / shots
+                / _qndm(name, shots, DRAWS[0], mode).squared_error
             )
             row["shift: circuits / gates a shot"] = f"{bill.grouped.circuits:,} / {theirs:,.0f}"
             row[mode] = f"{bill.qndm.circuits:,} / {ours:,.0f} / {advantage * theirs / ours:.2g}"
@@ -126,6 +128,6 @@ def forward() -> Iterable[Row]:
         yield {
             "problem": name,
             "shots saved": np.mean(savings),
-            "circuits": measured_forward(name, 0)[1],
-            "PennyLane's circuits": baseline_of(name).groups,
+            "circuits": measured_forward(name, DRAWS[0])[1],
+            "PennyLane's circuits": baseline_of(name, DRAWS[0]).groups,
         }

@@ -100,6 +100,11 @@ def _worth_having(task: Task) -> int:
     return runs * max(core.useful_shots, readings + pilots, MIN_SHOTS_TO_SHARE)
 
 
+def readout_fraction(derivatives: int) -> float:
+    """Return the fraction of their shots that this many derivatives spend on misread bits."""
+    return max(_MOST_FOR_READOUT / math.sqrt(derivatives), _LEAST_FOR_READOUT)
+
+
 def _misreads(
     setting: Setting, serving: Mapping[Derivative, list[Task]]
 ) -> tuple[MisreadsTask | None, float]:
@@ -110,7 +115,7 @@ def _misreads(
     served = [d for d, tasks in serving.items() if any(task.direct_parts for task in tasks)]
     if not (served and setting.corrects_readout):
         return None, 0
-    fraction = max(_MOST_FOR_READOUT / len(served) ** 0.5, _LEAST_FOR_READOUT)
+    fraction = readout_fraction(len(served))
     shots = setting.nominal_shots
     needed = max(sum(t.least_shots / len(t.derivatives) + 1 for t in serving[d]) for d in served)
     fewest = max(_FEWEST_READOUT_SHOTS, 2 * setting.device.shots_range[0] + 1)

@@ -120,13 +120,11 @@ def predict_together(
 
     ``elsewhere`` gives, for each derivative, the noise of other parts that also take shots.
 
-    On a noisy device a rule with few shots has much more noise per shot, since its pilot says
-    little. So there the slopes are predicted again, with the shots they would really get.
+    A rule with few shots has much more noise per shot, since its pilot says little. So the slopes
+    are predicted again, with the shots that they would really get.
     """
     shots = setting.nominal_shots
     with_all_shots = {task: predict(task, shots) for task in tasks}
-    if setting.device.noiseless:
-        return with_all_shots
     totals: dict[Derivative, float] = defaultdict(float, elsewhere or {})
     for task, prediction in with_all_shots.items():
         for derivative in task.derivatives:

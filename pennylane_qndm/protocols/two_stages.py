@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,10 +13,10 @@ from ..estimation.shot_splits import split
 from .direct import DirectTask
 from .tasks import Batches, Task, together
 
-# The fraction of the shots for the first batch, which finds each circuit's variance, and the
-# largest weight that this batch may have in the result.
-_FIRST_FRACTION, _MOST_FIRST_WEIGHT = 0.1, 0.08
-_FEWEST_FIRST_SHOTS = 8
+# The first batch takes at most this fraction of the shots, and at least this many for a circuit.
+_MOST_FIRST_FRACTION, _FEWEST_FIRST_SHOTS = 0.1, 8
+# The first batch weighs less in the result than its share of the shots, which are spent less well.
+_FIRST_WORTH = 0.8
 # The variance predicted from a group's coefficients is a prior that is worth this many shots.
 _PRIOR_SHOTS = 3
 
@@ -43,7 +44,7 @@ class GroupsByVariance(Task):
 
     def is_affordable(self) -> bool:
         shots = self.shots(self.setting.shots) or 0
-        return self._fewest_first * self._shares.size <= _FIRST_FRACTION * shots
+        return self._fewest_first * self._shares.size <= _MOST_FIRST_FRACTION * shots
 
     @property
     def direct_parts(self) -> list[DirectTask]:
@@ -60,14 +61,20 @@ class GroupsByVariance(Task):
 
     def run(self, shots: int | None) -> Batches[Estimate]:
         shots, shares = shots or 0, self._shares
+        # The first batch wastes shots in proportion to its size, and the second in inverse
+        # proportion to it. The sum is least if the first grows with the root of all the shots.
+        first_shots = min(_MOST_FIRST_FRACTION * shots, 2 * math.sqrt(shares.size * shots))
+        first_shots = max(int(first_shots), self._fewest_first * shares.size)
         # Light groups get more than their share, or their variances would be mere guesses.
-        counts = self._split(np.sqrt(shares), int(_FIRST_FRACTION * shots), self._fewest_first)
+        counts = self._split(np.sqrt(shares), first_shots, self._fewest_first)
         first = yield from self._batch(counts)
         observed = counts * [[np.mean((e.noise / self.norm) ** 2) for e in row] for row in first]
         variances = (observed * counts + _PRIOR_SHOTS * shares**2) / (counts + _PRIOR_SHOTS)
         left = shots - int(counts.sum())
         second = yield from self._batch(self._split(np.sqrt(variances), left, self._least))
-        first_weights = np.minimum(counts / (counts + left * shares), _MOST_FIRST_WEIGHT)
+        first_weights = np.minimum(
+            counts / (counts + left * shares), _FIRST_WORTH * first_shots / shots
+        )
         parts = list(map(_joined, self._groups, first, second, first_weights))
         # The biases of different groups have unrelated signs.
         bias = np.hypot.reduce([part.bias for part in parts])
