@@ -9,6 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 import pennylane as qml
+import scipy.sparse
 from pennylane.pauli import PauliWord
 from pennylane.tape import QuantumScript
 
@@ -60,6 +61,14 @@ def shift_baselines(
                     cost = np.sum(cells[k] / shares) * shares.sum() / len(colour)
                     rows[k] = replace(rows[k], **{name: cost})
     return list(rows.values())
+
+
+def expert_alone(tape: QuantumScript, derivatives: Sequence[tuple[int, ...]]) -> np.ndarray:
+    """Only ``Baseline.expert``, which is far quicker, for derivatives that all share terms."""
+    shift, terms = shifts.parameter_shift(tape, derivatives), dict(_terms_of(tape))
+    states, groups = _States(shift.tapes), sorted_insertion(terms, qubit_wise=False)
+    spreads = sum(np.sqrt(states.variances({w: terms[w] for w in group})) for group in groups)
+    return np.square([sum(abs(w) * spreads[n] for n, w in row) for row in shift.weighted_circuits])
 
 
 def _each_alone(tapes: Sequence[QuantumScript], rows: Sequence[Sequence[tuple]]) -> list[Baseline]:
@@ -142,7 +151,7 @@ def _groupings(*pairs: tuple[PauliWord, float]) -> dict[str, list[Terms]]:
 
 
 class _States:
-    """The state vectors of some circuits, to which sums of words are applied without a matrix."""
+    """The state vectors of some circuits, to which sums of words are applied."""
 
     def __init__(self, tapes: Sequence[QuantumScript]) -> None:
         self._wires = sorted(tapes[0].wires, key=str)
@@ -159,9 +168,14 @@ class _States:
             x, z = _masks(word, self._wires)
             signs = 1.0 - 2 * (np.bitwise_count(self._occupied & z) & 1)
             factors[x] += size * 1j ** (x & z).bit_count() * signs
-        images = np.zeros(self._vectors.shape, complex)
-        for x, factor in factors.items():
-            images[self._occupied ^ x] += factor[:, None] * self._amplitudes
+        rows = self._occupied[:, None] ^ list(factors)
+        entries = np.stack(list(factors.values()), axis=1)
+        matrix = scipy.sparse.csc_array(
+            (entries.ravel(), rows.ravel(), np.arange(0, rows.size + 1, len(factors))),
+            (len(self._vectors), len(rows)),
+        )
+        matrix.eliminate_zeros()
+        images = matrix @ self._amplitudes
         means = _real_products(self._amplitudes, images[self._occupied])
         return np.maximum(_real_products(images, images) - means**2, 0)
 

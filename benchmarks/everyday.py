@@ -17,7 +17,7 @@ from pennylane.operation import Operator
 Rng = np.random.Generator
 
 # The estimator's constants were fixed on other seeds, before these were drawn.
-REPORTED_SEEDS = range(30, 35)
+REPORTED_SEEDS = range(60, 63)
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ class Accuracy:
     claimed: np.ndarray
     """The standard error that the repeat reported."""
     circuits: int
-    """The most that one task took, apart from its pilots."""
+    """The most that one slope took, apart from its pilots."""
     all_circuits: int
     shots: int
     warnings: int
@@ -107,11 +107,14 @@ class Replay:
             for k in (0, 1)
         )
         estimates = [estimate for run in runs for estimate, _ in run.values()]
+        slopes = [e for run in runs for task, (e, _) in run.items() if not task.direct_parts]
         return Accuracy(
             bias=exact[:, 0] - self._truth,
             noise=exact[:, 1],
             claimed=np.hypot(sampled[:, 1], sampled[:, 2]),
-            circuits=max(len({p for p in e.readings if p.pilot is None}) for e in estimates),
+            circuits=max(
+                (len({r for r in e.readings if r.pilot is None}) for e in slopes), default=0
+            ),
             all_circuits=sum(len(estimate.readings) for estimate in estimates) // repeats,
             shots=sum(p.shots for estimate in estimates for p in estimate.readings) // repeats,
             warnings=sum(estimate.suspect for estimate in estimates),

@@ -13,9 +13,10 @@ from pennylane_qndm.options import Options
 from pennylane_qndm.planning.plans import Plan
 from pennylane_qndm.readout import commuting
 
-from .baselines import Baseline, shift_baselines
+from .baselines import expert_alone
 from .problems import exact_gradient, problem
 from .replay import Replay
+from .shots import DRAWS
 
 Row = dict[str, Any]
 
@@ -23,12 +24,12 @@ BUDGET, SAMPLED_DERIVATIVES = 10**4, 48
 MOLECULES = ("H2", "H4", "H2O", "LiH", "H6", "H8")
 
 
-def measured(name: str, most: int = SAMPLED_DERIVATIVES, seed: int = 0) -> Row:
+def measured(name: str, most: int = SAMPLED_DERIVATIVES, seed: int = DRAWS[0]) -> Row:
     """The whole gradient is planned, and the errors are those of at most ``most`` derivatives."""
     tape = problem(name, seed)
     wanted = [(index,) for index in tape.trainable_params]
     chosen = np.sort(np.random.default_rng(seed).permutation(len(wanted))[:most]).tolist()
-    rivals = Baseline.total(shift_baselines(tape, wanted, chosen))
+    expert = expert_alone(tape, [wanted[k] for k in chosen]).sum()
     replay = Replay(tape, wanted, exact_gradient(tape)[chosen], np.eye(len(wanted))[:, chosen])
     # A replay needs every outcome's probability, where a wide circuit would ask for samples.
     with patch.object(commuting, "MAX_TALLIED_WIRES", len(tape.wires) + 1):
@@ -40,8 +41,7 @@ def measured(name: str, most: int = SAMPLED_DERIVATIVES, seed: int = 0) -> Row:
         "problem": name,
         "qubits": len(tape.wires),
         "terms": len(tape.observables[0].pauli_rep) - 1,
-        "over parameter shift": rivals.equal / cost,
-        "over expert shift": rivals.expert / cost,
+        "over expert shift": expert / cost,
         "CNOTs: ansatz": next(iter(tasks)).setting.count(tape.operations),
         "deepest circuit": max(task.two_qubit_gates() for task in tasks),
     }

@@ -54,7 +54,7 @@ def pairs_of(shape: str, qubits: int) -> Pairs:
     return list(nx.convert_node_labels_to_integers(nx.grid_2d_graph(side, side)).edges)
 
 
-def _plan(tape: QuantumScript, pairs: Pairs, mode: str = "auto") -> Plan:
+def planned(tape: QuantumScript, pairs: Pairs, mode: str = "auto") -> Plan:
     """Planned for a noisy chip with these pairs, and one more qubit for the detector."""
     last = len(tape.wires) - 1
     chip = {"connectivity": [*pairs, (last, last + 1)], "gate_error": GATE_ERROR}
@@ -86,7 +86,7 @@ def _one_gradient(model: str, shape: str, qubits: int) -> tuple[float, float, in
         sent.extend(tapes)
         return [_random_result(circuit, rng) for circuit in tapes]
 
-    drive(batches([_plan(tape, pairs)]), execute)
+    drive(batches([planned(tape, pairs)]), execute)
     return time.perf_counter() - start, _peak_gigabytes(), len(sent)
 
 
@@ -176,6 +176,12 @@ def matrix_product_result(tape: QuantumScript, seed: int) -> Any:
     return measurement.process_samples(bits.astype(int), qml.wires.Wires(range(bits.shape[1])))
 
 
+def values_and_noise(plan: Plan, tape: QuantumScript) -> tuple[np.ndarray, np.ndarray]:
+    derivatives = [(index,) for index in tape.trainable_params]
+    each_alone = dict(zip(derivatives, np.eye(len(derivatives)), strict=True))
+    return np.array([plan.value(d, 0, 0) for d in derivatives]), plan.errors(each_alone, 0, 0)[0]
+
+
 def errors() -> Iterable[Row]:
     """One gradient each, planned for the noisy line, and sampled without noise."""
     seeds = iter(range(10**6))
@@ -187,11 +193,10 @@ def errors() -> Iterable[Row]:
         ("Heisenberg", 60, "reversed"),
     ):
         pairs = pairs_of("line", qubits)
-        plan = _plan(tape := lattice(model, pairs), pairs, mode)
+        plan = planned(tape := lattice(model, pairs), pairs, mode)
         drive(batches([plan]), lambda ts: [matrix_product_result(t, next(seeds)) for t in ts])
-        derivatives = [(index,) for index in tape.trainable_params]
-        error = np.array([plan.value(d, 0, 0) for d in derivatives]) - light_cone_gradient(tape)
-        noise = plan.errors(dict(zip(derivatives, np.eye(len(error)), strict=True)), 0, 0)[0]
+        values, noise = values_and_noise(plan, tape)
+        error = values - light_cone_gradient(tape)
         yield {
             "problem": f"{model}, {qubits} qubits, {mode}",
             "circuits": sum(len(e.readings) for e in plan.estimates[0].values()),

@@ -203,6 +203,7 @@ def planned_batches(plan: Plan) -> list[list[QuantumScript]]:
     """The circuits that a plan would send, found by answering it with made-up results.
 
     Real results would move strengths and shots between the circuits, but not change their number.
+    Only a device that repeats circuits to make their shots equal may get a few more or fewer.
     """
     sent: list[list[QuantumScript]] = []
 

@@ -131,7 +131,9 @@ class Estimate:
         variance = (parts**2).sum(axis=0)
         if self.correlation is not None:
             correlated = np.einsum("ij...,j...k->i...k", self.correlation, parts)
-            variance = np.maximum((correlated * parts).sum(axis=0), 0)
+            # A row whose shots all agreed has no correlations, even with itself.
+            alone = 1 - np.einsum("ii...->i...", self.correlation)[..., None]
+            variance = np.maximum(((correlated + alone * parts) * parts).sum(axis=0), 0)
         return unit * np.sqrt(variance), np.tensordot(bias, abs(weights), (0, 0))
 
 

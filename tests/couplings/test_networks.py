@@ -12,6 +12,7 @@ from scipy.linalg import expm
 
 from benchmarks.couplings import whole_coupling
 from pennylane_qndm.chips import Chip
+from pennylane_qndm.couplings import networks
 from pennylane_qndm.couplings.building import Synthesiser
 from pennylane_qndm.couplings.counting import GateCounter
 from pennylane_qndm.couplings.couplers import Coupler
@@ -107,3 +108,25 @@ def test_qiskit_adds_no_two_qubit_gate_on_a_fake_chip():
     )
     compiled = transpile(circuit, FakeTorino(), optimization_level=1, seed_transpiler=1)
     assert 300 < compiled.count_ops()["cz"] <= GateCounter().two_qubit_gates(gates)
+
+
+@pytest.mark.parametrize("chip", CHIPS)
+def test_a_network_in_pieces_is_the_same_coupling(chip, monkeypatch):
+    monkeypatch.setattr(networks, "_PIECE_TERMS", 12)
+    terms = parse_observable(random_sum(np.random.default_rng(9), WIRES[:4], 41))
+    coupler = Coupler(terms, "d", "network", Chip(CHIPS[chip])).ordered(True, thorough=True)
+    assert coupler.observable.sentence() == terms.sentence()
+    check(coupler, CHIPS[chip])
+
+
+def test_a_network_is_found_for_more_wires_than_one_piece_holds():
+    pairs = tuple(pairwise(range(81)))
+    terms = parse_observable(qml.spin.heisenberg("chain", [80]))
+
+    def cnots(synthesis):
+        coupler = Coupler(terms, None, synthesis, Chip(pairs)).ordered(synthesis == "network")
+        (coupling,) = coupler.gates(0.3)
+        assert on_pairs(coupling.decomposition(), pairs)
+        return GateCounter().two_qubit_gates([coupling])
+
+    assert cnots("network") < 0.9 * cnots("compact")

@@ -143,7 +143,8 @@ def test_fake_ibm_chip_runs_what_is_counted_on_one_layout(settings, mode, monkey
         raise InterruptedError
 
     monkeypatch.setattr(SamplerV2, "run", collect)
-    circuit = qml.QNode(energy, ibm(5, FakeTorino(), **settings), shots=1000)
+    # With so few shots and no pilot, the first job is the only one.
+    circuit = qml.QNode(energy, ibm(5, FakeTorino(), **settings), shots=300)
     options = {"mode": mode, "estimator": "single", "calibrate": False}
     with pytest.raises(InterruptedError):
         estimate_gradient(circuit, **options)(X)

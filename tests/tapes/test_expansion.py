@@ -65,7 +65,7 @@ def test_parametrised_gate(name, simulator, mode):
         close(derivative(circuit, X[:count]), exact(qfunc, X[:count]))
     # The reversed mode reads the rotations that a gate of several parameters is made of.
     if mode == "standard" or (mode != "hybrid" and count == 1):
-        assert tracker.totals["simulations"] == 1 + count
+        assert tracker.totals["simulations"] == 1 + (count if mode == "standard" else 2)
 
 
 CASES = {

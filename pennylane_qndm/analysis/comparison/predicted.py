@@ -63,7 +63,7 @@ class PredictedProblem(Problem):
                 f"The circuit is too large to simulate, and has {count:,} derivatives; compare "
                 f"predicts for at most {MAX_PREDICTED_DERIVATIVES:,}. Select fewer with argnum."
             )
-        return DeviceInfo() if self._device is None else super()._hardware
+        return DeviceInfo(name="a noiseless chip") if self._device is None else super()._hardware
 
     def _measure_qndm(
         self, options: Sequence[Options], plans: Sequence[Plan], bill: Resources

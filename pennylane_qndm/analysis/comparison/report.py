@@ -18,8 +18,8 @@ QNDM, SHIFT, HADAMARD, EXPERT = "QNDM", "parameter shift", "Hadamard", "expert s
 _WORTH_CHANGING = 1.2
 # An advantage above this means that a method has no error but that of rounding.
 _ONLY_ROUNDING = 1e15
-# A predicted advantage lies within this factor of the true one, in 95% of the benchmark's cases.
-PREDICTION_FACTOR = 3.0
+# A predicted advantage lies within this factor of the true one in the benchmark "predictions".
+PREDICTION_FACTOR = 2.0
 
 Record = dict[str, Any]
 
