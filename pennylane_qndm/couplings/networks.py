@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -26,9 +27,12 @@ from .word_costs import COST_CHANGES, WordCosts, pair_gate
 # A word's priority is its importance times base**cost, where its cost is the number of two-qubit
 # gates that would shrink it to one letter. These bases give the shortest networks on average.
 # The length varies by up to a third with the base, and by chance, so a thorough search tries
-# several at each of its stages, and goes on from the shortest.
+# several at each of its stages, and goes on from the best.
 _BASES_FOR_ALL_PAIRS, _BASES_FOR_A_TREE = (0.47, 0.4, 0.55), (0.56, 0.5, 0.64)
 _BASE_FOR_A_BLOCK, _STAGES = 0.5, 16
+# One gate shrinks many words at once, so the words that a stage leaves count for far less than
+# their own costs.
+_WEIGHT_OF_WORDS_LEFT = 0.05
 _SHRINKS = COST_CHANGES < 0
 # The search takes time with the square of the terms and of the wires, so a larger observable is
 # coupled in pieces.
@@ -82,32 +86,43 @@ def network(
     return _as_network(steps, list(columns))
 
 
+class _Stage(NamedTuple):
+    """Some steps of a network, and the words that they leave, as they leave them."""
+
+    steps: list[Step]
+    table: np.ndarray
+    signs: np.ndarray
+    terms: np.ndarray
+
+
 def _in_stages(table: np.ndarray, bases: Sequence[float], costs: WordCosts) -> Iterator[Step]:
-    """Yield the steps of ``_greedy``, with the base that takes the fewest CNOTs in each stage."""
-    table, signs, terms = table.copy(), np.ones(table.shape[1], np.int8), np.arange(table.shape[1])
-    per_stage = -(-len(terms) // _STAGES) if len(bases) > 1 else len(terms)
+    """Yield the steps of ``_greedy``, taking the most promising base in each stage."""
+    count = table.shape[1]
+    per_stage = -(-count // _STAGES) if len(bases) > 1 else count
 
-    def stage(base: float) -> list[Step]:
-        steps, rotations = [], 0
-        for step in _greedy(table, np.ones(len(terms)), base, costs):
-            if step.term is None and rotations >= per_stage:
-                break
-            steps.append(step)
-            rotations += step.term is not None
-        return steps
-
-    while len(terms):
-        left = np.ones(len(terms), bool)
-        steps = min(map(stage, bases), key=cnots)
-        for gate, wires, term, sign in steps:
-            if term is None:
-                yield Step(gate, wires)
+    def after(last: _Stage, base: float) -> _Stage:
+        steps, done = [], []
+        for gate, wires, word, sign in _greedy(last.table, np.ones(len(last.terms)), base, costs):
+            if word is not None:
+                done.append(word)
+                steps.append(Step(gate, wires, int(last.terms[word]), sign * int(last.signs[word])))
+            elif len(done) < per_stage:
+                steps.append(Step(gate, wires))
             else:
-                left[term] = False
-                yield Step(gate, wires, int(terms[term]), sign * int(signs[term]))
-        table, signs, terms = table[:, left], signs[left], terms[left]
-        if len(terms):
-            conjugate(table, signs, (step for step in steps if step.term is None))
+                break
+        stage = _Stage(steps, *(np.delete(array, done, axis=-1) for array in last[1:]))
+        if len(stage.terms):
+            conjugate(stage.table, stage.signs, (step for step in steps if step.term is None))
+        return stage
+
+    def likely_cnots(stage: _Stage) -> float:
+        left = costs.costs(stage.table).sum() if len(stage.terms) else 0
+        return cnots(stage.steps) + _WEIGHT_OF_WORDS_LEFT * left
+
+    stage = _Stage([], table, np.ones(count, np.int8), np.arange(count))
+    while len(stage.terms):
+        stage = min((after(stage, base) for base in bases), key=likely_cnots)
+        yield from stage.steps
 
 
 def _pieces(letters: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:

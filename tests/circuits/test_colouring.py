@@ -7,6 +7,9 @@ import pytest
 from benchmarks.problems import qnode_of, tape_of
 from benchmarks.replay import Replay
 from pennylane_qndm.circuits.colouring import Claim, coloured
+from pennylane_qndm.devices.description import NO_DEVICE
+from pennylane_qndm.options import Options
+from pennylane_qndm.planning.plans import Plan
 from tests.truth import differences
 
 
@@ -48,5 +51,5 @@ def test_shifting_a_whole_colour_leaves_each_derivative_exact(seed, order):
     # The detector may serve some derivatives, with a bias that is far below its noise.
     assert np.all(np.abs(shared.bias) <= 0.3 * shared.noise + 1e-7)
     assert np.mean(np.abs(shared.bias) < 1e-7) > 0.8
-    measured = np.count_nonzero(shared.noise)
-    assert shared.all_circuits < 2**order * 2 * measured  # which two groups for each would take
+    plan = Plan(tape, wanted, Options.parse({"mode": "hybrid", "budget": 2_000}), NO_DEVICE)
+    assert any(len(task.derivatives) > 1 for task in plan.tasks)
