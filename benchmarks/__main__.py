@@ -5,7 +5,6 @@ import argparse
 from pennylane_qndm.analysis.tables import cells
 
 from . import (
-    adversaries,
     couplings,
     drop_in,
     fake_ibm,
@@ -41,7 +40,6 @@ TABLES = {
     "planning": couplings.planning,
     "hessians": second_order.hessians,
     "noisy-hessian": second_order.noisy_hessian,
-    "adversaries": adversaries.table,
     "wide-planning": widths.planning,
     "wide-errors": widths.errors,
     "wide-compare": widths.comparing,
@@ -54,7 +52,6 @@ TABLES = {
     "fake-ibm": fake_ibm.table,
     "training": training.table,
     "lam": training.regularisation,
-    "drop-in": drop_in.times,
     "classifier": drop_in.torch_classifier,
     "metric": second_order.metric,
 }

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 from pennylane_qndm.devices.description import DeviceInfo
@@ -20,11 +22,16 @@ from .shots import DRAWS
 
 Row = dict[str, Any]
 
-BUDGET, SAMPLED_DERIVATIVES = 10**4, 48
+BUDGET = 10**4
+# For each ansatz, the most derivatives whose errors are measured.
+SAMPLES = {"layered": 48, "excitations": 24}
 MOLECULES = ("H2", "H4", "H2O", "LiH", "H6", "H8")
+# At a gate error of 0.2%, a circuit with this many CNOTs has one error on average.
+TOO_DEEP = 500
+PLOT = Path(__file__).parent.parent / "docs/recorded/sizes.png"
 
 
-def measured(name: str, most: int = SAMPLED_DERIVATIVES, seed: int = DRAWS[0]) -> Row:
+def measured(name: str, most: int, seed: int = DRAWS[0]) -> Row:
     """The whole gradient is planned, and the errors are those of at most ``most`` derivatives."""
     tape = problem(name, seed)
     wanted = [(index,) for index in tape.trainable_params]
@@ -47,6 +54,43 @@ def measured(name: str, most: int = SAMPLED_DERIVATIVES, seed: int = DRAWS[0]) -
     }
 
 
+def plot(rows: list[Row]) -> None:
+    figure, (saving, gates) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+    for ansatz, colour in zip(SAMPLES, ("C0", "C1"), strict=True):
+        own = [row for row in rows if ansatz in row["problem"]]
+        chains = [row for row in own if row["problem"].split()[0][1:].isdigit()]
+        for axes, column in (saving, "over expert shift"), (gates, "deepest circuit"):
+            axes.loglog(*_points(chains, column), "o-", color=colour, label=ansatz)
+            axes.loglog(*_points(own, column), "o", color=colour, fillstyle="none")
+        gates.loglog(*_points(chains, "CNOTs: ansatz"), ":", color=colour, label="its own gates")
+        for row in own:
+            name = row["problem"].split()[0].translate(str.maketrans("2468", "₂₄₆₈"))
+            place = {
+                "xytext": (-4, 5) if name == "H₂O" else (4, -11),
+                "textcoords": "offset points",
+            }
+            side = "right" if name == "H₂O" else "left"
+            saving.annotate(name, (row["terms"], row["over expert shift"]), ha=side, **place)
+    saving.axhline(1, color="grey", linewidth=0.5)
+    saving.set_yticks([1, 2, 5, 10, 20, 50], list(map(str, [1, 2, 5, 10, 20, 50])))
+    saving.set(xlabel="Pauli terms", ylabel="times fewer shots than expert shift", xlim=(10, 5000))
+    gates.axhspan(TOO_DEEP, 10**5, color="grey", alpha=0.15)
+    gates.annotate("too deep for today's chips", (13, 3 * 10**4))
+    gates.set(xlabel="Pauli terms", ylabel="CNOTs in the deepest circuit", ylim=(5, 10**5))
+    saving.legend()
+    gates.legend(loc="lower right", fontsize="small")
+    figure.savefig(PLOT)
+
+
+def _points(rows: list[Row], column: str) -> tuple[list[float], list[float]]:
+    return [row["terms"] for row in rows], [row[column] for row in rows]
+
+
 def table() -> Iterable[Row]:
-    for ansatz in "layered", "excitations":
-        yield from (measured(f"{molecule} {ansatz}") for molecule in MOLECULES)
+    """Also draws the manual's plot."""
+    rows = []
+    for ansatz, most in SAMPLES.items():
+        for molecule in MOLECULES:
+            rows.append(measured(f"{molecule} {ansatz}", most))
+            yield rows[-1]
+    plot(rows)

@@ -188,9 +188,8 @@ def errors() -> Iterable[Row]:
     for model, qubits, mode in (
         ("Ising", 22, "auto"),
         ("Ising", 150, "auto"),
-        ("Heisenberg", 22, "auto"),
-        ("Heisenberg", 150, "auto"),
-        ("Heisenberg", 60, "reversed"),
+        ("Heisenberg", 40, "auto"),
+        ("Heisenberg", 40, "reversed"),
     ):
         pairs = pairs_of("line", qubits)
         plan = planned(tape := lattice(model, pairs), pairs, mode)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from itertools import chain
 
 from ..circuits.colouring import colours_of
@@ -131,11 +131,14 @@ def _of_least_error(setting: Setting, terms: Terms, derivative: Derivative) -> l
     # The circuit runs once, and is then undone and redone for each further stop.
     circuit_gates = (2 * len(weights) - 1) * own_gates(setting, terms, indices, [derivative])
 
+    @cache
+    def band_of(tail: Group) -> Band:
+        return Band.of(terms.sizes[sorted(tail)], weights, terms.shape(indices))
+
     def on_a_path(tail: Group, gates_per_term: float, shots: int) -> Prediction:
         """Predict for the terms that are left, without building their circuits."""
-        band = Band.of(terms.sizes[sorted(tail)], weights, terms.shape(indices))
         apparatus, cap = Apparatus(len(set(derivative))), setting.options.max_gates
-        ledger = Ledger(band, shots, setting.for_estimator, setting.device, apparatus)
+        ledger = Ledger(band_of(tail), shots, setting.for_estimator, setting.device, apparatus)
         coupling_gates, blocks = len(weights) * gates_per_term * len(tail), 1.0
         gates = circuit_gates + coupling_gates
         if cap is not None and gates > cap:
@@ -160,11 +163,12 @@ def _of_least_error(setting: Setting, terms: Terms, derivative: Derivative) -> l
     least = max(setting.device.shots_range[0], _FEWEST_SHOTS if setting.device.noiseless else 1)
     affordable = min(len(direct), shots // (2 * len(weights) * least))
     counts = [count for count in (*_DIRECT_COUNTS, len(direct)) if count <= affordable]
-    count = min(counts, key=partial(error, 0))
+    per_term = 0.0
     # Gates are counted only if they matter, and if the detector would win were they free.
-    if count < len(direct) and (
-        setting.options.max_gates is not None or not setting.device.noiseless
-    ):
-        count = min(counts, key=partial(error, setting.couplers.gates_per_term(terms, indices)))
+    if setting.options.max_gates is not None or not setting.device.noiseless:
+        all_direct = error(0, len(direct)) if len(direct) in counts else math.inf
+        if any(error(0, count) < all_direct for count in counts):
+            per_term = setting.couplers.gates_per_term(terms, indices)
+    count = min(counts, key=partial(error, per_term))
     measured = frozenset().union(*(task.group for task in direct[:count]))
     return [*direct[:count], *on_the_detector(setting, terms, derivative, measured)]
