@@ -5,8 +5,8 @@ import argparse
 from pennylane_qndm.analysis.tables import cells
 
 from . import (
+    classifier,
     couplings,
-    drop_in,
     fake_ibm,
     noise,
     pools,
@@ -52,7 +52,7 @@ TABLES = {
     "fake-ibm": fake_ibm.table,
     "training": training.table,
     "lam": training.regularisation,
-    "classifier": drop_in.torch_classifier,
+    "classifier": classifier.table,
     "metric": second_order.metric,
 }
 
