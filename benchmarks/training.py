@@ -175,7 +175,7 @@ def _methods(name: str, tape: QuantumScript, landscape: Landscape) -> dict[tuple
         )
         makers["QNSPSA"] = lambda q: descents.QNSPSA(landscape, energy(q))
     methods = {(k, q): partial(make, q) for k, make in makers.items() for q in (False, True)}
-    if not has_layers:
+    if "H4" in name:
         methods["shot-adaptive", False] = partial(_shot_adaptive, tape, landscape)
     return methods
 
