@@ -67,9 +67,10 @@ figure.savefig(plots / "hundred_qubits.png")
 # %% [markdown]
 # ## Conclusion
 #
-# The number of circuits depends on the depth of the circuit, and hardly on its width. On a lattice
-# most of the saving comes from shifting many gates at once, which an expert could do without a
-# detector. The manual says [how far to trust a prediction](../benchmarks/size.md#predictions).
+# The number of circuits depends on the depth of the circuit, and hardly on its width. Here `"auto"`
+# uses no detector. Most of its saving comes from shifting many gates at once, as expert shift does
+# too, and the rest from leaving out the terms that commute with a gate. The manual says
+# [how far to trust a prediction](../benchmarks/size.md#predictions).
 #
 # ## References
 #

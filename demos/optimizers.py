@@ -99,7 +99,7 @@ figure.savefig(plots / "optimizers.png")
 #
 # One run of each is only an illustration, since noise decides when a run first dips below the line.
 # The [benchmark](../benchmarks/shots.md#time-to-solution) tunes every method and takes medians. At
-# this size a Hessian or a metric saves steps, and so jobs, but few shots or none.
+# this size a Hessian or a metric can save steps, and so jobs, but saves no shots.
 #
 # ## References
 #
