@@ -189,7 +189,6 @@ def errors() -> Iterable[Row]:
         ("Ising", 22, "auto"),
         ("Ising", 150, "auto"),
         ("Heisenberg", 40, "auto"),
-        ("Heisenberg", 40, "reversed"),
     ):
         pairs = pairs_of("line", qubits)
         plan = planned(tape := lattice(model, pairs), pairs, mode)
