@@ -62,8 +62,9 @@ def plot(rows: list[Row]) -> None:
         for axes, column in (saving, "over expert shift"), (gates, "deepest circuit"):
             axes.loglog(*_points(chains, column), "o-", color=colour, label=ansatz)
             axes.loglog(*_points(own, column), "o", color=colour, fillstyle="none")
-        gates.loglog(*_points(chains, "CNOTs: ansatz"), ":", color=colour, label="its own gates")
-        for row in own:
+        gates.loglog(*_points(chains, "CNOTs: ansatz"), ":", color=colour, label="its ansatz alone")
+        # The two points of H₂ coincide, so they share a label.
+        for row in own[ansatz == "layered" :]:
             name = row["problem"].split()[0].translate(str.maketrans("2468", "₂₄₆₈"))
             place = {
                 "xytext": (-4, 5) if name == "H₂O" else (4, -11),
@@ -76,9 +77,9 @@ def plot(rows: list[Row]) -> None:
     saving.set(xlabel="Pauli terms", ylabel="times fewer shots than expert shift", xlim=(10, 5000))
     gates.axhspan(TOO_DEEP, 10**5, color="grey", alpha=0.15)
     gates.annotate("too deep for today's chips", (13, 3 * 10**4))
-    gates.set(xlabel="Pauli terms", ylabel="CNOTs in the deepest circuit", ylim=(5, 10**5))
+    gates.set(xlabel="Pauli terms", ylabel="CNOTs in the deepest circuit", ylim=(1, 10**5))
     saving.legend()
-    gates.legend(loc="lower right", fontsize="small")
+    gates.legend(loc="lower right", fontsize="small", ncols=2)
     figure.savefig(PLOT)
 
 
