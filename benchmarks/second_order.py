@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cache, partial
 from itertools import combinations_with_replacement, pairwise
 from timeit import timeit
@@ -119,7 +120,10 @@ def _bridged(gates: list[qml.operation.Operator], chip: Chip) -> list[qml.operat
 
 
 def metric(name: str = "H4 layered", repeats: int = 3) -> Iterable[Row]:
-    """The whole metric at a budget of 10⁴ for each entry, with the same total for PennyLane's."""
+    """The whole metric at a budget of 10⁴ for each entry, with the same total for PennyLane's.
+
+    PennyLane's is spared the readout errors, as if it had corrected them for nothing.
+    """
     tape, upper = problem(name, SEED), np.triu_indices(len(problem(name).trainable_params))
     wires, truth = len(tape.wires) + 1, true_metric(tape.operations)[upper]
     ansatz = GateCounter().two_qubit_gates(tape.operations)
@@ -135,6 +139,9 @@ def metric(name: str = "H4 layered", repeats: int = 3) -> Iterable[Row]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", VisibilityWarning)
             results = [(finish(run(ours)), ours) for _ in range(repeats)]
+        if options:
+            well_read = NoisyChip(wires, replace(LINE.noise, readout=(0, 0)), SEED)
+            run = partial(qml.execute, device=well_read)
         theirs = [pennylanes_metric(tape, total, run, chip) for _ in range(repeats)]
         for method, runs in ("QNDM", results), ("qml.metric_tensor", theirs):
             deepest = max(GateCounter().two_qubit_gates(c.operations) for c in runs[0][1])

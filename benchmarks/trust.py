@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import combinations_with_replacement
+from itertools import chain, combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,8 @@ LIMITED: dict[str, dict[str, Any]] = {
     "reversed, on a tape": {"mode": "reversed", "adaptive": False},
 }
 SECOND_ORDER = ("default", "reversed", "auto", "on a tape")
+# The training runs with the largest bias that is known. They are reported beside fresh ones.
+HARD_SEEDS = (50, 51)
 
 
 def true_derivatives(instance: Instance, order: int) -> np.ndarray:
@@ -125,18 +127,23 @@ def along_training(family: dict[str, Callable], kind: str, seed: int) -> Iterabl
     return map(replay_at(start), training_points(start, np.random.default_rng(seed)))
 
 
-def training(seed: int = REPORTED_SEEDS[0]) -> Iterable[Row]:
-    for kind in STRUCTURED:
-        yield _row(kind, along_training(STRUCTURED, kind, seed), VARIANTS)
+def _along_runs(
+    family: dict[str, Callable], seeds: Sequence[int], variants: Mapping[str, dict]
+) -> Iterable[Row]:
+    for kind in family:
+        runs = (along_training(family, kind, seed) for seed in seeds)
+        yield _row(kind, chain.from_iterable(runs), variants)
 
 
-def limited(seed: int = REPORTED_SEEDS[1]) -> Iterable[Row]:
-    for kind in SMALL:
-        yield _row(kind, along_training(SMALL, kind, seed), LIMITED)
+def training(seeds: Sequence[int] = (HARD_SEEDS[0], REPORTED_SEEDS[0])) -> Iterable[Row]:
+    return _along_runs(STRUCTURED, seeds, VARIANTS)
+
+
+def limited(seeds: Sequence[int] = (HARD_SEEDS[1], REPORTED_SEEDS[1])) -> Iterable[Row]:
+    return _along_runs(SMALL, seeds, LIMITED)
 
 
 def hessians(seeds: Sequence[int] = REPORTED_SEEDS) -> Iterable[Row]:
-
     variants = {name: {**VARIANTS, **LIMITED}[name] for name in SECOND_ORDER}
     for kind in HESSIAN_FAMILY:
         yield _row(kind, (replay(draw(HESSIAN_FAMILY, kind, s), 2) for s in seeds[:2]), variants)
