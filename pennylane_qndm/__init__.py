@@ -29,7 +29,7 @@ from .transforms.public import (
     qndm_metric_tensor,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BiasWarning",
