@@ -27,7 +27,6 @@ TABLES = {
     "sizes": sizes.table,
     "shared-angles": shared_angles.table,
     "forward": shots.forward,
-    "steps": shots.whole_steps,
     "trust": trust.gradients,
     "trust-training": trust.training,
     "trust-limited": trust.limited,

@@ -85,30 +85,6 @@ def gates() -> Iterable[Row]:
         yield row
 
 
-def whole_steps() -> Iterable[Row]:
-    """All the shots of one step, at equal errors in both the energy and the gradient.
-
-    QNDM has ``budget`` and ``forward_budget`` of 10⁴. Each rival gets the shots that match each.
-    """
-    shots = BUDGET
-
-    def advantages(name: str, seed: int, mode: str) -> np.ndarray:
-        count, tape = len(problem(name).trainable_params), problem(name, seed)
-        gradient, value = baseline_of(name, seed), baseline([tape], lambda results: results[0])
-        theirs = [
-            count * getattr(gradient, rival) / _qndm(name, shots, seed, mode).squared_error
-            + shots * getattr(value, rival) / measured_forward(name, seed)[0]
-            for rival in ("equal", "expert")
-        ]
-        return np.array(theirs) / ((count + 1) * shots)
-
-    for name in STANDARD[1:7]:
-        means = {
-            m: np.mean([advantages(name, s, m) for s in DRAWS], 0) for m in ("standard", "auto")
-        }
-        yield {"problem": name, **{m: "{:.3g} / {:.3g}".format(*x) for m, x in means.items()}}
-
-
 def forward_variance(name: str, seed: int) -> float:
     """Shots × variance of PennyLane's forward pass, which gives every group the same shots."""
     return baseline([problem(name, seed)], lambda results: results[0]).equal
