@@ -63,9 +63,11 @@ def test_parametrised_gate(name, simulator, mode):
     circuit = qndm(qfunc, 4, simulator, mode=mode)
     with qml.Tracker(circuit.device) as tracker:
         close(derivative(circuit, X[:count]), exact(qfunc, X[:count]))
-    # The reversed mode reads the rotations that a gate of several parameters is made of.
+    # The reversed mode reads the rotations that a gate of several parameters is made of. It leaves
+    # FermionicSWAP to the standard mode, since the words of its generator do not commute.
     if mode == "standard" or (mode != "hybrid" and count == 1):
-        assert tracker.totals["simulations"] == 1 + (count if mode == "standard" else 2)
+        on_a_path = mode == "standard" or name == "FermionicSWAP"
+        assert tracker.totals["simulations"] == 1 + (count if on_a_path else 2)
 
 
 CASES = {
