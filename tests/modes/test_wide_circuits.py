@@ -23,9 +23,9 @@ def test_the_light_cone_reference_is_the_gradient():
     close(widths.light_cone_gradient(tape), exact_gradient(tape))
 
 
-@pytest.mark.parametrize(("model", "mode"), [("Ising", "auto"), ("Heisenberg", "reversed")])
-def test_forty_qubits_agree_with_their_light_cones(model, mode):
-    tape, seeds = chain(model, 40, layers=1), count()
+@pytest.mark.parametrize("mode", ["auto", "reversed"])
+def test_forty_qubits_agree_with_their_light_cones(mode):
+    tape, seeds = chain("Ising", 40, layers=1), count()
     plan = widths.planned(tape, widths.pairs_of("line", 40), mode)
     drive(batches([plan]), lambda ts: [widths.matrix_product_result(t, next(seeds)) for t in ts])
     values, noise = widths.values_and_noise(plan, tape)

@@ -85,7 +85,7 @@ def test_torch():
     assert circuit(x).item() == pytest.approx(-2, abs=1e-6)
 
 
-@pytest.mark.parametrize("name", ["H2", "H4"])
+@pytest.mark.parametrize("name", ["H2", "H3+"])
 def test_newton_takes_a_molecule_to_its_minimum_in_three_steps(name):
     tape = problem(f"{name} excitations")
     (circuit, angles), (plain, _) = qnode_of(tape, "qndm"), qnode_of(tape, "adjoint")
