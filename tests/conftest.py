@@ -1,7 +1,15 @@
+import gc
+
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the millions of objects that the frameworks import."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(params=["default.qubit", "lightning.qubit"])

@@ -19,6 +19,12 @@ S_WIRES, D_WIRES = qml.qchem.excitations_to_wires(SINGLES, DOUBLES)
 HF = np.array([1, 1, 0, 0])
 
 
+@pytest.fixture(params=["standard", "reversed", "hybrid"])
+def mode(request):
+    """Without shots, "auto" is the reversed mode."""
+    return request.param
+
+
 def weighted(x):
     return qml.dot([x[0], x[1]], [qml.X(0) @ qml.X(1), qml.Z(0)])
 
