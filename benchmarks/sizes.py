@@ -64,7 +64,7 @@ def plot(rows: list[Row]) -> None:
             axes.loglog(*_points(own, column), "o", color=colour, fillstyle="none")
         gates.loglog(*_points(chains, "CNOTs: ansatz"), ":", color=colour, label="its ansatz alone")
         # The two points of H₂ coincide, so they share a label.
-        for row in own[ansatz == "layered" :]:
+        for row in (row for row in own if row["problem"] != "H2 layered"):
             name = row["problem"].split()[0].translate(str.maketrans("2468", "₂₄₆₈"))
             place = {
                 "xytext": (-4, 5) if name == "H₂O" else (4, -11),
