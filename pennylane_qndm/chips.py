@@ -44,6 +44,9 @@ DRIFT = 0.14
 VALUE_DRIFT = 0.25
 # The same for terms on a wire that cannot be read. A 95% interval then spans all their values.
 UNREADABLE_DRIFT = 0.6
+# A coherent error acts at first order, so it shifts a derivative by the root of the damping, times
+# this fraction of the norm. Checked by "default-noise".
+COHERENT_DRIFT = 0.4
 # The damping of each part is off its prediction by this fraction. Checked by "chip-coverage".
 DAMPING_SCATTER = 0.3
 # Predictions divide by a visibility, so it must not underflow to zero.

@@ -40,7 +40,7 @@ class QNDMOptions(TypedDict, total=False):
         >>> device = qndm_device(qml.device("default.qubit", wires=2), **options)
     """
 
-    mode: ModeName
+    mode: ModeName | None
     budget: int | None
     forward_budget: int | None
     small_angles: bool
@@ -65,7 +65,8 @@ class QNDMOptions(TypedDict, total=False):
 class Options:
     """The options after validation, with their defaults filled in."""
 
-    mode: str = "standard"
+    mode: str | None = None
+    """None leaves the choice to the device: see ``DeviceInfo.with_mode``."""
     budget: int | None = None
     coupling: float | str = "auto"
     shift: float = math.pi / 2
@@ -88,7 +89,7 @@ class Options:
 
     @property
     def rewrites_gates(self) -> bool:
-        """Whether idle gates are dropped and gates such as ``Rot`` split, unlike in the paper."""
+        """Whether idle gates and proven zeros are left out, and gates such as ``Rot`` split."""
         return self.mode != "standard"
 
     @classmethod
@@ -109,7 +110,7 @@ class Options:
                 raise OptionError(f"Unknown option {name!r}.{hint} The options are {known}.")
         raw = cls(**given)
         options = cls(
-            mode=parse_choice("mode", raw.mode, MODES),
+            mode=None if raw.mode is None else parse_choice("mode", raw.mode, MODES),
             budget=None if raw.budget is None else parse_count("budget", raw.budget, 1),
             coupling=_coupling(raw.coupling),
             shift=_shift(raw.shift),
@@ -136,10 +137,10 @@ class Options:
                 "estimator='bounded' chooses its own strengths. Remove the option coupling, or "
                 "use estimator='single'."
             )
-        if complete and options.small_angles and options.mode not in MODES_WITH_SLICES:
+        if complete and options.small_angles and options.mode not in (None, *MODES_WITH_SLICES):
             raise OptionError(
                 f"small_angles=True needs a mode that reads slices, and mode={options.mode!r} "
-                "does not. Add mode='auto'."
+                "does not. Leave the mode out."
             )
         return options
 

@@ -13,7 +13,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from ..autodiff.backend import Backend, Selection
-from ..autodiff.weighted_sums import can_sum
+from ..autodiff.weighted_sums import weights_for
 from ..errors import OptionError, SizeLimitError, UnsupportedError
 from ..options import Options, QNDMOptions, parse_count, parse_indices
 from ..planning.metric import Metric
@@ -211,15 +211,14 @@ class _Circuit(NamedTuple):
     def plan(self, order: int) -> Plan:
         tape, options, weights = self.tape, self.backend.options, None
         wanted = of_order(tape, order, options)
-        may_sum = wanted and options.coupling == "auto"
-        if self.weights is not None and may_sum and can_sum(tape, wanted[-1][0]):
-            shape = -1, len(tape.measurements), tape.batch_size or 1
-            weights = np.nan_to_num(np.reshape(self.weights, shape)[0].T, posinf=0, neginf=0)
-            # Made-up results may give a sample no slope at all, which real ones would not.
-            weights += ~weights.any(axis=1, keepdims=True) / np.arange(1, shape[1] + 1)
+        if self.weights is not None and wanted and options.coupling == "auto":
+            # Made-up results may give no finite slope, where real ones would.
+            slopes = np.nan_to_num(self.weights, posinf=0, neginf=0)
+            slopes = slopes if slopes.any() else 1 / np.arange(1, len(slopes) + 1)
+            weights = weights_for(tape, slopes, wanted[-1][0], self.backend)
         # Without the kernel a broadcast batch is split, so that each sample's circuits count.
         info = replace(self.backend.info, has_kernel=False)
-        return Plan(tape, wanted, options, info, weights=weights)
+        return Plan(tape, wanted, options, info, weights=None if weights is None else weights[0].T)
 
 
 def _circuits_of(cost: Callable, call: Call, options: dict[str, Any]) -> list[_Circuit]:

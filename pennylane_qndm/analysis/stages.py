@@ -80,7 +80,7 @@ def first_sample(tape: QuantumScript) -> QuantumScript:
 
 def one_run(backend: Backend, tape: QuantumScript) -> Resources:
     """Return what the user's own circuit takes, for one sample."""
-    info = backend.info.with_options(backend.options, min(tape.shots, default=None))
+    info = backend.info.with_options(backend.options)
     return count_each([first_sample(tape)], GateCounter(info.chip))[0]
 
 

@@ -15,7 +15,7 @@ from pennylane.transforms.core import CompilePipeline, Transform
 from ..devices.jobs import Submitter
 from ..devices.journal import Journal
 from ..devices.meter import Meter
-from ..devices.plug_ins import describe
+from ..devices.plug_ins import attachments, describe
 from ..errors import UnsupportedError
 from ..frameworks import is_active, is_torch
 from ..internals import DeviceWrapper
@@ -112,6 +112,7 @@ class QNDMDevice(DeviceWrapper):
                 raise UnsupportedError(
                     "QNDM does not support TensorFlow. Use autograd, JAX or Torch."
                 )
+            _refuse_attachments(self)
             options = Options.parse({**self.options, **config.gradient_keyword_arguments})
             # Declaring the NumPy interface stops PennyLane from adding its own autodiff rules.
             # Traced tapes then reach ``execute``, which applies ours.
@@ -240,7 +241,7 @@ class QNDMDevice(DeviceWrapper):
         info = replace(describe(self.device, tapes, options, journal.as_planned), coin=journal.coin)
         config, meter = replace(config, interface=Interface.NUMPY), self.selection.meter or Meter()
         submitter = Submitter(self.device, info, config, journal, meter=meter)
-        return Backend(options, self.selection, submitter, vjp)
+        return Backend(info.with_mode(options), self.selection, submitter, vjp)
 
     def backend_for(
         self, settings: Mapping[str, Any], tapes: Sequence[QuantumScript] = ()
@@ -252,6 +253,14 @@ class QNDMDevice(DeviceWrapper):
             executor_backend=settings.get("executor_backend"),
         )
         return self._backend(self.setup_execution_config(config), tapes)
+
+
+def _refuse_attachments(wrapper: QNDMDevice) -> None:
+    if names := attachments(wrapper):
+        raise UnsupportedError(
+            f"The method {names[0]} has been replaced on the result of qndm_device, where it would "
+            "not see the circuits of a derivative. Replace it on the device inside."
+        )
 
 
 def _selects_qndm(config: ExecutionConfig) -> bool:
@@ -286,6 +295,7 @@ def qndm_device(device: Any, **options: Unpack[QNDMOptions]) -> QNDMDevice:
     """
     Options.parse(options, complete=False)
     if isinstance(device, QNDMDevice):
+        _refuse_attachments(device)
         return QNDMDevice(device.device, {**device.options, **options})
     if isinstance(device, qml.devices.LegacyDevice) and not isinstance(device, Device):
         device = qml.devices.LegacyDeviceFacade(device)

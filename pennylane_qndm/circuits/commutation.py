@@ -18,7 +18,7 @@ from ..paulis.words import Word, commute
 from .gates import WITH_OWN_GENERATOR, generator
 from .light_cones import touched
 
-# After this many non-Clifford gates the group holds nearly every word, so it is not worth finding.
+# After this many non-Clifford gates a group that grows holds nearly every word, so it is given up.
 _MAX_NON_CLIFFORD_GATES = 24
 
 
@@ -37,19 +37,33 @@ class Commutation:
         ``cone`` lists the later gates that the gate at ``position`` influences. The result is None
         if the words are unknown.
         """
-        later = [self._gates[index] for index in cone]
-        if sum(self._clifford(index) is None for index in cone) > _MAX_NON_CLIFFORD_GATES:
-            return None
-        # A mid-circuit outcome carries classical influence, which Pauli words cannot describe.
-        if any(isinstance(gate, qml.ops.MidMeasure | qml.ops.PauliMeasure) for gate in later):
-            return None
+        may_grow = sum(self._clifford(index) is None for index in cone) <= _MAX_NON_CLIFFORD_GATES
         group = set(self._words(position))
         for index in cone:
             if (clifford := self._clifford(index)) is not None:
                 group = {conjugated_word(word, clifford)[0] for word in group}
+            # A mid-circuit outcome carries classical influence, which Pauli words cannot describe.
+            elif isinstance(self._gates[index], qml.ops.MidMeasure | qml.ops.PauliMeasure):
+                return None
             elif not commute(self._words(index), group):
+                if not may_grow:
+                    return None
                 group.update(self._words(index))
         return frozenset(group)
+
+    def is_a_phase(self, position: int, cone: Sequence[int]) -> bool:
+        """Whether the gate only multiplies the state by a phase, as RZ does on a fresh wire.
+
+        That is so if its words hold only Z once they are moved back through the gates of ``cone``.
+        """
+        words = self._words(position)
+        for index in reversed(cone):
+            if (clifford := self._clifford(index)) is not None:
+                undone = [(axis, -count % 4) for axis, count in reversed(clifford)]
+                words = [conjugated_word(word, undone)[0] for word in words]
+            elif not commute(self._words(index), words):
+                return False
+        return not any(word.x for word in words)
 
     def _find_words(self, position: int) -> Sequence[Word]:
         """Return words whose products span the gate, at any value of its parameters."""

@@ -46,6 +46,7 @@ class Circuit:
         places: Mapping[int, tuple[int, int]],
         shift: float,
         idle: Collection[int] = (),
+        proves_zeros: bool = True,
     ) -> None:
         """
         Args:
@@ -53,9 +54,11 @@ class Circuit:
             places: For each parameter, its gate's position and its index in that gate's data.
             shift: The paper's s.
             idle: The positions of rotations by zero, which run only where they are shifted.
+            proves_zeros: Whether commutation may rule out a whole derivative. Otherwise light
+                cones alone decide whether a circuit runs, as they do for parameter shift.
         """
         self.operations, self.places = operations, places
-        self.shift, self.idle = shift, frozenset(idle)
+        self.shift, self.idle, self._proves_zeros = shift, frozenset(idle), proves_zeros
         self.cones = LightCones(operations, self.idle)
         self.parameter_at = {position: index for index, (position, _) in places.items()}
         """The parameter of each gate that has just one."""
@@ -119,20 +122,20 @@ class Circuit:
         return reduce(or_, (self.cones.future(position)[1] for position in positions), 0)
 
     def changed(self, terms: Terms, derivative: Derivative) -> frozenset[int]:
-        """Return the indices of the terms that every one of the parameters can change.
-
-        If commutation rules out every term in the light cones, those terms are returned all the
-        same. Light cones alone then decide whether a circuit runs, as they do for parameter shift.
-        """
+        """Return the indices of the terms that every one of the parameters can change."""
         influences = list(map(self._influence, self.positions((*derivative, *self.row))))
         reached = [terms.reached(wires) for wires, _ in influences]
         in_cones = frozenset.intersection(*reached) if reached else terms.everything
         changed = (terms.changed(words) for _, words in influences if words is not None)
-        return in_cones.intersection(*changed) or in_cones
+        found = in_cones.intersection(*changed)
+        return found if found or self._proves_zeros else in_cones
 
     def _find_influence(self, position: int) -> tuple[int, frozenset[Word] | None]:
         """Return the mask of wires that a gate reaches, and its ``Commutation.changes``."""
         cone, reach = self.cones.future(position)
+        earlier = self.needed(0, [position])[:-1] if self._proves_zeros else None
+        if earlier is not None and self._commutation.is_a_phase(position, earlier):
+            return reach, frozenset()
         return reach, self._commutation.changes(position, cone)
 
     @property

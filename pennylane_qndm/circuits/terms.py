@@ -41,10 +41,11 @@ class Terms:
         return frozenset(i for i, support in enumerate(self.supports) if support & wires)
 
     def _changed(self, words: frozenset[Word]) -> frozenset[int]:
-        """Return the terms that anticommute with any of the words. A projector always counts."""
+        """Return the terms that anticommute with any of the words, or a projector they flip."""
         terms = self.observable
         if isinstance(terms, BasisProjector):
-            return self.everything
+            is_flipped = any(not word.x.isdisjoint(terms.wires) for word in words)
+            return self.everything if is_flipped else frozenset()
         reached = sorted(self.reached(self._mask(w for word in words for w in word.wires)))
         if len(reached) * len(words) < _FEW_PAIRS:
             return frozenset(i for i in reached if not commute([terms.words[i]], words))

@@ -53,8 +53,10 @@ class DeviceInfo:
     """Whether it is known to add none. A device may be neither."""
     noise_by_measurement: bool = False
     """Whether the noise that it adds depends on what a circuit measures."""
-    pure_states: bool = False
-    """Whether it is built on a state-vector simulator, and so is noiseless without shots."""
+    twirls_gates: bool = False
+    """Whether its service draws random variants of each circuit, apart from every other's."""
+    extrapolated: bool = False
+    """Whether the call runs its circuit at several depths, as zero-noise extrapolation does."""
     shots_range: tuple[int, int] = (1, sys.maxsize)
     """The least and the most shots that one circuit may have."""
     job_for_each_circuit: bool = False
@@ -96,8 +98,14 @@ class DeviceInfo:
         """Whether error bars should count its chip's error rates, whether given or assumed."""
         return not self.noiseless and (self.noisy or bool(self.chip.gate_error))
 
-    def with_options(self, options: Options, shots: int | None) -> DeviceInfo:
-        """Return the description as the user's options amend it, for a run with these shots."""
+    def with_mode(self, options: Options) -> Options:
+        """Return the options with a mode. Noise would spoil the paper's deep circuits."""
+        is_ideal = self.noiseless and not options.gate_error
+        default = "standard" if is_ideal and not options.small_angles else "auto"
+        return replace(options, mode=options.mode or default)
+
+    def with_options(self, options: Options) -> DeviceInfo:
+        """Return the description as the user's options amend it."""
         device_min, device_max = self.shots_range
         user_min, user_max = options.shots_range or self.shots_range
         limits = max(device_min, user_min), min(device_max, user_max)
@@ -106,7 +114,7 @@ class DeviceInfo:
                 f"shots_range={options.shots_range} lies outside what {self.name} takes, which is "
                 f"{self.shots_range}. Leave the option out."
             )
-        chip, noiseless = self.chip, self.noiseless or (self.pure_states and not shots)
+        chip, noiseless = self.chip, self.noiseless
         if options.connectivity is not None:
             # A placement has already kept the pairs that lie in its region and are not broken.
             if self.placement is None or chip.pairs is None:

@@ -6,6 +6,7 @@ import math
 import sys
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
+from inspect import isfunction
 from typing import Any
 
 import networkx as nx
@@ -48,13 +49,13 @@ def describe(
     Of a large chip, only the region on which the ``tapes`` would run is described.
     ``as_planned`` may give the chip the error rates that a journal has kept.
     """
-    inner, coupling_map, by_measurement = device, None, False
+    inner, coupling_map, by_measurement, layers = device, None, False, [device]
     while hasattr(type(inner), "original_device"):  # a device transform, such as qml.add_noise
         if inner.transform is qml.transforms.transpile:
             coupling_map = inner.targs[0] if inner.targs else inner.tkwargs["coupling_map"]
         else:
             by_measurement |= _tells_measurements_apart(inner, {w for t in tapes for w in t.wires})
-        inner = inner.original_device
+        layers.append(inner := inner.original_device)
     transformed, legacy = inner is not device, isinstance(inner, qml.devices.LegacyDeviceFacade)
     inner = inner.target_device if legacy else inner
     facts = {
@@ -66,7 +67,10 @@ def describe(
     }
     for package, family in _FAMILIES.items():
         if any(cls.__module__.startswith(package) for cls in type(inner).__mro__):
-            facts.update(family(inner))
+            # The user's own code may model anything, and must not be bypassed.
+            is_own = type(inner).__module__.startswith(package)
+            facts.update(family(inner, is_own and not any(map(attachments, [*layers, inner]))))
+    facts["extrapolated"] = len({sum(len(op.wires) > 1 for op in t.operations) for t in tapes}) > 1
     options = options or Options()
     if "qiskit_qubits" in facts:
         facts.update(qiskit_region(inner, facts["qiskit_qubits"], tapes, options, as_planned))
@@ -75,7 +79,7 @@ def describe(
     if legacy:
         facts.update(own_simulator=False, equal_shots=True)
     if transformed or getattr(inner, "readout_err", None):
-        facts.update(noisy=True, noiseless=False, pure_states=False)
+        facts.update(noisy=True, noiseless=False)
         facts.update(skips_preprocessing=False, has_kernel=False, widest_rotation=0)
     if coupling_map is not None:
         graph = nx.Graph(coupling_map)
@@ -83,6 +87,11 @@ def describe(
         chip = replace(facts.get("chip", ALL_PAIRS), pairs=tuple(graph.edges)).on(wires)
         facts.update(transpiles=True, wires=wires, chip=chip)
     return DeviceInfo(**facts)
+
+
+def attachments(device: Any) -> list[str]:
+    """Return the methods that have been replaced on this very object, as by a timer or a spy."""
+    return [name for name in vars(device) if isfunction(getattr(type(device), name, None))]
 
 
 @qml.QueuingManager.stop_recording()
@@ -109,8 +118,7 @@ def _tells_measurements_apart(transformed: Any, wires: Iterable[Hashable]) -> bo
 def _simulator(device: Device, is_builtin: bool) -> Facts:
     """Return what PennyLane's simulators have in common.
 
-    A user's subclass has the same precision, but may model anything. So only a built-in class is
-    taken to be noiseless and safe to copy.
+    Only one without any of the user's code is taken to be noiseless, and safe to copy.
     """
     precision = float(np.finfo(getattr(device, "c_dtype", complex)).eps)
     facts = {"precision": precision, "own_simulator": is_builtin, "noiseless": is_builtin}
@@ -118,21 +126,19 @@ def _simulator(device: Device, is_builtin: bool) -> Facts:
     return {**facts, "shots_range": (1, _SIMULATED_SHOTS)}
 
 
-def _pennylane(device: Device) -> Facts:
-    is_builtin = type(device).__module__.startswith("pennylane.devices.")
+def _pennylane(device: Device, is_builtin: bool) -> Facts:
     pure = isinstance(device, qml.devices.DefaultQubit)
     if not (is_builtin or pure or isinstance(device, qml.devices.DefaultMixed)):
         return {}
-    facts = {**_simulator(device, is_builtin), "pure_states": pure}
+    facts = _simulator(device, is_builtin)
     facts["tensor_network"] = is_builtin and device.name == "default.tensor"
     if is_builtin and pure:
         facts.update(skips_preprocessing=True, has_kernel=True, widest_rotation=_WIDEST_ROTATION)
     return facts
 
 
-def _lightning(device: Device) -> Facts:
-    is_builtin = type(device).__module__.startswith("pennylane_lightning.")
-    facts = {**_simulator(device, is_builtin), "pure_states": True}
+def _lightning(device: Device, is_builtin: bool) -> Facts:
+    facts = _simulator(device, is_builtin)
     if device.name == "lightning.tensor" or internals.uses_mpi(device):
         facts.update(own_simulator=False)
     elif is_builtin and device.name in ("lightning.qubit", "lightning.kokkos"):
@@ -140,16 +146,17 @@ def _lightning(device: Device) -> Facts:
     return facts
 
 
-def _qiskit(device: Any) -> Facts:
+def _qiskit(device: Any, is_builtin: bool) -> Facts:
     legacy, backend = isinstance(device, qml.devices.LegacyDevice), device.backend
     simulated = type(backend).__module__.startswith(("qiskit_aer.", "qiskit.providers.basic"))
     noise = getattr(backend.options, "noise_model", None)
+    is_ideal = noise is None or noise.is_ideal()
     single_precision = getattr(backend.options, "precision", None) == "single"
     facts = {
         "always_samples": not (legacy and device.capabilities()["returns_state"]),
         "rounds_angles": True,
-        "noiseless": simulated and (noise is None or noise.is_ideal()),
-        "noisy": noise is not None and not noise.is_ideal(),
+        "noiseless": is_builtin and simulated and is_ideal,
+        "noisy": not is_ideal,
         "precision": float(np.finfo(np.float32 if single_precision else float).eps),
         "job_for_each_circuit": not legacy,
     }
@@ -158,9 +165,9 @@ def _qiskit(device: Any) -> Facts:
         return facts
     facts.update(only_means=_has_estimator_options(device), is_service=not simulated)
     facts.update(_twirling(internals.qiskit_options(device), bool(facts["only_means"])))
-    # A subclass may do more than the plug-in does, so it must not be bypassed. It is sent one
-    # circuit at a time, as the plug-in submits them, so that a failed job loses no other result.
-    if not type(device).__module__.startswith("pennylane_qiskit.") or "execute" in vars(device):
+    # The user's code is sent one circuit at a time, as the plug-in submits them, so that a failed
+    # job loses no other result.
+    if not is_builtin:
         return {**facts, "job_circuits": 1}
     facts.update(own_qiskit_jobs=True, job_for_each_circuit=False)
     facts.update(equal_shots=True, repeats_are_free=True)
@@ -178,7 +185,9 @@ def _twirling(options: dict[str, Any], uses_estimator: bool) -> Facts:
     factors = [number for number in given if isinstance(number, int)]  # the others are "auto"
     step = factors[0] if factors else TWIRLED_SHOTS
     most = math.prod(factors) if len(factors) == 2 else _IBM_JOB_SHOTS
-    return {"shots_step": step, "shots_range": (step, most)}
+    gates = twirling.get("enable_gates")
+    twirls_gates = gates if isinstance(gates, bool) else options.get("resilience_level") == 2
+    return {"shots_step": step, "shots_range": (step, most), "twirls_gates": twirls_gates}
 
 
 def _has_estimator_options(device: Any) -> bool:
@@ -196,7 +205,7 @@ def _has_estimator_options(device: Any) -> bool:
     return False
 
 
-def _braket(device: Any) -> Facts:
+def _braket(device: Any, is_builtin: bool) -> Facts:
     program_sets = internals.uses_program_sets(device)
     batches = getattr(device, "parallel", False) or program_sets
     noisy, backend = internals.has_noise_model(device), internals.braket_backend(device)
@@ -208,7 +217,8 @@ def _braket(device: Any) -> Facts:
         "is_service": "Local" not in type(backend).__name__,
         "shots_range": _braket_shots_range(device),
         "noisy": noisy,
-        "noiseless": kind == "SIMULATOR" and not noisy,
+        "noiseless": is_builtin and kind == "SIMULATOR" and not noisy,
+        "twirls_gates": internals.braket_debiases(device),
         "precision": float(np.finfo(float).eps),
     }
     if not batches and facts["is_service"]:
@@ -240,22 +250,20 @@ def _braket_shots_range(device: Any) -> tuple[int, int]:
     return max(least or 1 for least, _ in ranges), min(most or sys.maxsize for _, most in ranges)
 
 
-def _cirq(device: Any) -> Facts:
+def _cirq(device: Any, is_builtin: bool) -> Facts:
     """Keep the default of single precision, which Cirq uses although it declares double."""
-    return {
-        "noiseless": type(device).__name__ == "SimulatorDevice"
-        and device.short_name == "cirq.simulator"
-    }
+    return {"noiseless": is_builtin and device.short_name == "cirq.simulator"}
 
 
-def _ionq(device: Any) -> Facts:
+def _ionq(device: Any, is_builtin: bool) -> Facts:
     """IonQ's plug-in sends one job for each distinct number of shots, and gives no error rates."""
     is_simulator = device.target == "simulator"
-    noiseless = is_simulator and device.noise_model in (None, "ideal")
+    noiseless = is_builtin and is_simulator and device.noise_model in (None, "ideal")
     debiases = (device.error_mitigation or {}).get("debiasing")
     return {
         "is_service": True,
         "repeats_are_free": True,
+        "twirls_gates": bool(debiases),
         "small_piece": _IONQ_DEBIASED_SHOTS,
         "shots_range": (_IONQ_DEBIASED_SHOTS if debiases else 1, sys.maxsize),
         "job_circuits": _IONQ_JOB_CIRCUITS,

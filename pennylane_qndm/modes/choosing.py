@@ -44,6 +44,8 @@ def auto(setting: Setting, terms: Terms, wanted: Sequence[Derivative]) -> list[P
     """
     if not _can_serve(hybrid, setting, terms, wanted):
         return reversed_mode(setting, terms, wanted)
+    if not setting.may_add_gates:
+        return list(hybrid(setting, terms, wanted))
     entries, others = _of_order_two(wanted), [d for d in wanted if len(d) != 2]
     is_exact = setting.shots is None and setting.device.noiseless
     one_by_one = standard if is_exact and setting.wires.has_detector else hybrid

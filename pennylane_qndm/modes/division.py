@@ -11,7 +11,7 @@ from ..circuits.structure import Derivative
 from ..estimation.estimates import Estimate
 from ..estimation.shot_splits import split
 from ..protocols.setting import Setting
-from ..protocols.tasks import Batches, Task, together, with_misreads
+from ..protocols.tasks import Batches, Task, once_each, together, with_misreads
 from ..protocols.two_stages import GroupsByVariance
 from .offers import predict_together
 
@@ -51,6 +51,7 @@ class Division:
     def run(self, shots: Sequence[int | None], budget: int | None) -> Batches[list[Estimate]]:
         """Run the tasks with these shots. Each run has a calibration of its own."""
         runs = together([task.run(n) for task, n in zip(self.allowances, shots, strict=True)])
+        runs = once_each(runs)
         if not (budget and self.calibrated_wires):
             return runs
         return with_misreads(

@@ -36,7 +36,8 @@ def direct_groups(
     absolute weights.
     """
     fully_commuting = terms.grouping.groups(indices, qubit_wise=False)
-    if setting.device.tensor_network:  # Clifford gates would only add to its entanglement
+    # In a tensor network, Clifford gates would only add to the entanglement.
+    if setting.device.tensor_network or not setting.may_add_gates:
         return terms.grouping.groups(indices, qubit_wise=True)
     cap = setting.options.max_gates
     if setting.device.noiseless and cap is None:

@@ -118,7 +118,7 @@ def _of_least_error(setting: Setting, terms: Terms, derivative: Derivative) -> S
     circuit, device, cap = setting.circuit, setting.device, setting.options.max_gates
     indices, stops = circuit.changed(terms, derivative), stops_of(circuit, derivative)
     direct = direct_offers(setting, terms, {derivative: indices})
-    if not setting.wires.has_detector:
+    if not (setting.wires.has_detector and setting.may_add_gates):
         return list(direct.values())
     weights, gates_matter = [stop.weight for stop in stops], cap is not None or not device.noiseless
     own_gates, behind = 0, 0.0

@@ -45,7 +45,7 @@ def refusal(setting: Setting, division: Division, portions: Portions) -> QNDMErr
             return error
         for derivative in task.derivatives:
             least_budget[derivative] += (
-                task.least_shots / len(task.derivatives) / portions[derivative]
+                task.least_shots / len(task.derivatives) / task.sharing / portions[derivative]
             )
     needed = max(least_budget.values(), default=0)
     if options.budget is not None and needed > options.budget + SHOT_ROUNDING:

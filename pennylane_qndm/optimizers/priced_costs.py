@@ -64,7 +64,7 @@ class PricedCost:
         rates = _turning_rates(nearby)
         is_linear = np.isclose(rates, _turning_rates(here), rtol=1e-5, atol=0) & (rates > 0)
         self.scales = np.where(is_linear, rates, np.fmax(rates, 1))
-        first, *others = nearby.circuits
+        (first, *others), self._ordinary = nearby.circuits, here.value
         is_one_number = not others and first.weights.size == 1
         self._is_one_mean = is_one_number and is_mean(first.tape.measurements[0])
         self.least_budget, self.least_step = _least(partial(self.price, self.gradient, aside))
@@ -108,7 +108,10 @@ class PricedCost:
         bias = (rough.mean() - fine.value) / (_REPEATS - 1)
         noise = rough.std(ddof=1) * np.sqrt(_REPEATS + 1 / _REPEATS) / (_REPEATS - 1)
         errors = fine.errors(0)
-        noise = max(noise, errors.scatter[0])
+        # At a minimum the loss may have no slope, and every shot may agree. One shot that did not
+        # would still move it a little of the way to its value at ordinary results.
+        unseen = np.nan_to_num(abs(self._ordinary - fine.value), posinf=0) / (_REPEATS * budget)
+        noise = max(noise, errors.scatter[0]) or unseen
         return float(fine.value - bias), float(np.hypot(noise, errors.likely_bias[0]))
 
     def price(self, measure: Measure, x: np.ndarray, budget: int) -> int:
@@ -129,8 +132,8 @@ class PricedCost:
 
 
 def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:
-    mode = given.get("mode", "auto")
-    return {"mode": mode, "small_angles": mode in MODES_WITH_SLICES, **given}
+    mode = given.get("mode") or "auto"
+    return {"small_angles": mode in MODES_WITH_SLICES, **given, "mode": mode}
 
 
 def _least(price: Callable[[int], int]) -> tuple[int, int]:

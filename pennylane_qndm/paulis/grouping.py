@@ -69,7 +69,7 @@ def grouping_of(words: tuple[Word, ...], sizes: tuple[float, ...]) -> Grouping:
     return Grouping(letter_table(words)[0], np.array(sizes))
 
 
-def commuting_sets(sums: Sequence[PauliSum]) -> list[list[int]]:
+def commuting_sets(sums: Sequence[PauliSum], qubit_wise: bool = False) -> list[list[int]]:
     """Partition sums of words into sets that commute, and return the sums' indices in each set.
 
     Each sum joins the first set that it commutes with.
@@ -81,7 +81,7 @@ def commuting_sets(sums: Sequence[PauliSum]) -> list[list[int]]:
     for number, terms in enumerate(sums):
         ranks = range(start, start + len(terms))
         start = ranks.stop
-        conflicts = reduce(or_, (grouping.conflicts(rank, False) for rank in ranks))
+        conflicts = reduce(or_, (grouping.conflicts(rank, qubit_wise) for rank in ranks))
         place = next((k for k, bits in enumerate(words_by_set) if not bits & conflicts), len(sets))
         if place == len(sets):
             sets.append([])

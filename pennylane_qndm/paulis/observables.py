@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import chain
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -52,7 +52,7 @@ class PauliSum:
 
     @cached_property
     def wires(self) -> tuple[Hashable, ...]:
-        return tuple(dict(chain.from_iterable(self.words)))
+        return tuple(dict(itertools.chain.from_iterable(self.words)))
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -177,7 +177,8 @@ def weighted_sum(sums: Sequence[PauliSum], weights: np.ndarray) -> PauliSum:
     for observable, column in zip(sums, weights.T, strict=True):
         for word, coefficient in observable.items():
             terms[word] = terms.get(word, 0) + coefficient * column
-    kept = {word: tuple(c.tolist()) for word, c in terms.items() if c.any()}
+    least = _ROUNDING * max((np.abs(c).max() for c in terms.values()), default=0)
+    kept = {word: tuple(c.tolist()) for word, c in terms.items() if np.abs(c).max() > least}
     _check_terms(len(kept))
     constant = weights @ [observable.constant for observable in sums]
     if len(weights) > 1:  # a batch is only differentiated, so its constant does not matter
@@ -231,6 +232,13 @@ def sentence_derivative(op: Operator, indices: Sequence[int]) -> PauliSentence:
 def bit_projector(wire: Hashable, bit: int) -> PauliSentence:
     """|bit⟩⟨bit| on one wire."""
     return PauliSentence({PauliWord({}): 0.5, PauliWord({wire: "Z"}): 0.5 - int(bit)})
+
+
+@lru_cache(maxsize=16)
+def outcome_projectors(wires: tuple[Hashable, ...]) -> list[PauliSum]:
+    """Return the projector on each outcome of some wires, in the order of ``qml.probs``."""
+    outcomes = itertools.product((0, 1), repeat=len(wires))
+    return [pauli_sum(multiply(*map(bit_projector, wires, bits))) for bits in outcomes]
 
 
 def multiply(*factors: PauliSentence) -> PauliSentence:

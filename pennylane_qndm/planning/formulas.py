@@ -27,6 +27,9 @@ class Formula:
     def __init__(self, coefficients: Mapping[_Product, Any]) -> None:
         self._coefficients = {key: c for key, c in coefficients.items() if np.any(c)}
         self.inputs = list(dict.fromkeys(x for key in self._coefficients for x, _ in key))
+        self.is_linear = all(
+            len(key) < 2 and all(p == 1 for _, p in key) for key in self._coefficients
+        )
 
     @classmethod
     def constant(cls, value: Any) -> Formula:

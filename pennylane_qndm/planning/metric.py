@@ -39,6 +39,7 @@ class Metric:
         # An entry holds only first derivatives of the state, so tangents can serve it.
         unflattened = in_rotations(with_tangents(unflattened))
         self._sums = unflattened.sums
+        self.joint_of: dict[Hashable, Hashable] = {}
         self._flat = flattened(unflattened, device, keep_preparation=False)
         self._circuit = Circuit(self._flat.operations, self._flat.places, options.shift)
         self.setting = Setting.of(self._circuit, options, device, wires, budgets=list(tape.shots))

@@ -6,11 +6,12 @@ from collections import defaultdict
 from collections.abc import Collection, Hashable
 from dataclasses import replace
 from functools import cache, cached_property, partial
-from itertools import accumulate
+from itertools import accumulate, chain
+from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import ExpectationMP, MeasurementProcess, VarianceMP
+from pennylane.measurements import ExpectationMP, MeasurementProcess, ProbabilityMP, VarianceMP
 from pennylane.pauli import PauliSentence, PauliWord
 from pennylane.tape import QuantumScript
 
@@ -20,11 +21,13 @@ from ..devices.description import DeviceInfo
 from ..errors import UnsupportedError
 from ..modes.choosing import MODES, tasks_for
 from ..modes.division import Division, Portions
+from ..modes.joints import Joint, joints_of
 from ..modes.values import Words, value
 from ..options import Options
 from ..paulis import observables
 from ..paulis.observables import BasisProjector, Observable, PauliSum
-from ..protocols.fallback import FallbackTask, Unreadable, shift_stops
+from ..protocols.fallback import FallbackTask, Unreadable, shadow_spread, shift_stops
+from ..protocols.joint import Table, z_words
 from ..protocols.setting import Setting
 from ..protocols.spare_wires import SpareWires
 from ..protocols.standard import stops_of
@@ -42,7 +45,7 @@ class Outputs:
     """The formulas for the derivatives of a tape's outputs.
 
     With ``weights``, which has a row for each sample, there is a single output: the weighted sum of
-    the tape's outputs.
+    the tape's outputs, in which each entry of a ``probs`` has a weight of its own.
     """
 
     takes_tangents = reads_directly = True
@@ -69,6 +72,12 @@ class Outputs:
             self._unflattened = in_rotations(self._unflattened, allow_sums=False)
         self.postselects = bool(self._postselected)
         self._flat = flattened(self._unflattened, device, keep_preparation=True)
+        may_join = self.reads_directly and weights is None and any(derivatives)
+        self._joints = joints_of(tape, options, device) if may_join and not self.postselects else {}
+        self.joint_of: dict[Hashable, Hashable] = {}
+        """For each quantity that is read together with others, their joint."""
+        tables = (m for k, m in enumerate(tape.measurements) if self._is_table(k))
+        self._flat.operations.extend(gate for m in tables for gate in m.diagonalizing_gates())
         if first_order and options.rewrites_gates:
             self._flat = with_idle_gates(self._flat)
         idle = [
@@ -76,7 +85,9 @@ class Outputs:
             for i in self._unflattened.idle | self._flat.idle
             if i in self._flat.places
         ]
-        self._circuit = Circuit(self._flat.operations, self._flat.places, options.shift, idle)
+        self._circuit = Circuit(
+            self._flat.operations, self._flat.places, options.shift, idle, options.rewrites_gates
+        )
         self.setting = Setting.of(
             self._circuit, options, device, wires, batch_shape(tape), list(tape.shots)
         )
@@ -96,11 +107,11 @@ class Outputs:
 
     def tasks(self, quantity: Hashable, portions: Portions) -> Division:
         """Return the tasks for some derivatives of a quantity that the formulas have named."""
-        if isinstance(quantity, Words):
+        if isinstance(quantity, Words | Joint):
             return quantity.tasks(self.setting, portions)
         if isinstance(quantity, Terms):
             is_value = self.reads_directly and list(portions) == [()]
-            mode = value if is_value else MODES[self._options.mode]
+            mode = value if is_value else MODES[str(self._options.mode)]
             return tasks_for(self.setting, quantity, portions, mode)
         assert isinstance(quantity, Unreadable)
         setting = replace(self.setting, circuit=self._unflattened_circuit)
@@ -128,15 +139,19 @@ class Outputs:
         ):
             return ZERO
         m = self._tape.measurements[output]
-        if power and (m.obs is None or not isinstance(m, ExpectationMP | VarianceMP)):
+        is_moment = m.obs is not None and isinstance(m, ExpectationMP | VarianceMP)
+        is_table = self._is_table(output) and not coefficients
+        if power and not (is_moment or is_table or self._weights is not None):
             return self._fallback_for_output(m, power, derivative)
         terms = self._terms(output, power, coefficients)
         constant = ZERO if angles else Formula.constant(terms.observable.constant)
         if not (indices := self._circuit.changed(terms, angles)):
             return constant
-        obstacle = self._allocation or self._circuit.obstacle(angles, terms.wires_of(indices))
-        if obstacle is not None:
+        wires = terms.wires_of(terms.everything if is_table else indices)
+        if (obstacle := self._allocation or self._circuit.obstacle(angles, wires)) is not None:
             visible, reason = terms.subset(indices), f"{obstacle.name} cannot be undone"
+            if is_table:
+                return self._fallback(m, angles, 0.5, reason)
             spread = float(np.abs(visible.coefficients).sum())
             return constant + self._fallback(qml.expval(visible.operator()), angles, spread, reason)
         if coefficients and not angles and len(terms.observable) == 1 and self.reads_directly:
@@ -144,10 +159,20 @@ class Outputs:
             size = abs(factor * self._coefficients[output][coefficients[0]])
             measured = Formula.measured(words, words.add(word, derivative, size))
             return constant + Formula.constant(factor) * measured
-        has_effect = bool(stops_of(self._circuit, angles))
-        return constant + Formula.measured(terms, angles) if has_effect else constant
+        if not stops_of(self._circuit, angles):
+            return constant
+        if (joint := self._joints.get(output)) and not coefficients:
+            joint.add(terms, angles)
+            self.joint_of[terms] = joint
+        return constant + Formula.measured(terms, angles)
+
+    def _is_table(self, output: int) -> bool:
+        return output in self._joints and isinstance(self._tape.measurements[output], ProbabilityMP)
 
     def _find_terms(self, output: int, power: int, indices: Derivative) -> Terms:
+        if self._is_table(output):
+            wires = map(observables.plain_label, self._tape.measurements[output].wires)
+            return Table(z_words(wires), self._circuit.cones)
         return Terms(self._observable(output, power, indices), self._circuit.cones)
 
     def _observable(self, output: int, power: int, indices: Derivative) -> Observable:
@@ -156,8 +181,13 @@ class Outputs:
         if power == 0:
             return BasisProjector(tuple(self._postselected), tuple(self._postselected.values()))
         if self._weights is not None:
-            sums = [self._as_sum(m, power, indices) for m in self._tape.measurements]
-            return observables.weighted_sum(sums, self._weights)
+            sums = [
+                observables.outcome_projectors(tuple(m.wires))
+                if isinstance(m, ProbabilityMP)
+                else [self._as_sum(m, power, indices)]
+                for m in self._tape.measurements
+            ]
+            return observables.weighted_sum(list(chain(*sums)), self._weights)
         if not (indices or self._postselected):
             plain = observables.parse_observable(m.obs)
             if isinstance(m, ExpectationMP) or isinstance(plain, BasisProjector):
@@ -187,7 +217,7 @@ class Outputs:
         self, m: MeasurementProcess, power: int, derivative: Derivative
     ) -> Formula:
         """Use parameter shift for an output that is not the mean or variance of an observable."""
-        name = "probs" if isinstance(m, qml.measurements.ProbabilityMP) else str(m)
+        name = "probs" if isinstance(m, ProbabilityMP) else str(m)
         if self._postselected or any(i >= self._observable_starts[0] for i in derivative):
             cause = "postselection" if self._postselected else "a trainable observable"
             raise UnsupportedError(
@@ -197,16 +227,16 @@ class Outputs:
         reaches = [cones.future(self._flat.places[i][0])[1] for i in derivative]
         if m.wires and m.mv is None and not all(reach & cones.mask(m.wires) for reach in reaches):
             return ZERO
-        spread = 0.5
+        spread: Any = 0.5
         if isinstance(m, ExpectationMP | VarianceMP):
             spread = float(np.max(np.abs(m.eigvals()))) ** power
             m = _power(m, power)
         elif isinstance(m, qml.measurements.ShadowExpvalMP):
-            spread = np.inf
+            spread = shadow_spread(m)
         return self._fallback(m, derivative, spread, f"the detector cannot read {name}")
 
     def _fallback(
-        self, measurement: MeasurementProcess, angles: Derivative, spread: float, reason: str
+        self, measurement: MeasurementProcess, angles: Derivative, spread: Any, reason: str
     ) -> Formula:
 
         if self._options.fallback is None:

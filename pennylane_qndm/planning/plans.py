@@ -66,7 +66,7 @@ class Plan:
             tape = tape.copy(shots=shots, trainable_params=tape.trainable_params)
         self.derivatives = list(derivatives)
         self.budgets: list[int | None] = list(tape.shots) or [None]
-        device = device.with_options(options, min(tape.shots, default=None))
+        options, device = device.with_mode(options), device.with_options(options)
         self.options, self.device, self._batch = options, device, batch_shape(tape)
         has_one_output = outputs is Metric or weights is not None
         self.shapes = [()] if has_one_output else output_shapes(tape, device.wires)
@@ -102,17 +102,11 @@ class Plan:
         refusals = []
         fewest_shots = min(filter(None, self._tape_shots), default=self.budgets[0])
         for number, sample in enumerate(self._samples):
-            # A derivative divides its budget equally between the inputs of its formula.
-            wanted: dict[Hashable, dict[Derivative, float]] = defaultdict(
-                lambda: defaultdict(float)
-            )
-            for inputs in (formulas[number].inputs for formulas in self._formulas.values()):
-                for quantity, derivative in inputs:
-                    wanted[quantity][derivative] += 1 / len(inputs)
-            for quantity, portions in wanted.items():
+            for quantity, portions in self._portions(number).items():
                 tasks = list((division := sample.tasks(quantity, portions)).allowances)
                 self._divisions.update(dict.fromkeys(tasks, division))
-                self.tasks.update({t: [(quantity, d) for d in t.derivatives] for t in tasks})
+                for task in tasks:
+                    self.tasks[task] = [(task.quantity or quantity, d) for d in task.derivatives]
                 if isinstance(quantity, Unreadable):  # the fallback ignores the budget
                     refusals += [gates_refusal(tasks), shots_refusal(tasks[0], fewest_shots)]
                 else:
@@ -124,6 +118,23 @@ class Plan:
             )
         if errors := list(filter(None, refusals)):
             raise max(errors, key=lambda e: e.least if isinstance(e, GateLimitError) else 0)
+
+    def _portions(self, sample: int) -> dict[Hashable, dict[Derivative, float]]:
+        """Divide each derivative's budget equally between the measurements that it needs.
+
+        Each output has a budget of its own, unless it shares a joint with others.
+        """
+        joint_of = self._samples[sample].joint_of
+        needs: dict[Hashable, dict[Input, None]] = defaultdict(dict)
+        for (derivative, output), formulas in self._formulas.items():
+            for quantity, measured in formulas[sample].inputs:
+                joint = joint_of.get(quantity)
+                needs[derivative, joint or output][joint or quantity, measured] = None
+        portions: dict[Hashable, dict[Derivative, float]] = defaultdict(lambda: defaultdict(float))
+        for inputs in needs.values():
+            for quantity, measured in inputs:
+                portions[quantity][measured] += 1 / len(inputs)
+        return portions
 
     def shots(self, task: Task, copy: int) -> int | None:
         """Return the shots that a task may spend, for one entry of the shot vector."""
@@ -198,7 +209,10 @@ class Plan:
             slopes: dict[Task, list[tuple[int, int, float]]] = defaultdict(list)
             for row, derivative in enumerate(derivatives):
                 formula = self._formulas[derivative, output][sample]
-                for served, slope in formula.slopes(self._values[copy]).items():
+                values = {
+                    x: self._off_zero(x, copy) for x in formula.inputs if not formula.is_linear
+                }
+                for served, slope in formula.slopes(values).items():
                     for task, place in self._served_by[served]:
                         slopes[task].append((place, row, slope))
             for task, listed in slopes.items():
@@ -213,6 +227,18 @@ class Plan:
         values = np.array([self.value(derivative, output, copy) for derivative in derivatives])
         value = (weights.T @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
         return replace(Estimate.stack(samples) if self._splits_batch else samples[0], value=value)
+
+    def _off_zero(self, served: Input, copy: int) -> float:
+        """Return a measured value, or its noise if that is larger.
+
+        The error of a product would vanish where both its factors were read as zero.
+        """
+        estimates = ((self.estimates[copy][task], row) for task, row in self._served_by[served])
+        noise, value = (
+            math.hypot(*(e.scatter[row] for e, row in estimates)),
+            self._values[copy][served],
+        )
+        return math.copysign(max(abs(value), noise), value)
 
     def by_arguments(
         self, indices: Sequence[int], jacobian: np.ndarray, output: int, copy: int

@@ -1,9 +1,9 @@
-"""Runs a circuit as several, where a device limits the shots of a circuit or of a job."""
+"""Runs a circuit as several: in twirled variants, and where a device limits the shots."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from pennylane.tape import QuantumScript
 
 from ..devices.description import DeviceInfo
 from ..protocols.tasks import Batches, Result, relayed
+from .twirling import Twirler
 
 # These weigh variance against a service's costs, so they are choices that no benchmark set.
 # Making a batch's shots equal may raise its variance by these fractions. The higher one is for a
@@ -23,20 +24,40 @@ _REPEATS_OF_SMALL_PIECES = 2.5
 _LOSS_WORTH_A_JOB = 0.25
 
 
-def repeated(batches: Batches[Any], device: DeviceInfo) -> Batches[Any]:
-    """Cut each batch's circuits into pieces that the device takes, and join the pieces' results."""
+def twirled(batches: Batches[Any], device: DeviceInfo) -> Batches[Any]:
+    """Run each circuit in its twirled variants."""
 
-    def run_in_pieces(circuits: list[QuantumScript]) -> Batches[Sequence[Result]]:
+    def cut(circuits: list[QuantumScript]) -> list[list[QuantumScript]]:
+        twirler, distinct = Twirler(device), {id(circuit): circuit for circuit in circuits}
+        variants = {key: twirler.variants(circuit) for key, circuit in distinct.items()}
+        return [variants[id(circuit)] for circuit in circuits]
+
+    return _in_pieces(batches, cut)
+
+
+def repeated(batches: Batches[Any], device: DeviceInfo) -> Batches[Any]:
+    """Cut each batch's circuits into pieces that the device takes."""
+
+    def cut(circuits: list[QuantumScript]) -> list[list[QuantumScript]]:
         shots = [circuit.shots.total_shots for circuit in circuits]
         if device.equal_shots and shots and all(shots):
             counts = pieces_in_jobs(shots, device)
         else:
             counts = [device.pieces(count) if count else [] for count in shots]
-        pieces = list(map(_with_shots, circuits, counts))
+        return list(map(_with_shots, circuits, counts))
+
+    return _in_pieces(batches, cut)
+
+
+def _in_pieces(
+    batches: Batches[Any], cut: Callable[[list[QuantumScript]], list[list[QuantumScript]]]
+) -> Batches[Any]:
+    def run(circuits: list[QuantumScript]) -> Batches[Sequence[Result]]:
+        pieces = cut(circuits)
         answers = iter((yield [piece for group in pieces for piece in group]))
         return [_joined(group, [next(answers) for _ in group]) for group in pieces]
 
-    return relayed(batches, run_in_pieces)
+    return relayed(batches, run)
 
 
 def pieces_in_jobs(shots: Sequence[int], device: DeviceInfo) -> list[list[int]]:
@@ -110,15 +131,16 @@ def _with_shots(circuit: QuantumScript, counts: list[int]) -> list[QuantumScript
 
 
 def _joined(pieces: Sequence[QuantumScript], results: Sequence[Result]) -> Result:
-    """Combine the results of equal pieces: samples are concatenated, and others averaged."""
+    """Combine the results of a circuit's pieces: samples are concatenated, and others averaged."""
     if len(results) == 1:
         return results[0]
-    shots, measurements = sum(result.shots or 0 for result in results), pieces[0].measurements
+    counts, measurements = [result.shots or 0 for result in results], pieces[0].measurements
+    shots = sum(counts)
     if len(measurements) > 1:
-        return Result(tuple(np.mean([result.value for result in results], axis=0)), shots)
+        return Result(tuple(np.average([r.value for r in results], 0, counts)), shots)
     arrays = [np.asarray(qml.math.to_numpy(result.value)) for result in results]
     if isinstance(measurements[0], qml.measurements.SampleMP):
         batch = () if pieces[0].batch_size is None else (pieces[0].batch_size,)
         tables = (array.reshape(*batch, -1, len(measurements[0].wires)) for array in arrays)
         return Result(np.concatenate(list(tables), axis=-2), shots)
-    return Result(np.mean(arrays, axis=0), shots)
+    return Result(np.average(arrays, 0, counts), shots)

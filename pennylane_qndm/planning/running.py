@@ -11,7 +11,7 @@ from pennylane.tape import QuantumScript
 
 from ..protocols.tasks import Batches, drive, together
 from .plans import Plan
-from .repeats import repeated
+from .repeats import repeated, twirled
 from .warnings import warn_after_running, warn_before_running
 
 Execute = Callable[[list[QuantumScript]], Sequence[Any]]
@@ -21,8 +21,12 @@ def batches(plans: Sequence[Plan]) -> Batches[None]:
     """Yield the merged batches of all the plans' tasks, and record the estimates in the plans."""
     if not plans:
         return
-    runs = [plan.run(copy) for plan in plans for copy in range(len(plan.budgets))]
-    yield from repeated(together(runs), plans[0].device)
+    runs = together([plan.run(copy) for plan in plans for copy in range(len(plan.budgets))])
+    device, options = plans[0].device, plans[0].options
+    may_twirl = options.mode != "standard" and options.calibrate and not device.twirls_gates
+    if may_twirl and device.chip.likely_gate_error:
+        runs = twirled(runs, device)
+    yield from repeated(runs, device)
 
 
 def run(plans: Sequence[Plan], execute: Execute, device: object) -> None:

@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ..chips import ASSUMED_GATE_ERROR
 from ..errors import BiasWarning, FallbackWarning, QNDMWarning, UnsupportedError, VisibilityWarning
 from ..estimation.estimates import Estimate
 from ..options import Options
@@ -45,7 +46,7 @@ def warn_after_running(plans: Sequence[Plan]) -> None:
     warn_of_readings([e for plan in plans for copy in plan.estimates for e in copy.values()])
     noisy = [plan for plan in plans if not plan.device.noiseless or plan.options.calibrate is True]
     if noisy:
-        warn_of_damping(max(map(_worst_damping, noisy)), noisy[0].options)
+        warn_of_damping(max(map(_worst_damping, noisy)), noisy[0])
 
 
 def _worst_damping(plan: Plan) -> float:
@@ -107,12 +108,15 @@ def warn_of_readings(estimates: Sequence[Estimate]) -> None:
         )
 
 
-def warn_of_damping(damping: float, options: Options) -> None:
-    """Warn if noise has shrunk a derivative too far. ``damping`` is the largest fraction lost."""
+def warn_of_damping(damping: float, plan: Plan) -> None:
+    """Warn if noise may have spoilt a derivative. ``damping`` is the largest fraction lost."""
     if damping > TOLERATED_DAMPING:
+        assumed = f"an assumed gate error of {ASSUMED_GATE_ERROR:.0%}"
+        rates = assumed if plan.device.chip.gate_error is None else "its error rates"
         warnings.warn(
-            "The device's noise has lowered the visibility, and probably left a derivative "
-            f"{damping:.0%} too small. {_remedies(options)}",
+            f"The device's noise may have left a derivative wrong by {damping:.0%} or more, in "
+            f"either direction. That is an estimate, from the visibility and {rates}. "
+            f"{_remedies(plan.options)}",
             VisibilityWarning,
             stacklevel=2,
         )

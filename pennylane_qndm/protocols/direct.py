@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import ChainMap
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -37,15 +38,17 @@ def group_readout(setting: Setting, terms: Terms, *parts: frozenset[int]) -> Rea
     and sample.
     """
     if (key := (Readout, terms, parts)) not in setting.known:
-        # Dividing by the largest coefficient keeps the variances from overflowing.
-        unit = terms.sizes.max()
-        sums = [
-            PauliSum(chosen.words, tuple(column))
-            for chosen in map(terms.subset, parts)
-            for column in np.reshape(chosen.coefficients, (len(chosen.words), -1)).T / unit
-        ]
-        setting.known[key] = Readout(sums, setting.device)
+        setting.known[key] = Readout(scaled_sums(terms, *parts), setting.device)
     return setting.known[key]
+
+
+def scaled_sums(terms: Terms, *parts: frozenset[int]) -> list[PauliSum]:
+    """Dividing by the largest coefficient keeps the variances from overflowing."""
+    return [
+        PauliSum(chosen.words, tuple(column))
+        for chosen in map(terms.subset, parts)
+        for column in np.reshape(chosen.coefficients, (len(chosen.words), -1)).T / terms.sizes.max()
+    ]
 
 
 def predict_group(
@@ -88,6 +91,8 @@ class DirectTask(Task):
     """
 
     kind = "direct"
+    reads_means = True
+    """Whether the words' exact means are all that it needs of a device without shots."""
 
     def __init__(self, setting: Setting, terms: Terms, parts: Parts) -> None:
         super().__init__(setting, list(parts))
@@ -135,7 +140,7 @@ class DirectTask(Task):
         return circuit.needed(self._terms.wires_of(self.group), positions)
 
     @qml.QueuingManager.stop_recording()
-    def _tape(self, number: int, shots: int | None) -> QuantumScript:
+    def tape(self, number: int, shots: int | None) -> QuantumScript:
         if (number, shots) not in self._built:  # the entries of a shot vector share tapes
             shifted = self.setting.circuit.shifted(self._shifts[number]).operations
             operations = [*(shifted[i] for i in self._kept), *self.readout.gates]
@@ -143,7 +148,7 @@ class DirectTask(Task):
                 # Every sample needs its own shots. If no broadcast gate is left, a rotation by zero
                 # keeps the tape broadcast.
                 operations.append(qml.RZ(np.zeros(self.setting.batch), self.readout.wires[:1]))
-            measurements = self.readout.measurements(exact=shots is None)
+            measurements = self.readout.measurements(exact=shots is None and self.reads_means)
             self._built[number, shots] = QuantumScript(
                 operations, measurements, shots, trainable_params=[]
             )
@@ -163,7 +168,7 @@ class DirectTask(Task):
 
         Returns each one's weighted part of the derivatives, and the calibration that they have.
         """
-        results = yield [self._tape(number, count) for number, count in enumerate(counts)]
+        results = yield [self.tape(number, count) for number, count in enumerate(counts)]
         weights = self.weights * self._terms.sizes.max()
         parts = [self._read(result).scaled(w) for result, w in zip(results, weights, strict=True)]
         return parts, results[0].misreads
@@ -173,11 +178,17 @@ class DirectTask(Task):
         estimate, rows = Estimate.sum(parts), len(self.derivatives)
         if self.setting.device.noiseless:
             return estimate
-        gates = np.repeat(self._damping_gates, len(self.readout.largest) // rows)
-        damping, drift = self.setting.damping(gates, self.readout, misreads)
+        damping, drift = self._damping(misreads)
         column = (rows, *[-1] * len(self.setting.batch))
         drift = max(drift, VALUE_DRIFT) if () in self._parts else drift
-        return estimate.damped(damping.reshape(column), self._norms.reshape(column), drift)
+        estimate = estimate.damped(damping.reshape(column), self._norms.reshape(column), drift)
+        # The error bar allows for noise on any device, but a warning needs a sign of it.
+        is_noisy = self.setting.device.states_its_noise or (misreads and misreads.saw_errors)
+        return estimate if is_noisy else replace(estimate, damping=0.0)
+
+    def _damping(self, misreads: Misreads | None) -> tuple[Any, float]:
+        sums = len(self.readout.largest) // len(self.derivatives)
+        return self.setting.damping(np.repeat(self._damping_gates, sums), self.readout, misreads)
 
     def _read(self, outcome: Result) -> Estimate:
         result, shots, misreads = outcome

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -15,6 +16,7 @@ from ..circuits.shift_rules import ShiftRule
 from ..circuits.structure import Circuit, Derivative
 from ..errors import UnsupportedError
 from ..estimation.estimates import Estimate, Reading
+from ..paulis.observables import pauli_sentence, pauli_sum
 from .setting import Setting
 from .standard import Stop, stops_of
 from .tasks import Batches, Task
@@ -27,7 +29,7 @@ class Unreadable:
     """A measurement that the detector cannot serve."""
 
     measurement: MeasurementProcess
-    spread: float
+    spread: Any
     """A bound on the standard deviation of one shot."""
     reason: str
     """What the warning says."""
@@ -60,8 +62,21 @@ class FallbackTask(Task):
         if shots is None or not self.setting.may_misread:
             return estimate
         device, wires = self.setting.device, len(self._target.measurement.wires)
-        kept = device.chip.visibility(self.two_qubit_gates() * device.states_its_noise, wires)
+        kept = device.chip.visibility(self.two_qubit_gates(), wires)
         return estimate.damped(1 - kept, self._target.spread)
+
+
+def shadow_spread(shadows: qml.measurements.ShadowExpvalMP) -> Any:
+    """Bound one snapshot's standard deviation. A word of k letters has a variance of at most 3ᵏ."""
+
+    def bound(observable: Any) -> float:
+        terms = pauli_sum(pauli_sentence(observable)).items()
+        return sum(abs(size) * 3 ** (len(word) / 2) for word, size in terms)
+
+    # A median of means is noisier than their mean, by up to √(π/2).
+    factor = math.sqrt(math.pi / 2) if shadows.k > 1 else 1
+    is_list = isinstance(shadows.H, list | tuple)
+    return factor * (np.array([*map(bound, shadows.H)]) if is_list else bound(shadows.H))
 
 
 def shift_stops(circuit: Circuit, derivative: Derivative, sampled: bool) -> list[Stop]:

@@ -23,7 +23,8 @@ class OverlapTask(PathTask):
         kept = circuit.needed(0, circuit.positions(entry))
         forward = [circuit.operations[i] for i in kept]
         places = {i: (kept.index(circuit.places[i][0]), circuit.places[i][1]) for i in entry}
-        overlap = Circuit([*forward, *map(circuit.inverse, kept[::-1])], places, circuit.shift)
+        gates = [*forward, *map(circuit.inverse, kept[::-1])]
+        overlap = Circuit(gates, places, circuit.shift, proves_zeros=False)
         wires = tuple(dict.fromkeys(wire for op in forward for wire in op.wires))
         terms = Terms(BasisProjector(wires, (0,) * len(wires)), overlap.cones)
         return cls(replace(setting, circuit=overlap), entry, terms, terms.everything)

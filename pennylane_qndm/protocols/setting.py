@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from pennylane.operation import Operator
 
-from ..chips import DRIFT, IDEAL_CHIP, UNREADABLE_DRIFT
+from ..chips import COHERENT_DRIFT, DRIFT, IDEAL_CHIP, UNREADABLE_DRIFT
 from ..circuits.structure import Circuit
 from ..couplings.counting import ConeCounter, GateCounter
 from ..devices.description import NO_DEVICE, DeviceInfo
@@ -74,6 +74,17 @@ class Setting:
         requested = self.options.calibrate
         return not self.device.noiseless if requested == "auto" else bool(requested)
 
+    @property
+    def may_add_gates(self) -> bool:
+        """Whether ``"auto"`` may trade shot noise for the bias of further two-qubit gates.
+
+        Without shots there is no noise to save. Extrapolation removes the bias of the user's gates
+        and not of ours. A service's own twirling gives +λ and -λ different offsets.
+        """
+        device = self.device
+        is_harmless = self.options.mode != "auto" or not device.chip.likely_gate_error
+        return is_harmless or bool(self.shots and not (device.extrapolated or device.twirls_gates))
+
     @cached_property
     def for_estimator(self) -> Options:
         """The options, with ``calibrate="auto"`` resolved."""
@@ -98,17 +109,19 @@ class Setting:
     def damping(self, gates: Any, readout: Readout, misreads: Misreads | None) -> tuple[Any, float]:
         """Return the share of each sum that a direct measurement has probably lost, and its drift.
 
-        ``gates`` counts the gates in its light cone. They are taken to be noisy if the device says
-        so, or has been seen to misread.
+        ``gates`` counts the gates in its light cone.
         """
         chip, contrasts = self.device.chip, np.ones(len(readout.wires))
         if misreads:
             contrasts = 1.0 * misreads.is_readable(readout.wires)
         elif self.may_misread:
             contrasts = 1 - 2 * chip.readout_errors(readout.wires, self.wires_stay)
-        is_noisy = self.device.states_its_noise or bool(misreads and misreads.saw_errors)
-        kept = chip.kept_in_a_cone(gates * is_noisy) * (1 - readout.lost(contrasts))
-        return 1 - kept, DRIFT if contrasts.all() else UNREADABLE_DRIFT
+        lost_to_gates = 1 - chip.kept_in_a_cone(gates)
+        damping = 1 - (1 - lost_to_gates) * (1 - readout.lost(contrasts))
+        drift = DRIFT if contrasts.all() else UNREADABLE_DRIFT
+        if self.shots is None and np.any(lost_to_gates):  # then nothing is twirled
+            drift = max(drift, COHERENT_DRIFT / np.sqrt(np.max(lost_to_gates)))
+        return damping, drift
 
     @property
     def corrects_readout(self) -> bool:

@@ -53,6 +53,10 @@ class Task:
     """False if it spends the QNode's shots on every circuit, as parameter shift does."""
     is_one_group = False
     """Whether it measures one group for one derivative, and so can join ``GroupsByVariance``."""
+    quantity: Hashable = None
+    """What it measures, if it is one of several that read the same circuits."""
+    sharing = 1
+    """How many those are."""
     nested: Sequence[Any] = ()
     """The tasks whose circuits it runs, if it has none of its own. The defaults below ask them."""
 
@@ -144,6 +148,17 @@ def relayed(
         except StopIteration as finished:
             return finished.value
         reply = yield from answer(asked)
+
+
+def once_each(batches: Batches[T]) -> Batches[T]:
+    """Run a circuit once, though several tasks yield it."""
+
+    def answer(circuits: list[QuantumScript]) -> Batches[list[Result]]:
+        distinct = {id(circuit): circuit for circuit in circuits}
+        results = dict(zip(distinct, (yield list(distinct.values())), strict=True))
+        return [results[id(circuit)] for circuit in circuits]
+
+    return relayed(batches, answer)
 
 
 def with_misreads(batches: Batches[T], wires: Sequence[Hashable], shots: int) -> Batches[T]:

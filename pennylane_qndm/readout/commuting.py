@@ -45,26 +45,37 @@ class Readout:
     expectation values, since Lightning would sample afresh for each of those.
     """
 
-    def __init__(self, sums: Sequence[PauliSum], device: DeviceInfo) -> None:
+    def __init__(self, sums: Sequence[PauliSum], device: DeviceInfo, tallies: bool = False) -> None:
+        """With ``tallies`` it asks for ``probs`` at any width, as a device without shots needs."""
         self._device = device
         words = tuple(dict.fromkeys(word for terms in sums for word in terms.words))
         self._diagonal = diagonal = diagonalised(words, device.chip.geometry)
         self.two_qubit_gates = diagonal.schedule.cnots
         is_read: Any = diagonal.supports.any(axis=1)
         self.wires = list(compress(diagonal.wires, is_read))
+        self._tallies = tallies or len(self.wires) <= MAX_TALLIED_WIRES
         # Whether each word (a column) is read from each wire (a row).
         self._supports = diagonal.supports[is_read]
-        rows = {word: row for row, word in enumerate(words)}
-        self._coefficients = np.zeros((len(words), len(sums)))
-        for column, terms in enumerate(sums):
-            self._coefficients[[rows[word] for word in terms.words], column] = terms.coefficients
-        self._coefficients *= diagonal.signs[:, None]
+        self._rows = {word: row for row, word in enumerate(words)}
         self._misreads: Misreads | None = None
+        self._take(sums)
+
+    def _take(self, sums: Sequence[PauliSum]) -> None:
+        self._coefficients = np.zeros((len(self._rows), len(sums)))
+        for column, terms in enumerate(sums):
+            self._coefficients[[self._rows[w] for w in terms.words], column] = terms.coefficients
+        self._coefficients *= self._diagonal.signs[:, None]
         self.largest = np.abs(self._coefficients).sum(axis=0)
         """The largest outcome of each sum."""
         squares = (self._coefficients**2).sum(axis=1)
         self.weight = float(self._supports.sum(axis=0) @ squares / (squares.sum() or 1))
         """The mean number of wires that a word is read from, weighted by squared coefficients."""
+
+    def of_sums(self, sums: Sequence[PauliSum]) -> Readout:
+        """Return a copy that reads other sums of its words from the same results."""
+        other = copy.copy(self)
+        other._take(sums)
+        return other
 
     @cached_property
     @qml.QueuingManager.stop_recording()
@@ -120,10 +131,6 @@ class Readout:
         """The words and their pairwise products, whose means determine the covariances."""
         products = (a.times(b)[1] for a, b in combinations(self._words, 2))
         return list(dict.fromkeys([*self._words, *products]))
-
-    @property
-    def _tallies(self) -> bool:
-        return len(self.wires) <= MAX_TALLIED_WIRES
 
     def _parities(self, result: Any) -> np.ndarray:
         """Return the mean of each product of Z that was measured."""
@@ -201,8 +208,13 @@ class Readout:
         if self._device.only_means:  # there are no outcomes, so normal ones stand in for them
             draws = np.random.default_rng(0).multivariate_normal(means, covariance, _STAND_INS)
             return np.full(_STAND_INS, 1 / _STAND_INS), draws - means
+        frequencies, values = self.values(result)
+        return frequencies, values - means
+
+    def values(self, result: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the frequency of each outcome that was seen, and each sum's value in it."""
         frequencies, bits = self._outcomes(np.ravel(qml.math.to_numpy(result)))
-        return frequencies, self._word_values(bits) @ self._coefficients - means
+        return frequencies, self._word_values(bits) @ self._coefficients
 
     def covariances(self, result: Any, pairs: Sequence[Sequence[int]]) -> Moments:
         """Return the state's covariance of each pair of sums, as the ``means``.

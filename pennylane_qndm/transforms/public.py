@@ -13,6 +13,7 @@ from pennylane.transforms.core import Transform
 
 from ..autodiff.wrapper import NAME
 from ..devices.description import NO_DEVICE
+from ..devices.plug_ins import describe
 from ..options import Options, QNDMOptions, parse_indices
 from ..planning.metric import Metric
 from ..planning.plans import Plan
@@ -67,6 +68,8 @@ def _append(transform: Transform, qnode: qml.QNode, args: Any, kwargs: Any) -> q
     if args:  # the Hessian's argnum may be among them
         inherited.pop("argnum", None)
     kwargs = {**inherited, **kwargs}
+    if not (kwargs.get("mode") or describe(with_qndm(qnode, {}).device.device).noiseless):
+        kwargs["mode"] = "auto"
     return TransformedQNode.of(transform.default_qnode_transform(qnode, args, kwargs))
 
 

@@ -22,9 +22,12 @@ from ..autodiff.backend import EVERYTHING, Backend, Selection
 from ..autodiff.requests import Request
 from ..devices.meter import MADE_UP_RESULT
 from ..errors import UnsupportedError
-from ..estimation.estimates import Estimate
+from ..estimation.estimates import MISSED_OUTCOMES, Estimate
 from ..frameworks import is_active
+from ..paulis.observables import parse_observable
 from ..planning.plans import Plan
+from ..protocols.fallback import shadow_spread
+from ..tapes.measurements import batch_shape, is_mean, output_shapes
 from .interception import intercepted_qnodes
 from .jacobians import Call, flat, side_by_side
 
@@ -163,6 +166,8 @@ class CostDerivatives:
         size = len(self.gradient) ** order
         noise, bias = np.zeros((2, size))
         for circuit in self.circuits:
+            if not order:
+                noise = np.hypot(noise, np.abs(circuit.weights) @ _resolutions(circuit.tape))
             for plan, rows in circuit.plans:
                 if len(plan.derivatives[0]) != order or not any(plan.budgets):
                     continue
@@ -175,6 +180,27 @@ class CostDerivatives:
                     noise = np.hypot(noise, scatter)
                     bias += part.likely_bias.reshape(size, -1) @ abs(own)
         return Estimate(np.zeros(size), noise, bias=bias)
+
+
+def _resolutions(tape: QuantumScript) -> np.ndarray:
+    """Return how far a few outcomes that were never drawn could move each result.
+
+    The plan of an expectation value counts them itself.
+    """
+
+    def extent(m: Any) -> Any:
+        if is_mean(m) or isinstance(m, qml.measurements.ProbabilityMP):
+            return float(not is_mean(m))
+        if isinstance(m, qml.measurements.ShadowExpvalMP):
+            return shadow_spread(m)
+        sizes = m.eigvals() if m.obs is None else parse_observable(m.obs).sizes.sum()
+        return (2 * np.abs(sizes).max()) ** (1 + isinstance(m, qml.measurements.VarianceMP))
+
+    shapes = (batch_shape(tape) + shape for shape in output_shapes(tape, None))
+    extents = np.hstack(
+        [*map(np.ravel, map(np.broadcast_to, map(extent, tape.measurements), shapes))]
+    )
+    return np.hstack([MISSED_OUTCOMES**0.5 * extents / (n + 1) for n in [*tape.shots] or [np.inf]])
 
 
 def _as_scalar(zero: Any, parameter: Any) -> Any:

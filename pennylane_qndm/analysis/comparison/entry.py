@@ -112,7 +112,7 @@ def compare(
             raise UnsupportedError(
                 "No argument is trainable. Pass an array with requires_grad=True."
             )
-        parts = parts_of(qnode, call, dict(options), order)
+        parts = parts_of(qnode, call, dict(options), order, device)
         # If a cost's QNodes differ, each runs with its own options, and the first's are reported.
         given, parsed = parts[0].options, Options.parse(parts[0].options)
         has_budget = shots is None or "budget" in options
@@ -128,7 +128,7 @@ def compare(
         counts_noise = predicted and bool(parsed.gate_error)
         return Comparison(
             records=[record for record in records if expert or record["method"] != EXPERT],
-            settings={name: _pasted({**given, "mode": parsed.mode, **ran[name]}) for name in ran},
+            settings={name: _pasted({**given, **ran[name]}) for name in ran},
             expert_records=[record for record in records if record["method"] == EXPERT],
             uncertainties=uncertainties,
             remarks={name: _remarks(name, contenders, has_noise or counts_noise) for name in ran},
@@ -148,10 +148,10 @@ def _listed_budgets(shots: int | Sequence[int] | None) -> tuple[int, ...]:
 def _variants(own: Options, given: dict[str, Any], order: int) -> dict[str, dict[str, Any]]:
     """Return the methods of QNDM, each with the options that it changes."""
     variants: dict[str, dict[str, Any]] = {QNDM: {}}
-    for mode in [] if "mode" in given else [mode for mode in MODES if mode != own.mode]:
+    for mode in [] if given.get("mode") else [mode for mode in MODES if mode != own.mode]:
         unset = {} if mode in MODES_WITH_SLICES else {"small_angles": False}
         variants[f"{QNDM}, {mode}"] = {"mode": mode, **unset}
-    mode = given.get("mode", "auto")
+    mode = given.get("mode") or "auto"
     if (
         order == 1
         and mode in MODES_WITH_SLICES

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 from scipy.sparse import csr_array
 
@@ -23,6 +24,7 @@ from ...autodiff.backend import Selection
 from ...circuits.gates import can_undo
 from ...circuits.structure import Derivative
 from ...devices.description import DeviceInfo
+from ...devices.plug_ins import describe
 from ...errors import SizeLimitError, UnsupportedError
 from ...options import Options
 from ...paulis.observables import (
@@ -174,7 +176,9 @@ def joined(tables: Mapping[Part, np.ndarray]) -> np.ndarray:
     return np.hstack(list(totals.values()))
 
 
-def parts_of(target: Callable, call: Call, options: dict[str, Any], order: int) -> list[Part]:
+def parts_of(
+    target: Callable, call: Call, options: dict[str, Any], order: int, device: Device | None
+) -> list[Part]:
     """Return those of a QNode or a cost. Only a cost is run, on an exact simulator."""
 
     def summed(*args: Any, **kwargs: Any) -> Any:
@@ -196,7 +200,7 @@ def parts_of(target: Callable, call: Call, options: dict[str, Any], order: int) 
                 "can be predicted."
             )
         found = CostDerivatives(target, call, _on_a_simulator).circuits
-    parts = [part for circuit in found for part in _parts(circuit, is_cost, options, order)]
+    parts = [part for circuit in found for part in _parts(circuit, is_cost, options, order, device)]
     if not parts and order == 2 and found[0].tape.trainable_params:
         raise UnsupportedError("compare scores a Hessian only through gates. Use order=1.")
     if not parts:
@@ -212,15 +216,22 @@ def parts_of(target: Callable, call: Call, options: dict[str, Any], order: int) 
     return [replace(part, chain=part.chain[:, np.flatnonzero(sizes)]) for part in parts]
 
 
-def _parts(circuit: Dependence, of_cost: bool, given: dict[str, Any], order: int) -> Iterator[Part]:
-    tape, options = _comparable(circuit.tape), with_qndm(circuit.qnode, {}).device.options | given
+def _parts(
+    circuit: Dependence, of_cost: bool, given: dict[str, Any], order: int, device: Device | None
+) -> Iterator[Part]:
+    tape, own = _comparable(circuit.tape), with_qndm(circuit.qnode, {}).device
+    options = own.options | given
+    info = (
+        describe(own.device) if device is None or describe(device).noiseless else describe(device)
+    )
+    options["mode"] = info.with_mode(Options.parse(options)).mode
     weights = circuit.weights.reshape(len(tape.measurements), -1).T if of_cost else None
     wanted, count = of_order(tape, order, Options.parse(options)), count_gate_parameters(tape)
     by_gates = [derivative for derivative in wanted if derivative[-1] < count]
-    for kind, own in (Part, by_gates), (Coefficients, wanted[len(by_gates) :] * (order == 1)):
-        if own:
-            chain = chain_rule(own, circuit.tape.trainable_params, circuit.jacobian())
-            yield kind(tape, options, own, csr_array(chain), weights)
+    for kind, some in (Part, by_gates), (Coefficients, wanted[len(by_gates) :] * (order == 1)):
+        if some:
+            chain = chain_rule(some, circuit.tape.trainable_params, circuit.jacobian())
+            yield kind(tape, options, some, csr_array(chain), weights)
 
 
 def _on_a_simulator(qnode: qml.QNode, selection: Selection) -> qml.QNode:

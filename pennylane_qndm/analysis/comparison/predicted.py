@@ -67,7 +67,7 @@ class Predicted:
         self.squared_bias = cache(self._squared_bias)
 
     def _device_for(self, part: Part) -> DeviceInfo:
-        return self.hardware.with_options(Options.parse(part.options), shots=1)
+        return self.hardware.with_options(Options.parse(part.options))
 
     def chip(self, part: Part) -> Chip:
         return self._device_for(part).chip
