@@ -5,6 +5,7 @@ A state is held as the expectation values of all Pauli words. ``noise.agreement`
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
@@ -40,11 +41,24 @@ class Noise:
     """The angle by which a CNOT's ZX interaction overshoots."""
     amplitude_damping: float = 0.0
     """Of both wires, after each CNOT."""
+    stray_phase: float = 0.0
+    """The angle of an RZ on both wires, after each CNOT."""
+    crosstalk: float = 0.0
+    """The angle of a ZZ rotation between a CNOT's target and each of its two neighbours."""
+
+    @property
+    def is_pauli(self) -> bool:
+        return self == Noise(self.depolarising, self.readout)
+
+    @cached_property
+    def zz(self) -> np.ndarray:
+        return _transfer(qml.IsingZZ.compute_matrix(self.crosstalk))
 
     @cached_property
     def cnot(self) -> np.ndarray:
         decay = _transfer(*qml.AmplitudeDamping.compute_kraus_matrices(self.amplitude_damping))
         unitary = qml.PauliRot.compute_matrix(self.over_rotation, "ZX") @ qml.CNOT.compute_matrix()
+        unitary = np.kron(*[qml.RZ.compute_matrix(self.stray_phase)] * 2) @ unitary
         shrinking = np.array([1, *[1 - self.depolarising] * 15])[:, None]
         return shrinking * np.kron(decay, decay) @ _transfer(unitary)
 
@@ -55,6 +69,32 @@ def elementary(operations: Sequence[Operator]) -> Iterator[Operator]:
             yield op
         elif op.name != "GlobalPhase":
             yield from elementary(op.decomposition())
+
+
+def _untwirled(gates: Sequence[Operator]) -> Iterator[Hashable]:
+    """Describe the gates with their Paulis moved to the end. Pauli noise does not notice that."""
+    flips: dict[Hashable, int] = defaultdict(int)
+    signs: dict[Hashable, int] = defaultdict(int)
+    for op in gates:
+        name, first, last, data = op.name, op.wires[0], op.wires[-1], tuple(map(float, op.data))
+        if name.startswith("Pauli") and len(name) == 6:
+            flips[first] ^= name[-1] != "Z"
+            signs[first] ^= name[-1] != "X"
+            continue
+        if name == "CNOT":
+            flips[last] ^= flips[first]
+            signs[first] ^= signs[last]
+        elif name == "Hadamard":
+            flips[first], signs[first] = signs[first], flips[first]
+        elif name in ("S", "Adjoint(S)"):
+            signs[first] ^= flips[first]
+        elif name in ("RX", "RY", "RZ"):
+            is_negated = (name != "RX") * flips[first] ^ (name != "RZ") * signs[first]
+            data = (-data[0],) if is_negated else data
+        else:
+            yield flips.pop(first, 0), signs.pop(first, 0)
+        yield name, op.wires.labels, *data
+    yield frozenset((w, flips[w], signs[w]) for w in {*flips, *signs} if flips[w] or signs[w])
 
 
 def pauli_means(
@@ -74,12 +114,19 @@ def pauli_means(
         state = (matrix.astype(np.float32) @ moved.reshape(len(matrix), -1)).reshape(state.shape)
         order[:] = [*targets, *(wire for wire in order if wire not in targets)]
 
+    def apply_to_pair(matrix: np.ndarray, pair: Sequence[Hashable]) -> None:
+        first, second = (pending.pop(wire, np.eye(4)) for wire in pair)
+        apply(matrix @ (first[:, None, :, None] * second[:, None]).reshape(16, 16), pair)
+
     for op in operations:
         if len(op.wires) == 1:
             matrix = _one_qubit_gate(op.matrix().astype(complex).tobytes())
             pending[op.wires[0]] = matrix @ pending.get(op.wires[0], np.eye(4))
-        else:
-            apply(noise.cnot @ np.kron(*(pending.pop(w, np.eye(4)) for w in op.wires)), op.wires)
+            continue
+        apply_to_pair(noise.cnot, op.wires)
+        for other in (op.wires[1] - 1, op.wires[1] + 1) if noise.crosstalk else ():
+            if other >= 0:
+                apply_to_pair(noise.zz, [op.wires[1], other])
     for wire in reversed(wires):
         apply(pending.pop(wire, np.eye(4)), [wire])
     return state[(..., *[0] * (len(order) - len(wires)))]
@@ -112,6 +159,11 @@ class NoisyChip(qml.devices.Device):
         return tuple(map(self._sampled, circuits))
 
     def _sampled(self, circuit: QuantumScript) -> Any:
+        if not circuit.shots:
+            means = [
+                mean(circuit.copy(measurements=[m]), self._noise) for m in circuit.measurements
+            ]
+            return tuple(means) if len(means) > 1 else means[0]
         (measurement,), shots = circuit.measurements, circuit.shots.total_shots
         wires = measurement.wires
         counts = self._rng.multinomial(shots, self._probabilities(circuit, list(wires)))
@@ -124,7 +176,8 @@ class NoisyChip(qml.devices.Device):
 
     def _probabilities(self, circuit: QuantumScript, wires: list[Hashable]) -> np.ndarray:
         gates = list(elementary([*circuit.operations, *circuit.diagonalizing_gates]))
-        key = *((op.name, op.wires.labels, *map(float, op.data)) for op in gates), *wires
+        as_they_are = ((op.name, op.wires.labels, *map(float, op.data)) for op in gates)
+        key = *(_untwirled(gates) if self._noise.is_pauli else as_they_are), *wires
         if key not in self._known:
             means = pauli_means(gates, wires, self._noise)[*[slice(0, 4, 3)] * len(wires)]
             zero, one = self._noise.readout

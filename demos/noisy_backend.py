@@ -6,7 +6,7 @@
 # On a real chip each two-qubit gate fails now and then, and a qubit is misread a few times in a
 # hundred. Both shrink a gradient. Only some pairs of qubits can share a gate at all.
 #
-# With `mode="auto"`, QNDM [1] reads those pairs and error rates from the device. It keeps its
+# With no option set, QNDM [1] reads those pairs and error rates from the device. It keeps its
 # circuits shallow and on the chip's pairs, and measures the noise that it can undo. We train the
 # hydrogen molecule with it on `FakeManilaV2`, a model of an IBM chip that runs locally.
 
@@ -48,8 +48,7 @@ def circuit(angle: float) -> qml.measurements.ExpectationMP:
 backend = FakeManilaV2()
 device = qml.device("qiskit.remote", wires=5, backend=backend, seed_transpiler=1)
 exact_energy = qml.QNode(circuit, qml.device("default.qubit"))  # only to judge the result
-options = {"mode": "auto", "budget": BUDGET}
-by_qndm = qml.QNode(circuit, device, diff_method="qndm", shots=100, gradient_kwargs=options)
+by_qndm = qml.QNode(circuit, device, diff_method="qndm", shots=BUDGET)
 
 start = qml.numpy.array(1.2)
 bill = estimate_resources(by_qndm)(start)
@@ -89,7 +88,7 @@ figure.savefig(plots / "noisy_backend.png")
 # ## Conclusion
 #
 # Both methods approach the minimum, and one short run cannot rank them. H₂ has so few terms that
-# `"auto"` measures them all directly. The gain grows with the molecule: the manual's benchmarks
+# the package measures them all directly. The gain grows with the molecule: the manual's benchmarks
 # give it for H₃⁺ and H₄ on a larger chip.
 #
 # ## References

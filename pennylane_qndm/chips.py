@@ -169,6 +169,13 @@ class Chip:
         """The share of a Pauli word's mean that is likely to survive its light cone's gates."""
         return (1 - self.likely_gate_error) ** (HARMFUL_SHARE_IN_A_CONE * gates)
 
+    def kept_by_any_method(self, gates: Any) -> Any:
+        """The visibility after the user's own gates, for choosing between ways to measure.
+
+        A bias that is only assumed must not excuse the bias of further gates.
+        """
+        return self.visibility(gates if self.gate_error else 0)
+
     def visibility(self, gates: Any, measured_wires: float = 0) -> Any:
         """The share of a Pauli word's mean that is likely to survive a circuit and its readout."""
         through_gates = (1 - self.likely_gate_error) ** (HARMFUL_SHARE * gates)

@@ -38,7 +38,7 @@ def test_private_names_are_the_files_own(path):
     source = path.read_text()
     used = set(re.findall(r"[.\"](_[a-z]\w*)", source))
     defined = set(re.findall(r"(?:def |self\.)(_[a-z]\w*)", source))
-    assert used <= defined
+    assert used <= defined | {"_replace"}  # a named tuple's public method
 
 
 def test_no_folder_is_a_heap():

@@ -16,8 +16,8 @@ import pennylane as qml
 from pennylane.measurements import ProbabilityMP
 from pennylane.tape import QuantumScript
 
-from ..modes.joints import joints_of
 from ..planning.plans import Plan
+from ..planning.sharing import joints_of
 from ..tapes.measurements import is_mean, output_shapes
 from ..tapes.parameters import count_gate_parameters
 from .backend import Backend

@@ -8,6 +8,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtri
 
 from ..chips import DAMPING_SCATTER, DRIFT, LEFT_BY_A_DETECTOR
 from .bands import Band
@@ -22,6 +23,8 @@ LEAST_VISIBILITY = 0.02
 MISSED_OUTCOMES = 2
 # Within ``LEFT_BY_A_DETECTOR``, the power is this times typical / limit. Checked by "noise".
 _POWER_PER_SPREAD = 1.5
+# The chance that shot noise passes for a scatter between twirled variants.
+_FALSE_ALARM = 0.02
 # A spectral norm varies little between draws, so a few are enough.
 _NORM_DRAWS = 6
 # How the fields of estimates from separate circuits add up. Their estimators' biases may all point
@@ -184,7 +187,18 @@ class Estimate:
         most = np.maximum(kept * norm, np.abs(self.value) - 2 * self.scatter)
         loss = damping * np.clip(self.value, -most, most) / kept
         unsigned = np.hypot(DAMPING_SCATTER * loss, drift * damping * norm)
-        return replace(self, damping=damping, loss=loss, drift=unsigned)
+        return replace(self, damping=damping, loss=loss, drift=np.hypot(self.drift, unsigned))
+
+    def with_variants(self, values: Sequence[Any]) -> Estimate:
+        """Return a copy whose errors include what twirling has left of any coherent errors.
+
+        ``values`` are those of the variants. Where they scatter clearly more than their shots
+        explain, the excess is taken for the standard error of their mean.
+        """
+        count, unit = len(values), np.max(np.abs(values)) or 1.0
+        between = np.var(np.divide(values, unit), axis=0, ddof=1) / count
+        by_chance = (self.scatter / unit) ** 2 * chdtri(count - 1, _FALSE_ALARM) / (count - 1)
+        return replace(self, drift=unit * np.sqrt(np.maximum(between - by_chance, 0)))
 
     def scaled(self, factor: Any) -> Estimate:
         """Return a copy with the value and its errors multiplied by ``factor``."""

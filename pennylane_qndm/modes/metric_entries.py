@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from scipy.cluster.hierarchy import DisjointSet
 
 from ..circuits.structure import Derivative
-from ..protocols.generator_products import MetricTask
-from ..protocols.overlaps import OverlapTask
+from ..protocols.fubini_study.generator_products import MetricTask
+from ..protocols.fubini_study.overlaps import OverlapTask
 from ..protocols.setting import Setting
 from ..protocols.tasks import Task
 from .division import SHOT_ROUNDING, Division, Portions, divided, for_the_least
@@ -23,7 +23,8 @@ def metric_tasks(setting: Setting, portions: Portions) -> Division:
     # A block takes one budget in all, as in ``qml.metric_tensor``.
     spent = {**portions, **{e: 1 / len(t.derivatives) for t in blocks for e in t.derivatives}}
     tasks: list[Task] = [*blocks]
-    for across in _narrow_sets(setting, [entry for entry in entries if entry not in in_blocks]):
+    left = [entry for entry in entries if entry not in in_blocks and setting.wires.has_detector]
+    for across in _narrow_sets(setting, left):
         positions = {position for entry in across for position in circuit.positions(entry)}
         tasks.append(MetricTask(setting, across, slicer.slices(positions)))
     if setting.shots is not None and setting.wires.has_detector:  # an overlap needs only one shot
@@ -31,7 +32,7 @@ def metric_tasks(setting: Setting, portions: Portions) -> Division:
         tasks = [task for task in tasks if shots[task] + SHOT_ROUNDING >= task.least_shots]
     served = {entry for task in tasks for entry in task.derivatives}
     spent.update({entry: portions[entry] for entry in portions if entry not in served})
-    tasks += (OverlapTask.of(setting, entry) for entry in portions if entry not in served)
+    tasks += (OverlapTask(setting, entry) for entry in portions if entry not in served)
     return divided(for_the_least(setting, spent), tasks, spent)
 
 

@@ -21,7 +21,6 @@ from ..devices.description import DeviceInfo
 from ..errors import UnsupportedError
 from ..modes.choosing import MODES, tasks_for
 from ..modes.division import Division, Portions
-from ..modes.joints import Joint, joints_of
 from ..modes.values import Words, value
 from ..options import Options
 from ..paulis import observables
@@ -39,6 +38,7 @@ from ..tapes.rotations import in_rotations
 from ..tapes.tangents import with_tangents
 from . import formulas
 from .formulas import ZERO, Formula
+from .sharing import Joint, joints_of
 
 
 class Outputs:

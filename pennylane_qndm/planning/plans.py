@@ -73,7 +73,8 @@ class Plan:
 
         # A broadcast batch is split into its samples, unless the device is faster with it whole.
         keeps_batch = device.has_kernel and options.synthesis != "ancilla" and outputs is not Metric
-        self._splits_batch = bool(self._batch) and not (keeps_batch and can_stay_broadcast(tape))
+        summed = tape if weights is None else tape.copy(measurements=[])
+        self._splits_batch = bool(self._batch) and not (keeps_batch and can_stay_broadcast(summed))
         tapes = qml.transforms.broadcast_expand(tape)[0] if self._splits_batch else [tape]
         extras = [()] * len(tapes) if weights is None else zip(np.split(weights, len(tapes)))
         self._samples = [

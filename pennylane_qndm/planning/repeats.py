@@ -32,7 +32,10 @@ def twirled(batches: Batches[Any], device: DeviceInfo) -> Batches[Any]:
         variants = {key: twirler.variants(circuit) for key, circuit in distinct.items()}
         return [variants[id(circuit)] for circuit in circuits]
 
-    return _in_pieces(batches, cut)
+    def join(variants: Sequence[QuantumScript], results: Sequence[Result]) -> Result:
+        return _joined(variants, results)._replace(variants=results if len(results) > 1 else ())
+
+    return _in_pieces(batches, cut, join)
 
 
 def repeated(batches: Batches[Any], device: DeviceInfo) -> Batches[Any]:
@@ -46,16 +49,18 @@ def repeated(batches: Batches[Any], device: DeviceInfo) -> Batches[Any]:
             counts = [device.pieces(count) if count else [] for count in shots]
         return list(map(_with_shots, circuits, counts))
 
-    return _in_pieces(batches, cut)
+    return _in_pieces(batches, cut, _joined)
 
 
 def _in_pieces(
-    batches: Batches[Any], cut: Callable[[list[QuantumScript]], list[list[QuantumScript]]]
+    batches: Batches[Any],
+    cut: Callable[[list[QuantumScript]], list[list[QuantumScript]]],
+    join: Callable[[Sequence[QuantumScript], Sequence[Result]], Result],
 ) -> Batches[Any]:
     def run(circuits: list[QuantumScript]) -> Batches[Sequence[Result]]:
         pieces = cut(circuits)
         answers = iter((yield [piece for group in pieces for piece in group]))
-        return [_joined(group, [next(answers) for _ in group]) for group in pieces]
+        return [join(group, [next(answers) for _ in group]) for group in pieces]
 
     return relayed(batches, run)
 

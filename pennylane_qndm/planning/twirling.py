@@ -10,10 +10,13 @@ therefore share them, and their difference still cancels the offset that is left
 
 from __future__ import annotations
 
+import random
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
-from functools import cache
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cache, lru_cache
+from itertools import permutations, repeat
 
+import networkx as nx
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
@@ -30,11 +33,17 @@ from ..paulis.words import LETTERS
 # The frames after a two-qubit gate are II, XZ, YX and ZY, as letter codes. They cancel every error
 # but those three: all errors of one wire, and XX, YY, ZZ and ZX, by which real gates overshoot.
 _FRAMES = ((0, 0), (1, 2), (3, 1), (2, 3))
+_COUNT, _NO_FRAME = len(_FRAMES), (0,) * len(_FRAMES)
+_ORDERS = [list(zip(_FRAMES[0], *rest, strict=True)) for rest in permutations(_FRAMES[1:])]
 _CLIFFORDS = {"CNOT", "CZ", "Hadamard", "S", "Adjoint(S)", "PauliX", "PauliY", "PauliZ"}
 _ROTATIONS = {"RX", "RY", "RZ", "IsingXX", "IsingYY", "IsingZZ", "MultiRZ", "PauliRot"}
 # If a circuit's mean number of errors is e, and all are coherent, they shift a reading by up to
 # √e / 2. That passes the shot noise where e × shots exceeds this.
 _WORTH_TWIRLING = 4
+
+
+Frame = tuple[int, ...]
+"""A wire's Pauli letter in each variant, as a code."""
 
 
 class Twirler:
@@ -44,56 +53,76 @@ class Twirler:
         self._device, self._gates = device, GateLists()
         self._pauli = cache(lambda code, wire: getattr(qml, LETTERS[code])([wire]))
         self._inverses: dict[int, tuple[Operator, Operator]] = {}
+        # Where the pairs are not known, wires are likely to lie in the device's order.
+        self._neighbours = device.chip.graph or nx.path_graph(device.wires or ())
 
     @qml.QueuingManager.stop_recording()
     def variants(self, circuit: QuantumScript) -> list[QuantumScript]:
         """Return circuits that share this one's shots. It stays alone if they are too few."""
-        shots, count = circuit.shots.total_shots or 0, len(_FRAMES)
-        if shots < count * self._device.shots_range[0]:
+        shots = circuit.shots.total_shots or 0
+        if shots < _COUNT * self._device.shots_range[0]:
             return [circuit]
         gates = self._gates.expand(circuit).operations
-        pairs = sum(map(_is_twirled, gates))
-        if pairs * self._device.chip.likely_gate_error * shots <= _WORTH_TWIRLING:
+        errors = sum(map(_is_twirled, gates)) * self._device.chip.likely_gate_error
+        if errors * shots <= _WORTH_TWIRLING:
             return [circuit]
-        # Each gate takes the frames in its own order, and times its own Pauli word, so that the
-        # errors of two gates do not add up at second order either.
-        draws = np.random.default_rng(0).random((pairs, count + 2))
-        words = (4 * draws[:, None, count:]).astype(int)
-        frames = np.array(_FRAMES)[draws[:, :count].argsort(axis=1)] ^ words
         return [
-            QuantumScript(
-                list(self._in_frames(gates, iter(frames[:, variant].tolist()))),
-                circuit.measurements,
-                (shots + variant) // count,
-                trainable_params=[],
-            )
-            for variant in range(count)
+            QuantumScript(own, circuit.measurements, (shots + k) // _COUNT, trainable_params=[])
+            for k, own in enumerate(self._in_frames(gates))
         ]
 
-    def _in_frames(self, gates: list[Operator], frames: Iterator[list[int]]) -> Iterator[Operator]:
-        frame: dict[Hashable, int] = defaultdict(int)
+    def _in_frames(self, gates: list[Operator]) -> list[list[Operator]]:
+        variants: list[list[Operator]] = [[] for _ in range(_COUNT)]
+        frames: dict[Hashable, Frame] = defaultdict(lambda: _NO_FRAME)
+        rng = random.Random(0)
 
-        def change_to(wires: Sequence[Hashable], codes: Sequence[int]) -> Iterator[Operator]:
-            for wire, code in zip(wires, codes, strict=True):
-                if frame[wire] != code:
-                    yield self._pauli(frame[wire] ^ code, wire)
-                    frame[wire] = code
+        def change_to(wires: Iterable[Hashable], wanted: Iterable[Frame]) -> None:
+            for wire, frame in zip(wires, wanted, strict=False):
+                for variant, old, new in zip(variants, frames[wire], frame, strict=True):
+                    if old != new:
+                        variant.append(self._pauli(old ^ new, wire))
+                frames[wire] = frame
 
         for gate in gates:
-            name, wires = gate.name, gate.wires.labels
+            name, wires, copies = gate.name, gate.wires.labels, [gate] * _COUNT
             if _is_twirled(gate):  # CNOT and CZ are their own inverses
-                after = next(frames)
-                yield from change_to(wires, _moved(name, *after) if name in _CLIFFORDS else after)
+                after = self._frames_after(wires, frames, rng)
+                change_to(wires, _moved(name, *after) if name in _CLIFFORDS else after)
             if name in _CLIFFORDS:
-                frame.update(zip(wires, _moved(name, *map(frame.__getitem__, wires)), strict=True))
-            elif name not in _ROTATIONS:
-                yield from change_to(touched := all_wires(gate), [0] * len(touched))
-            elif sum(frame[w] not in (0, LETTERS.index(p)) for w, p in _word_of(gate)) % 2:
-                if id(gate) not in self._inverses:
-                    self._inverses[id(gate)] = gate, inverse(gate)
-                gate = self._inverses[id(gate)][1]
-            yield gate
-        yield from change_to(list(frame), [0] * len(frame))
+                frames.update(zip(wires, _moved(name, *(frames[w] for w in wires)), strict=True))
+            elif name in _ROTATIONS:
+                flips = _flips(*((frames[wire], letter) for wire, letter in _word_of(gate)))
+                copies = [self._inverse(gate) if flip else gate for flip in flips]
+            else:
+                change_to(all_wires(gate), repeat(_NO_FRAME))
+            for variant, own in zip(variants, copies, strict=True):
+                variant.append(own)
+        change_to(list(frames), repeat(_NO_FRAME))
+        return variants
+
+    def _frames_after(
+        self, pair: Sequence[Hashable], frames: dict[Hashable, Frame], rng: random.Random
+    ) -> list[Frame]:
+        """Deal the frames out to the variants, so that ZZ with a neighbour cancels too.
+
+        Each gate has its own order and its own further Pauli word. Otherwise the errors of two
+        gates would add up at second order.
+        """
+        beside = [
+            [_z_signs(frames[w]) for w in self._neighbours.adj.get(wire, ()) if w not in pair]
+            for wire in pair
+        ]
+        best = min(
+            rng.sample(_ORDERS, len(_ORDERS)),
+            key=lambda order: sum(map(list.count, beside, map(_z_signs, order))),
+        )
+        words = rng.randrange(4), rng.randrange(4)
+        return [tuple(c ^ word for c in frame) for frame, word in zip(best, words, strict=True)]
+
+    def _inverse(self, gate: Operator) -> Operator:
+        if id(gate) not in self._inverses:  # the gate is kept, so that its id is not reused
+            self._inverses[id(gate)] = gate, inverse(gate)
+        return self._inverses[id(gate)][1]
 
 
 def _is_twirled(gate: Operator) -> bool:
@@ -107,6 +136,20 @@ def _word_of(rotation: Operator) -> Sequence[tuple[Hashable, str]]:
 
 
 @cache
-def _moved(clifford: str, *codes: int) -> list[int]:
-    """Return the frame after a Clifford gate."""
-    return action(clifford)[0][:, codes[0] if len(codes) == 1 else 4 * codes[0] + codes[1]].tolist()
+def _moved(clifford: str, *frames: Frame) -> list[Frame]:
+    """Return the frames after a Clifford gate."""
+    codes = np.array(frames[0]) if len(frames) == 1 else 4 * np.array(frames[0]) + frames[1]
+    return list(map(tuple, action(clifford)[0][:, codes].tolist()))
+
+
+@lru_cache(maxsize=4096)
+def _flips(*letters: tuple[Frame, str]) -> list[bool]:
+    """Whether each variant's frame anticommutes with a word, given each wire's frame and letter."""
+    clashes = ([code not in (0, LETTERS.index(p)) for code in frame] for frame, p in letters)
+    return [sum(column) % 2 == 1 for column in zip(_NO_FRAME, *clashes, strict=True)]
+
+
+@cache
+def _z_signs(frame: Frame) -> Frame:
+    """In which variants a Z error on the wire has the other sign than in the first."""
+    return tuple((code ^ frame[0]) & 1 for code in frame)

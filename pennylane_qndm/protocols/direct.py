@@ -63,7 +63,7 @@ def predict_group(
     if setting.device.noiseless:
         return Prediction.of(noise, norm, 1)
     readout = group_readout(setting, terms, group)
-    kept = chip.visibility(behind + readout.two_qubit_gates / sharing)
+    kept = chip.kept_by_any_method(behind) * chip.visibility(readout.two_qubit_gates / sharing)
     contrast = chip.visibility(0, readout.weight)
     if setting.corrects_readout:
         return Prediction.of(noise / contrast, norm, kept)
@@ -170,8 +170,15 @@ class DirectTask(Task):
         """
         results = yield [self.tape(number, count) for number, count in enumerate(counts)]
         weights = self.weights * self._terms.sizes.max()
-        parts = [self._read(result).scaled(w) for result, w in zip(results, weights, strict=True)]
+        parts = [
+            self._of_stop(result).scaled(w) for result, w in zip(results, weights, strict=True)
+        ]
         return parts, results[0].misreads
+
+    def _of_stop(self, result: Result) -> Estimate:
+        estimate = self._read(result)
+        variants = [self._read(x._replace(misreads=result.misreads)).value for x in result.variants]
+        return estimate.with_variants(variants) if variants else estimate
 
     def joined(self, parts: Sequence[Estimate], misreads: Misreads | None) -> Estimate:
         """Add up the stops' parts, with the errors that none of the circuits measures."""
@@ -191,7 +198,7 @@ class DirectTask(Task):
         return self.setting.damping(np.repeat(self._damping_gates, sums), self.readout, misreads)
 
     def _read(self, outcome: Result) -> Estimate:
-        result, shots, misreads = outcome
+        result, shots, misreads, _ = outcome
         rows, batch = len(self.derivatives), self.setting.batch
         largest, samples = self.readout.largest.reshape(rows, -1), math.prod(batch)
         # Each sample has its own sums if the coefficients are broadcast. Otherwise all share them.

@@ -13,6 +13,7 @@ from pennylane.tape import QuantumScript
 from ..circuits.structure import Derivative
 from ..circuits.terms import Terms
 from ..estimation.estimates import MISSED_OUTCOMES, Estimate, Reading
+from ..estimation.predictions import Prediction
 from ..paulis.observables import BasisProjector, PauliSum
 from ..paulis.words import Word
 from ..readout.commuting import Readout
@@ -49,9 +50,11 @@ class JointCircuits(DirectTask):
         super().__init__(setting, words, {derivative: words.everything})
         self.is_one_group = self.reads_means = False
 
+        self._words = words.observable
+
     @cached_property
     def readout(self) -> Readout:
-        return Readout([self._terms.observable], self.setting.device, self.setting.shots is None)
+        return Readout([self._words], self.setting.device, tallies=self.setting.shots is None)
 
     @property
     def read_wires(self) -> list[Any]:
@@ -64,6 +67,8 @@ class JointCircuits(DirectTask):
 class _SumTask(DirectTask):
     """Reads one sum of words. Its circuits are the very objects that the other members yield."""
 
+    quantity: Terms
+
     def __init__(self, circuits: JointCircuits, terms: Terms) -> None:
         (derivative,), changed = circuits.derivatives, circuits.changed[terms]
         super().__init__(circuits.setting, terms, {derivative: changed})
@@ -72,10 +77,10 @@ class _SumTask(DirectTask):
 
     @cached_property
     def readout(self) -> Readout:
-        return self._circuits.readout.of_sums(scaled_sums(self._terms, self.group))
+        return self._circuits.readout.of_sums(scaled_sums(self.quantity, self.group))
 
-    def predict(self, shots: int) -> Any:
-        return self._circuits.predict(shots)._replace(noise=self.norm)
+    def predict(self, shots: int) -> Prediction:
+        return Prediction(self.norm, self._circuits.predict(shots).bias)
 
     def two_qubit_gates(self) -> int:
         return self._circuits.two_qubit_gates()
@@ -93,6 +98,10 @@ class _CountsTask(_SumTask):
         # A projector has 2ⁿ words, each of size 2⁻ⁿ.
         self.norm = np.abs(self.weights).sum() * 2 ** (-len(self._wires) / 2)
         self._norms = np.array([self.norm])
+
+    @property
+    def read_wires(self) -> list[Any]:
+        return []
 
     @cached_property
     def readout(self) -> Readout:
@@ -117,7 +126,7 @@ class _CountsTask(_SumTask):
 
     def _counted(self, result: Any) -> Any:
         frequencies, signs = self.readout.values(result)
-        if isinstance(projector := self._terms.observable, BasisProjector):
+        if isinstance(projector := self.quantity.observable, BasisProjector):
             return frequencies[((signs < 0) == projector.bits).all(axis=1)].sum()
         places = (signs < 0) @ 2 ** np.arange(len(self._wires))[::-1]
         return np.bincount(places, frequencies, 2 ** len(self._wires))

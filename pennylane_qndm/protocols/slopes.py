@@ -135,6 +135,7 @@ class SlopeTask(Task):
         """Take the readings that the estimator asks for, and return its estimate of the slope."""
         covariances: list[Any] = []
         taken: list[Reading] = []
+        twirled: dict[int, np.ndarray] = {}  # by the reading's number, each variant's means
 
         def take(readings: list[Reading]) -> Batches[list[tuple[Any, int | None]]]:
             # A reading that occurs twice in a batch gets new tapes. With the same ones, the two
@@ -149,6 +150,11 @@ class SlopeTask(Task):
                 ran = [next(results) for _ in own]
                 means, covariance = self.read(reading, ran)
                 answers.append((means, reading.shots and sum(r.shots or 0 for r in ran)))
+                if not reading.real and all(result.variants for result in ran):
+                    variants = zip(*(result.variants for result in ran), strict=True)
+                    twirled[len(covariances)] = np.array(
+                        [self.read(reading, v)[0] for v in variants]
+                    )
                 covariances.append(covariance)
                 taken.extend(replace(reading, shots=result.shots) for result in ran)
             return answers
@@ -166,6 +172,9 @@ class SlopeTask(Task):
             pairs = zip(weights, covariances, strict=True)
             total: Any = sum(w[:, None] * w * c for w, c in pairs if c is not None)
             estimate = estimate.with_covariance(total, self.band.limit)
+        if twirled and estimate.weights:
+            slopes: Any = sum(estimate.weights[k] * means for k, means in twirled.items())
+            estimate = estimate.with_variants(self.band.limit * slopes)
         return replace(estimate, readings=tuple(taken)).scaled(1 / self._scale)
 
 

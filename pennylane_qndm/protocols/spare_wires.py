@@ -64,7 +64,7 @@ class SpareWires:
             "QNDM needs a free wire for its detector (and one more for synthesis='ancilla' and for "
             f"each postselection), but too few wires of {self._device.name} are free"
             f"{' and joined to the circuit' if on_a_chip else ''}. Add one to the device's "
-            f"{where}. Gradients with mode='reversed' or 'auto' need no detector."
+            f"{where}. mode='auto' needs no detector."
         )
 
 

@@ -188,5 +188,5 @@ def predict_path(ledger: Ledger, norm: float, two_qubit_gates: float, behind: fl
     """
     visibility = ledger.device.chip.visibility(two_qubit_gates, 1)
     kept = 1 - damping_error(ledger.band, visibility, ledger.options.calibrate is True)
-    kept = min(kept, ledger.device.chip.visibility(behind))
+    kept = min(kept, ledger.device.chip.kept_by_any_method(behind))
     return Prediction.of(likely_noise(ledger, visibility), norm, kept)

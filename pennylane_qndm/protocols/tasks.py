@@ -26,6 +26,8 @@ class Result(NamedTuple):
     shots: int | None
     misreads: Misreads | None = None
     """The calibration of the readout that was run with it, if any."""
+    variants: Sequence[Result] = ()
+    """If the circuit was twirled, the results that this one joins."""
 
 
 Batches = Generator[list[QuantumScript], Sequence[Result], T]
@@ -170,7 +172,7 @@ def with_misreads(batches: Batches[T], wires: Sequence[Hashable], shots: int) ->
         own = [] if misreads else calibration_circuits(wires, shots)
         results = yield [*own, *circuits]
         misreads = misreads or Misreads.of(wires, [result.value for result in results[:2]])
-        return [Result(result.value, result.shots, misreads) for result in results[len(own) :]]
+        return [result._replace(misreads=misreads) for result in results[len(own) :]]
 
     return relayed(batches, answer)
 

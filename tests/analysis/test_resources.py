@@ -45,7 +45,11 @@ def test_counts_are_those_of_the_circuits_that_run(order, synthesis, shots):
     device = Recorder(wires=4, seed=1)
     device.ran = []
     circuit = qml.QNode(
-        wide, device, diff_method="qndm", shots=shots, gradient_kwargs={"synthesis": synthesis}
+        wide,
+        device,
+        diff_method="qndm",
+        shots=shots,
+        gradient_kwargs={"synthesis": synthesis, "mode": "standard"},
     )
     bill = estimate_resources(circuit, order=order)(X).qndm
     assert device.ran == []
@@ -128,7 +132,7 @@ def test_a_step_of_the_natural_gradient(keywords):
 
 
 def test_a_step_of_newtons_method_has_a_gradient_too():
-    bill = estimate_resources(circuit := recorded(wide), order=2)(X)
+    bill = estimate_resources(circuit := recorded(wide, mode="standard"), order=2)(X)
     NewtonOptimizer(retries=0).step(circuit, trainable(X))
     assert bill.step.shots == totals(circuit.device)[1] == 200 + (3 + 6) * 500
 

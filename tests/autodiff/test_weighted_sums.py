@@ -64,7 +64,7 @@ def test_jacobian_is_right_and_pays_for_no_output_twice(mixed, data, framework):
     circuit = node()
     jacobian, count, forward = executions(circuit, lambda: derivative(table(circuit), X, framework))
     close(jacobian, differences(table(node(method=None)), X))
-    assert count <= np.size(data) * (forward + 4 * 3)
+    assert count <= np.size(data) * (forward + (4 + mixed) * 3)  # a mixture is measured first
 
 
 def test_hessian_of_a_loss(framework):

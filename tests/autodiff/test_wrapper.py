@@ -45,13 +45,23 @@ def test_qnode_options_override_the_devices():
 
 def test_third_party_device_lends_a_free_wire():
     device = ThirdParty([0, "spare", 1])
-    close(derivative(qml.QNode(small, device, diff_method="qndm"), X), exact(small, X))
-    assert [tape.measurements for tape in device.batches[1]] == [[qml.expval(qml.Y("spare"))]] * 3
+    close(
+        derivative(
+            qml.QNode(small, device, diff_method="qndm", gradient_kwargs={"mode": "standard"}), X
+        ),
+        exact(small, X),
+    )
+    assert {m.wires.labels for tape in device.batches[1] for m in tape.measurements} == {("spare",)}
 
 
 def test_third_party_device_is_never_widened():
     with pytest.raises(UnsupportedError, match="Add one"):
-        derivative(qml.QNode(small, ThirdParty(2), diff_method="qndm"), X)
+        derivative(
+            qml.QNode(
+                small, ThirdParty(2), diff_method="qndm", gradient_kwargs={"mode": "standard"}
+            ),
+            X,
+        )
 
 
 def test_device_error_comes_through_and_does_no_harm():
@@ -76,16 +86,20 @@ def test_device_noise_acts_on_the_detector_and_calibration_removes_it(wrap_first
         qml.RY(x, 0)
         return qml.expval(qml.Z(0))
 
-    circuit = qml.QNode(qfunc, noisy(0.03, wrap_first), diff_method="qndm")
+    circuit = qml.QNode(
+        qfunc, noisy(0.03, wrap_first), diff_method="qndm", gradient_kwargs={"mode": "standard"}
+    )
     with pytest.warns(VisibilityWarning):
-        damped = derivative(circuit.update(gradient_kwargs={"calibrate": False}), 0.7)
+        damped = derivative(
+            circuit.update(gradient_kwargs={"calibrate": False, "mode": "standard"}), 0.7
+        )
     assert 0.5 < damped / -np.sin(0.7) < 0.95
     calibrated = derivative(circuit, 0.7)
     assert abs(calibrated + np.sin(0.7)) < abs(damped + np.sin(0.7)) / 2
 
 
 def test_lost_visibility_is_reported():
-    circuit = qml.QNode(small, noisy(0.4), diff_method="qndm", gradient_kwargs={"calibrate": True})
+    circuit = qml.QNode(small, noisy(0.4), diff_method="qndm", gradient_kwargs={"mode": "standard"})
     with pytest.warns(VisibilityWarning, match="visibility"):
         derivative(circuit, X)
 

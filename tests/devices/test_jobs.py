@@ -163,12 +163,14 @@ def test_repeating_a_failed_call_runs_only_what_is_missing(options, error):
 
 
 def test_kept_results_serve_only_identical_circuits():
-    step(whole := Failing())
+    step(whole := Failing(), mode="standard")
     with pytest.raises(ConnectionError):
-        step(device := Failing(3))
+        step(device := Failing(3), mode="standard")
     kept = device.finished
-    step(device, shots=3000)
-    circuit = qml.QNode(wide, device, diff_method="qndm", shots=2000)
+    step(device, shots=3000, mode="standard")
+    circuit = qml.QNode(
+        wide, device, diff_method="qndm", shots=2000, gradient_kwargs={"mode": "standard"}
+    )
     derivative(circuit, X + 1e-13)
     assert device.finished == kept + 2 * whole.finished
 
@@ -244,7 +246,7 @@ def test_failed_task_on_braket_loses_no_other():
     device, service = aws(3)
     calls, run = itertools.count(1), service.run
     service.run = lambda *a, **k: 1 / 0 if next(calls) == 4 else run(*a, **k)
-    gradient = estimate_gradient(qml.QNode(wide, device, shots=500), argnum=0)
+    gradient = estimate_gradient(qml.QNode(wide, device, shots=500), argnum=0, mode="standard")
     with pytest.raises(ZeroDivisionError):
         gradient(X)
     assert gradient(X).circuits == len(service.tasks) == 5

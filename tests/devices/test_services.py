@@ -96,13 +96,27 @@ def test_braket_limits_the_shots_of_each_result_type_and_of_debiasing():
 def test_refusals_come_before_the_forward_pass_is_paid_for(monkeypatch):
     device, service = aws(2)
     with pytest.raises(UnsupportedError, match="Add one"):
-        derivative(qml.QNode(small, device, diff_method="qndm", shots=1000), X)
+        derivative(
+            qml.QNode(
+                small, device, diff_method="qndm", shots=1000, gradient_kwargs={"mode": "standard"}
+            ),
+            X,
+        )
     assert not service.tasks
 
     def refused(error, cause, shots=1000, **settings):
         device, jobs = ionq(3, monkeypatch, **settings)
         with pytest.raises(error, match=cause):
-            derivative(qml.QNode(small, device, diff_method="qndm", shots=shots), X)
+            derivative(
+                qml.QNode(
+                    small,
+                    device,
+                    diff_method="qndm",
+                    shots=shots,
+                    gradient_kwargs={"mode": "standard"},
+                ),
+                X,
+            )
         assert not jobs
 
     refused(OptionError, "at least 500 shots", 400, error_mitigation={"debiasing": True})

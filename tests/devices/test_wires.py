@@ -67,7 +67,9 @@ def test_forward_pass_and_fallback_on_ibm(labels):
         gates(x)
         return qml.probs([a])
 
-    circuit = qml.QNode(qfunc, ibm(wires), diff_method="qndm", shots=4000)
+    circuit = qml.QNode(
+        qfunc, ibm(wires), diff_method="qndm", shots=4000, gradient_kwargs={"mode": "standard"}
+    )
     with pytest.warns(FallbackWarning):
         gradient = derivative(lambda x: circuit(x)[0] ** 2, X)
     value = qml.QNode(qfunc, qml.device("default.qubit"))(X)[0]

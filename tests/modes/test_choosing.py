@@ -108,7 +108,9 @@ def test_error_bar_of_direct_measurement_is_its_scatter():
     tape, runs = problem("H2 layered"), 60
     circuit, angles = qnode_of(tape, "qndm", (2000,) * runs)
     result = estimate_gradient(circuit, mode="hybrid")(angles)
-    scores = (np.array(result.value) - exact_gradient(tape)) / np.array(result.standard_error)
+    errors, bars = np.array(result.value) - exact_gradient(tape), np.array(result.standard_error)
+    close(errors[bars == 0], 0 * errors[bars == 0], 1e-12)
+    scores = errors[bars > 0] / bars[bars > 0]
     assert np.mean(scores**2) == pytest.approx(1, abs=0.1 + 4.5 * np.sqrt(2 / scores.size))
 
 

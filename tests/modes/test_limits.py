@@ -66,7 +66,7 @@ def test_every_circuit_is_within_the_range(options, shots, limits):
     ],
 )
 def test_impossible_plan_is_refused_before_anything_runs(shots, options):
-    settings = {"shots_range": (100, 10**5), **options}
+    settings = {"shots_range": (100, 10**5), "mode": "standard", **options}
     circuit = qml.QNode(
         wide, device := Machine(), diff_method="qndm", shots=shots, gradient_kwargs=settings
     )
@@ -86,7 +86,7 @@ def test_range_is_read_from_braket():
 
 
 def test_mitigated_readings_above_one_are_calibrated_back():
-    result = estimate_gradient(qml.QNode(wide, Machine(gain=1.1), shots=10**6))(X)
+    result = estimate_gradient(qml.QNode(wide, Machine(gain=1.1), shots=10**6), mode="standard")(X)
     assert np.all(np.abs(result.value - exact(wide, X)) < 4.5 * result.standard_error)
     assert result.standard_error.max() < 0.04
 
@@ -99,6 +99,7 @@ def three_gates(x):
 
 
 def depolarised(strength, shots, **options):
+    options = {"mode": "standard", **options}
     device = qml.device("default.mixed", wires=2, seed=1)
     noisy = qml.noise.insert(device, qml.DepolarizingChannel, strength, position="all")
     return qml.QNode(three_gates, noisy, diff_method="qndm", shots=shots, gradient_kwargs=options)

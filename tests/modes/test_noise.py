@@ -78,7 +78,7 @@ def test_round_trip_restores_most_of_the_signal(readout):
 def test_warning_states_the_damping_that_there_is():
     with pytest.warns(VisibilityWarning) as caught:
         result = on_a_chip(CHAIN, Noise(0.02, (0.03,) * 2), 10**6, mode="reversed", calibrate=False)
-    stated = int(re.search(r"(\d+)% too small", str(caught[0].message))[1]) / 100
+    stated = int(re.search(r"wrong by (\d+)%", str(caught[0].message))[1]) / 100
     truth = exact_gradient(CHAIN)
     large = np.abs(truth) > 0.3
     assert stated == pytest.approx(np.max(1 - result.value[large] / truth[large]), abs=0.12)

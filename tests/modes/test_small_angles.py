@@ -183,8 +183,8 @@ def test_under_noise_it_is_taken_only_where_it_gains():
 
 
 def test_it_is_refused_in_a_mode_without_slices_but_may_be_added_to_one_with():
-    with pytest.raises(OptionError, match="mode='auto'"):
-        qndm(small, shots=100, small_angles=True)(X)
+    with pytest.raises(OptionError, match="Leave the mode out"):
+        qndm(small, shots=100, small_angles=True, mode="standard")(X)
     result = estimate_gradient(circuit(small_angles=False), small_angles=True)(ANGLES)
     close(result.value, estimate_gradient(circuit())(ANGLES).value, 0)
 

@@ -1,5 +1,6 @@
 """Lattices too wide for a state vector, against light cones and a matrix-product simulator."""
 
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -35,6 +36,7 @@ def test_the_light_cone_reference_is_the_gradient():
 def test_forty_qubits_agree_with_their_light_cones(mode):
     tape, seeds = chain("Ising", 40, layers=1), count()
     plan = widths.planned(tape, widths.pairs_of("line", 40), mode)
+    plan.options = replace(plan.options, calibrate=False)  # twirling would only take longer
     drive(batches([plan]), lambda ts: [widths.matrix_product_result(t, next(seeds)) for t in ts])
     values, noise = widths.values_and_noise(plan, tape)
     scores = (values - widths.light_cone_gradient(tape))[noise > 0] / noise[noise > 0]
@@ -52,7 +54,7 @@ def test_circuits_do_not_grow_with_the_width(model):
         return estimate_resources(qnode, mode="auto", **chip)(angles).qndm.circuits
 
     narrow, wide = circuits(30), circuits(60)
-    assert wide <= min(1.2 * narrow, 200)
+    assert wide <= min(1.2 * narrow, 4 * 120)  # each circuit has four twirled variants
 
 
 def test_shared_circuits_serve_each_sample_of_a_batch():

@@ -101,7 +101,7 @@ def test_reversed_mode_needs_no_spare_wire(mode, shots):
     result = estimate_gradient(circuit, mode=mode, connectivity=LINE[:3])(X)
     assert np.all(np.abs(result.value - exact(energy, X)) < 4.5 * result.standard_error + 1e-8)
     with pytest.raises(UnsupportedError, match="free wire"):
-        estimate_gradient(circuit, connectivity=LINE[:3])(X)
+        estimate_gradient(circuit, mode="standard", connectivity=LINE[:3])(X)
 
 
 def test_detector_takes_the_most_central_wire():

@@ -167,7 +167,9 @@ def test_tiny_strength_on_a_device_of_unknown_precision():
         def execute(self, circuits, execution_config=None):
             return qml.device("default.qubit").execute(circuits)
 
-    circuit = qml.QNode(one_turn, Own(2), diff_method="qndm", gradient_kwargs={"coupling": 1e-5})
+    circuit = qml.QNode(
+        one_turn, Own(2), diff_method="qndm", gradient_kwargs={"coupling": 1e-5, "mode": "standard"}
+    )
     with pytest.warns(BiasWarning, match="double precision"):
         close(derivative(circuit, 0.4), -np.sin(0.4), 1e-6)
 

@@ -54,11 +54,12 @@ def ladders(x):
 
 
 def euler(x):
+    """Its first RZ gates act on |0⟩, and so need no slice."""
     qml.StronglyEntanglingLayers(qml.math.reshape(x[:6], (1, 2, 3)), [0, 1])
 
 
 @pytest.mark.parametrize(
-    ("gates", "slices"), [(layers, 2), (qaoa, 2), (bonds, 1), (ladders, 1), (euler, 3)]
+    ("gates", "slices"), [(layers, 2), (qaoa, 2), (bonds, 1), (ladders, 1), (euler, 2)]
 )
 def test_two_circuits_a_slice(gates, slices, simulator):
     def qfunc(x):

@@ -177,7 +177,7 @@ def joined(tables: Mapping[Part, np.ndarray]) -> np.ndarray:
 
 
 def parts_of(
-    target: Callable, call: Call, options: dict[str, Any], order: int, device: Device | None
+    target: Callable, call: Call, options: dict[str, Any], order: int, device: Device | None = None
 ) -> list[Part]:
     """Return those of a QNode or a cost. Only a cost is run, on an exact simulator."""
 

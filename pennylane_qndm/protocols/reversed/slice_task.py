@@ -283,7 +283,7 @@ class SliceTask(SlopeTask):
         if not self.setting.device.noiseless:
             visibility = self.likely_visibility()
             kept = visibility ** (LEFT_BY_A_ROUND_TRIP if self.setting.calibrates else 1)
-            kept *= self.setting.device.chip.visibility(self._damping_gates[0])
+            kept *= self.setting.device.chip.kept_by_any_method(self._damping_gates[0])
         noise = 2 * self.sizes.mean() * likely_noise(self.ledger(gates * shots), visibility)
         variance = self.apparatus.variance * self._correlated_gates / gates
         return Prediction.of(noise * math.sqrt(variance), self.norm, kept)

@@ -30,7 +30,7 @@ def test_every_method_converges_at_equal_shots_without_touching_the_device(order
         "QNDM",
         "parameter shift",
         "Hadamard",
-        *(f"QNDM, {m}" for m in ("reversed", "hybrid", "auto")),
+        *(f"QNDM, {m}" for m in ("standard", "reversed", "hybrid")),
     ]
     for record in records:
         assert record["shots"] == pytest.approx(3 * order * record["budget"], rel=0.03)

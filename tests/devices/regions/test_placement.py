@@ -102,7 +102,7 @@ def entangling(x):
 def test_no_circuit_uses_a_broken_part(name, wires, qfunc, width, mode, first_job):
     device = qml.device("qiskit.remote", wires=wires, backend=fake(name))
     circuit, x = qml.QNode(qfunc, device, diff_method="qndm", shots=1000), np.ones(width)
-    ours = first_job(estimate_gradient(circuit, mode=mode, argnum=[0, width // 2]), x)
+    ours = first_job(estimate_gradient(circuit, mode=mode, argnum=[1, width // 2]), x)
     assert len({tuple(c.layout.initial_index_layout(filter_ancillas=True)) for c in ours}) == 1
     for compiled in [*ours, *first_job(circuit, x)]:
         assert max(errors_in(compiled, fake(name))) < 0.5
@@ -205,7 +205,7 @@ def test_readout_is_not_corrected_where_wires_may_move(kind):
     (backend := fake("ManilaV2")).set_options(seed_simulator=1)
     device = OwnCompiler(3, backend) if kind == "own compiler" else ibm(3, backend)
     result = estimate_expval(qml.QNode(qfunc, device), forward_budget=20_000)(0.3)
-    assert result.circuits == 1
+    assert result.circuits == (1 if kind == "SWAP" else 4)  # one, and CNOTs are twirled
     truth = qml.QNode(qfunc, qml.device("default.qubit"))(0.3)
     assert 0.03 < abs(result.value - truth) < 2 * result.standard_error
 
@@ -307,5 +307,5 @@ def test_new_calibration_gives_a_new_placement():
 
 def test_bill_for_a_wide_device_is_that_of_its_region():
     device = qml.device("qiskit.remote", wires=156, backend=fake("Fez"))
-    bill = estimate_resources(qml.QNode(chain, device, shots=1000))(np.ones(5))
+    bill = estimate_resources(qml.QNode(chain, device, shots=1000), mode="standard")(np.ones(5))
     assert (bill.qndm.qubits, bill.routing_known) == (6, True)

@@ -21,12 +21,12 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from ..chips import ALL_PAIRS, HARMFUL_SHARE, HARMFUL_SHARE_IN_A_CONE
-from ..circuits.shift_rules import Frequencies, shift_rule
-from ..circuits.slices import Slice
-from ..circuits.structure import Derivative
-from ..couplings.diagonalising import diagonalised
-from ..estimation.estimates import (
+from ...chips import ALL_PAIRS, HARMFUL_SHARE, HARMFUL_SHARE_IN_A_CONE
+from ...circuits.shift_rules import Frequencies, shift_rule
+from ...circuits.slices import Slice
+from ...circuits.structure import Derivative
+from ...couplings.diagonalising import diagonalised
+from ...estimation.estimates import (
     MISSED_OUTCOMES,
     Estimate,
     Reading,
@@ -34,14 +34,14 @@ from ..estimation.estimates import (
     relative_noise,
     usable,
 )
-from ..estimation.shot_splits import split
-from ..paulis.observables import PauliSum
-from ..paulis.words import Word
-from ..readout.commuting import MAX_TALLIED_WIRES, Readout
-from ..readout.misreads import Misreads
-from ..readout.shared_shots import Effect, SharingShots
-from .setting import Setting
-from .tasks import Batches, Task
+from ...estimation.shot_splits import split
+from ...paulis.observables import PauliSum
+from ...paulis.words import Word
+from ...readout.commuting import MAX_TALLIED_WIRES, Readout
+from ...readout.misreads import Misreads
+from ...readout.shared_shots import Effect, SharingShots
+from ..setting import Setting
+from ..tasks import Batches, Task
 
 # A generator's eigenvalues are listed if they depend on no more parities than this.
 _MOST_PARITIES = 12

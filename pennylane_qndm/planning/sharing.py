@@ -11,12 +11,12 @@ from pennylane.tape import QuantumScript
 from ..circuits.structure import Derivative
 from ..circuits.terms import Terms
 from ..devices.description import DeviceInfo
+from ..modes.division import Division, Portions, divided, for_the_least
 from ..options import Options
 from ..paulis.grouping import commuting_sets, grouping_of
 from ..paulis.observables import BasisProjector, PauliSum, parse_observable, plain_label
 from ..protocols.joint import JointCircuits, z_words
 from ..protocols.setting import Setting
-from .division import Division, Portions, divided, for_the_least
 
 
 class Joint:

@@ -1,0 +1,1 @@
+"""The two ways to read an entry of the metric."""
