@@ -34,6 +34,10 @@ NOT_SETTINGS = {
 }
 
 
+# Where Qiskit's device holds its session, and where it and Braket's hold the service's options.
+SESSION, SERVICE_OPTIONS = "_session", ("_kwargs", "_run_kwargs")
+
+
 def same_trace(first: Any, second: Any) -> bool:
     """Whether two autograd boxes, or two JAX tracers, belong to the same trace."""
     return first._trace == second._trace

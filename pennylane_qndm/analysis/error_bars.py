@@ -290,4 +290,5 @@ def estimate_expval(
 def _run(backend: Backend, *plans: Plan) -> tuple[int, int]:
     """The circuits and shots that it took. A broadcast circuit counts once for each sample."""
     sent = [(c.batch_size or 1, c.shots.total_shots or 0) for c in backend.run(*plans)]
-    return sum(samples for samples, _ in sent), sum(samples * shots for samples, shots in sent)
+    circuits, shots = sum(samples for samples, _ in sent), sum(map(math.prod, sent))
+    return backend.info.runs * circuits, backend.info.runs * shots

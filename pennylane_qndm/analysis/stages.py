@@ -15,6 +15,7 @@ from ..autodiff.backend import Backend
 from ..autodiff.forward import value_plan
 from ..couplings.counting import GateCounter
 from ..devices.jobs import count_jobs
+from ..devices.meter import Cost, cost_of
 from ..planning.plans import Plan
 from ..planning.running import batches
 from ..protocols.tasks import drive
@@ -48,7 +49,7 @@ class Stage:
             sent = planned_batches(*plans)
             each = iter(count_each([circuit for batch in sent for circuit in batch], counter))
             for batch in sent:
-                self._submit(backend, [next(each) for _ in batch], batch)
+                self._submit(backend, [next(each) for _ in batch], batch, backend.info.runs)
             self.routing_known &= plans[0].device.chip.routing_known and not counter.guessed_routing
 
     def add_forward(self, backend: Backend, tapes: Sequence[QuantumScript]) -> None:
@@ -61,17 +62,38 @@ class Stage:
                 t.copy(measurements=[m for m in t.measurements if not is_mean(m)]) for t in tapes
             ]
         each, sent = [], []
-        for tape in tapes:
-            samples, groups = tape.batch_size or 1, baselines.settings(tape)[1]
-            each += [one_run(backend, tape)] * (samples * groups)
-            sent += [tape] * (samples * groups)
+        for tape in (tape for tape in tapes if tape.measurements):
+            for circuit, cost in _as_run(backend, tape):
+                one = replace(one_run(backend, tape), shots=cost.shots // cost.circuits)
+                each += [
+                    replace(one, two_qubit_gates_run=one.two_qubit_gates * one.shots)
+                ] * cost.circuits
+                sent += [circuit] * cost.circuits
         self._submit(backend, each, sent)
 
-    def _submit(self, backend: Backend, each: list[Resources], sent: list[QuantumScript]) -> None:
+    def _submit(
+        self, backend: Backend, each: list[Resources], sent: list[QuantumScript], runs: int = 1
+    ) -> None:
         jobs = count_jobs(sent, backend.info, [circuit.gates for circuit in each])
+        each = each * runs
         self.each, self.jobs = self.each + each, self.jobs + jobs
         if backend.info.qiskit_qubits is not None and backend.info.is_service:
             self.seconds += _IBM_JOB_SECONDS * jobs + _IBM_SHOT_SECONDS * sum(c.shots for c in each)
+
+
+def _as_run(backend: Backend, tape: QuantumScript) -> list[tuple[QuantumScript, Cost]]:
+    """Return the circuits of a forward pass, as the device splits and groups them.
+
+    Without shots it would not, and with very many terms that is too slow. Ours then stand in.
+    """
+    terms, groups, _ = baselines.settings(tape)
+    if not tape.shots or terms > baselines.MOST_WORDS_TO_COLOUR:
+        runs = (tape.batch_size or 1) * groups * backend.info.runs
+        return [(tape, Cost(runs, runs * (tape.shots.total_shots or 0)))] * bool(runs)
+    pipeline = backend.device.preprocess_transforms(backend.submitter.config)
+    circuits = pipeline((tape.copy(shots=tape.shots.total_shots),))[0]
+    costs = [cost_of(circuit, backend.info, ours=False) for circuit in circuits]
+    return [(circuit, cost) for circuit, cost in zip(circuits, costs, strict=True) if cost.circuits]
 
 
 def first_sample(tape: QuantumScript) -> QuantumScript:

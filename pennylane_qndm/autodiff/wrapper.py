@@ -14,7 +14,6 @@ from pennylane.transforms.core import CompilePipeline, Transform
 
 from ..devices.jobs import Submitter
 from ..devices.journal import Journal
-from ..devices.meter import Meter
 from ..devices.plug_ins import attachments, describe
 from ..errors import UnsupportedError
 from ..frameworks import is_active, is_torch
@@ -239,7 +238,8 @@ class QNDMDevice(DeviceWrapper):
         config = replace(config, gradient_method=None, gradient_keyword_arguments={})
         journal = Journal(self.device, options.journal)
         info = replace(describe(self.device, tapes, options, journal.as_planned), coin=journal.coin)
-        config, meter = replace(config, interface=Interface.NUMPY), self.selection.meter or Meter()
+        info.check_countable(options)
+        config, meter = replace(config, interface=Interface.NUMPY), self.selection.meter
         submitter = Submitter(self.device, info, config, journal, meter=meter)
         return Backend(info.with_mode(options), self.selection, submitter, vjp)
 

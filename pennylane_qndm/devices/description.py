@@ -39,6 +39,14 @@ class DeviceInfo:
     """Whether only circuits with equal shots can share a call, so that circuits are repeated."""
     repeats_are_free: bool = False
     """Whether it charges for jobs and shots, and not for circuits."""
+    groups_terms: bool = True
+    """Whether it spends a circuit's shots on each group of terms, without splitting it first."""
+    transform_runs: int = 1
+    """How many circuits the device's transforms make of each."""
+    service_runs: int = 1
+    """How often the service runs each circuit, as at several noise factors."""
+    uncounted: str = ""
+    """A setting under which the service runs a number of circuits that cannot be known."""
     small_piece: int = TWIRLED_SHOTS
     """Circuits are repeated freely only in pieces of at least this many shots."""
     shots_step: int = 1
@@ -104,6 +112,13 @@ class DeviceInfo:
         default = "standard" if is_ideal and not options.small_angles else "auto"
         return replace(options, mode=options.mode or default)
 
+    def check_countable(self, options: Options) -> None:
+        if self.uncounted and (options.budget or options.forward_budget):
+            raise OptionError(
+                f"With {self.uncounted}, the service runs further circuits whose shots cannot be "
+                "known, so no budget or total can be kept. Leave that setting out."
+            )
+
     def with_options(self, options: Options) -> DeviceInfo:
         """Return the description as the user's options amend it."""
         device_min, device_max = self.shots_range
@@ -129,6 +144,11 @@ class DeviceInfo:
         if noiseless:
             chip = replace(chip, gate_error=0.0, readout_error=0.0, wire_errors=())
         return replace(self, shots_range=limits, noiseless=noiseless, chip=chip)
+
+    @property
+    def runs(self) -> int:
+        """How many circuits run, and are paid for, in place of each that a plan asks for."""
+        return self.transform_runs * self.service_runs
 
     @property
     def can_widen(self) -> bool:

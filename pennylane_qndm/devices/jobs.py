@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import operator
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -20,7 +21,7 @@ from ..errors import SizeLimitError, UnsupportedError
 from ..progress import Progress
 from .description import DeviceInfo
 from .journal import Entry, Journal
-from .meter import Meter
+from .meter import Meter, cost_of, made_up_results
 from .qiskit_compiler import compiling_with, placed_settings
 from .qiskit_jobs import collected, run_job
 from .qiskit_wires import on_qiskit_qubits, uses_estimator
@@ -154,22 +155,26 @@ class Submitter:
     config: ExecutionConfig
     journal: Journal
     progress: Progress = field(default_factory=Progress)
-    meter: Meter = field(default_factory=Meter)
+    meter: Meter | None = None
 
     def submit(self, circuits: Sequence[QuantumScript], ours: bool) -> tuple[Any, ...]:
         """Run preprocessed circuits, reusing any results that the journal has kept."""
-        if self.meter.rehearses:
-            made_up = self.meter.rehearse(circuits, self.device.wires)
+        info, meter = self.info, self.meter or Meter()
+        # Grouping the terms of a user's circuit is slow, so only a bill that is read does it.
+        counted = info if self.meter else replace(info, groups_terms=False)
+        costs = [cost_of(circuit, counted, ours) for circuit in circuits]
+        if meter.rehearses:
+            meter.count(costs)
+            made_up = made_up_results(circuits, self.device.wires)
             # Qiskit's device answers with a tuple even for one measurement.
             is_qiskit = self.info.own_qiskit_jobs
             return tuple((r,) if is_qiskit and not isinstance(r, tuple) else r for r in made_up)
-        self.meter.admit(circuits)
+        meter.admit(costs)
         entries = self._entries(circuits, ours)
         results = self.journal.reuse(entries, self.device)
-        self.meter.count_replayed([circuits[place] for place in results])
+        meter.count_replayed([costs[place] for place in results])
         missing = [place for place in range(len(circuits)) if place not in results]
         self.progress.advance(len(results) / max(len(circuits), 1))
-        info = self.info
         if self.progress.visible and info.runs_one_by_one:
             info = replace(info, job_circuits=_CIRCUITS_BETWEEN_UPDATES)
         gates = [gates_in_a_job(circuits[place], info) for place in missing]
@@ -177,7 +182,8 @@ class Submitter:
             for call in calls([circuits[place] for place in missing], info, ours, gates):
                 places = [missing[number] for number in call]
                 job = [circuits[place] for place in places]
-                self.meter.count(job)  # first, since a job that fails may still be billed
+                # It counts first, since a job that fails may still be billed.
+                meter.count([costs[place] for place in places])
                 send = partial(self._run_and_log, job, ours)
                 answers = self.journal.run([entries[place] for place in places], self.device, send)
                 results.update(zip(places, answers, strict=True))
@@ -185,12 +191,8 @@ class Submitter:
         return tuple(results[place] for place in range(len(circuits)))
 
     def _entries(self, circuits: Sequence[QuantumScript], ours: bool) -> list[Entry]:
-        # Finding a batch size visits every gate, so it is skipped where ours never have one.
-        broadcasts = self.info.has_kernel or not ours
-        entries = [
-            Entry(c, (c.shots.total_shots or 0) * ((broadcasts and c.batch_size) or 1))
-            for c in circuits
-        ]
+        asked = replace(self.info, groups_terms=False)
+        entries = [Entry(circuit, cost_of(circuit, asked, ours).shots) for circuit in circuits]
         layout = self.info.placement and self.info.placement.layout
         mid_measures = self.config.mcm_config.mcm_method, self.config.mcm_config.postselect_mode
         how = ours, layout, [getattr(choice, "value", choice) for choice in mid_measures]
@@ -207,13 +209,20 @@ class Submitter:
             return self._run(job, ours, receipt)
         from braket.tracking import Tracker
 
-        with Tracker() as tasks:
-            try:
-                return self._run(job, ours, receipt)
-            finally:
-                logger.info("Braket tasks: %s", ", ".join(tasks.tracked_resources()) or "none")
-                if ids := " ".join(tasks.tracked_resources()):
-                    receipt.note(ids)
+        class Recorder(Tracker):
+            """A task is billed once it is created, and may then wait for hours."""
+
+            def receive_event(self, event: Any) -> None:
+                with noting:
+                    known = self.tracked_resources()
+                    super().receive_event(event)
+                    if len(ids := self.tracked_resources()) > len(known):
+                        logger.info("Created the Braket task %s", ids[-1])
+                        receipt.note(" ".join(ids))
+
+        noting = threading.Lock()  # a batch creates its tasks in several threads
+        with Recorder():
+            return self._run(job, ours, receipt)
 
     def _run_on_braket(self, job: list[QuantumScript], ours: bool) -> Sequence[Any]:
         if self.info.uses_program_sets:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -20,8 +21,20 @@ from .records.identity import Identity
 from .records.open_files import Receipt, open_file
 from .regions.machines import Machine
 
-# For each device, the results that its last failed call finished, by key.
-_kept: WeakKeyDictionary[Any, dict[bytes, list[Any]]] = WeakKeyDictionary()
+
+@dataclass
+class _Kept:
+    """What the failed calls on one device have left."""
+
+    results: dict[bytes, list[Any]] = field(default_factory=dict)
+    """By the circuit's key."""
+    waiting: dict[bytes, list[str]] = field(default_factory=dict)
+    """The ids of jobs whose results never arrived, by the keys of their circuits."""
+    rates: dict[int, Any] = field(default_factory=dict)
+    """The error rates by which the last call was planned, by the chip's size."""
+
+
+_kept: WeakKeyDictionary[Any, _Kept] = WeakKeyDictionary()
 
 
 class Entry(NamedTuple):
@@ -37,6 +50,8 @@ class Journal:
     def __init__(self, device: Any, path: str | None = None) -> None:
         self._device, self.path = device, path
         self._finished: list[tuple[Entry, Any]] = []
+        self._rates: dict[int, Any] = {}
+        self._failed_job: tuple[Sequence[Entry], list[str]] | None = None
 
     def clear(self) -> None:
         self._finished = []
@@ -46,16 +61,20 @@ class Journal:
         if self.path is None:
             return _with_keys(entries) if self._device in _kept else entries
         with self._refusing():
-            machine, digests = Identity(self._device, twin).digest(how), Digests()
-            return [Entry(x.circuit, x.shots, digests.key(x.circuit, machine)) for x in entries]
+            machines, digests = Identity(self._device, twin).digests(how), Digests()
+            # A file may know a circuit under any of the machine's digests. New ones take the first.
+            known = open_file(self.path).holds
+            keys = ([digests.key(x.circuit, machine) for machine in machines] for x in entries)
+            chosen = (next(filter(known, own[::-1]), own[0]) for own in keys)
+            return [Entry(x.circuit, x.shots, key) for x, key in zip(entries, chosen, strict=True)]
 
     def reuse(self, entries: Sequence[Entry], twin: Any) -> dict[int, Any]:
         """Return the results kept for any of these circuits, by position. Each is used once."""
-        kept, found = _kept.get(self._device, {}), {}
+        kept, found = _kept.get(self._device, _Kept()), {}
         for place, entry in enumerate(entries):
-            if kept.get(entry.key):
-                found[place] = kept[entry.key].pop(0)
-        if not any(kept.values()):
+            if kept.results.get(entry.key):
+                found[place] = kept.results[entry.key].pop(0)
+        if not (any(kept.results.values()) or kept.waiting):
             _kept.pop(self._device, None)
         if self.path is not None:
             missing = {i: (x.key, x.shots) for i, x in enumerate(entries) if i not in found}
@@ -67,12 +86,16 @@ class Journal:
         """Run a job by calling ``send``, and record its results."""
 
         def recorded(receipt: Receipt) -> Sequence[Any]:
+            self._failed_job = job, ids
             results = send(receipt)
             self._finished += zip(job, results, strict=True)
+            self._failed_job = None
             return results
 
+        ids: list[str] = []
         if self.path is None:
-            return recorded(Receipt())
+            ids += _kept.get(self._device, _Kept()).waiting.pop(_key_of(job), ())
+            return recorded(Receipt(ids.append, tuple(ids)))
         keys, shots = [entry.key for entry in job], sum(entry.shots for entry in job)
         return open_file(self.path).keep(recorded, keys, shots, Identity(self._device, twin))
 
@@ -85,11 +108,15 @@ class Journal:
 
         They are updated every few hours, and other rates would lead to other circuits.
         """
+        size = len(machine.qubits)
         if self.path is None:
-            return machine
-        with self._refusing():
-            subject = Identity(self._device, self._device).digest(len(machine.qubits))
-        return machine.with_rates(*open_file(self.path).choice(subject, machine.rates))
+            rates = _kept.get(self._device, _Kept()).rates.pop(size, machine.rates)
+        else:
+            with self._refusing():
+                subjects = Identity(self._device, self._device).digests(size)
+            rates = open_file(self.path).choice(subjects, machine.rates)
+        self._rates[size] = rates
+        return machine.with_rates(*rates)
 
     @contextmanager
     def _refusing(self) -> Iterator[None]:
@@ -103,33 +130,37 @@ class Journal:
 
     @contextmanager
     def keeping_on_failure(self) -> Iterator[None]:
-        """If the block fails, keep the finished results so that the next call can reuse them.
+        """If the block fails, keep what was paid for, so that the next call can reuse it.
 
-        The exception is raised again, with a note added that says how much was kept.
+        The exception is raised again. If it ended a job, a note says how much was kept.
         """
         try:
             yield
-        # Our own errors would only recur if the call were repeated, so nothing is kept.
-        except QNDMError:
-            raise
         except (Exception, KeyboardInterrupt) as error:
-            if getattr(error, "qndm_noted", False):  # a nested block has already handled it
-                raise
-            finished, self._finished = self._finished, []
-            if not finished and isinstance(error, KeyboardInterrupt):  # nothing was paid for yet
-                raise
-            _kept[self._device], shots = {}, []
+            finished, job = self._finished, self._failed_job
+            self._finished, self._failed_job = [], None  # so that an outer block finds nothing
             entries = _with_keys([entry for entry, _ in finished])
-            for entry, (_, result) in zip(entries, finished, strict=True):
-                if entry.key:
-                    _kept[self._device].setdefault(entry.key, []).append(result)
-                    shots.append(entry.shots)
-            error.add_note(
-                f"pennylane-qndm has kept the results of {len(shots):,} circuits ({sum(shots):,} "
-                "shots). Repeat the same call on the same device to run only what is missing."
-            )
-            vars(error)["qndm_noted"] = True
+            pairs = [(x, result) for x, (_, result) in zip(entries, finished, strict=True) if x.key]
+            if not (pairs or (job and job[1])):
+                raise
+            kept = _kept.setdefault(self._device, _Kept())
+            kept.rates = dict(self._rates)
+            for entry, result in reversed(pairs):  # they go before any that this call did not reach
+                kept.results.setdefault(entry.key, []).insert(0, result)
+            if job and job[1] and all(entry.key for entry in _with_keys(job[0])):
+                kept.waiting[_key_of(_with_keys(job[0]))] = list(dict.fromkeys(job[1]))
+            # Our own errors would only recur if the call were repeated.
+            if job and not isinstance(error, QNDMError):
+                shots = sum(entry.shots for entry, _ in pairs)
+                error.add_note(
+                    f"pennylane-qndm has kept the results of {len(pairs):,} circuits ({shots:,} "
+                    "shots). Repeat the same call on the same device to run only what is missing."
+                )
             raise
+
+
+def _key_of(job: Sequence[Entry]) -> bytes:
+    return b"".join(entry.key for entry in job)
 
 
 def _with_keys(entries: Sequence[Entry]) -> list[Entry]:

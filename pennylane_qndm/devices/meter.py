@@ -6,13 +6,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import cycle
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
+from pennylane.devices.qubit.sampling import get_num_shots_and_executions
 from pennylane.tape import QuantumScript
 
 from ..errors import SizeLimitError
+from .description import DeviceInfo
 
 # It is a valid mean, variance and probability, and no special value of a loss.
 MADE_UP_RESULT = 0.37
@@ -22,9 +24,25 @@ class OutOfShotsError(SizeLimitError):
     """A batch would pass the meter's limit, and was not sent."""
 
 
+class Cost(NamedTuple):
+    circuits: int
+    shots: int
+
+
+def cost_of(circuit: QuantumScript, info: DeviceInfo, ours: bool) -> Cost:
+    """Return what the device runs for a preprocessed circuit. Ours are always a single group."""
+    # Finding a batch size visits every gate, so it is skipped where ours never have one.
+    runs = ((info.has_kernel or not ours) and circuit.batch_size) or 1
+    if info.groups_terms and circuit.shots and not ours:
+        runs = get_num_shots_and_executions(circuit)[1] // circuit.shots.total_shots
+    runs *= info.service_runs
+    shots = sum(-(-count // info.shots_step) * info.shots_step for count in circuit.shots)
+    return Cost(runs * (circuit.shots.num_copies or 1), runs * shots)
+
+
 @dataclass
 class Meter:
-    """The bill so far. A broadcast circuit counts once for each sample."""
+    """The bill so far."""
 
     limit: float = math.inf
     rehearses: bool = False
@@ -34,32 +52,28 @@ class Meter:
     prepaid: int = 0
     """Shots that are already counted, and that the journal may yet replay."""
 
-    def admit(self, batch: Sequence[QuantumScript]) -> None:
+    def admit(self, batch: Sequence[Cost]) -> None:
         """Raise unless the whole batch fits under the limit."""
-        if (wanted := self.shots + _shots_of(batch)) > self.limit:
+        if (wanted := self.shots + sum(cost.shots for cost in batch)) > self.limit:
             raise OutOfShotsError(
                 f"The next circuits would bring the shots to {wanted:,}, past the limit of "
                 f"{self.limit:,}. Raise total_shots."
             )
 
-    def count(self, circuits: Sequence[QuantumScript]) -> None:
-        self.shots += _shots_of(circuits)
-        self.circuits += sum((c.batch_size or 1) * (c.shots.num_copies or 1) for c in circuits)
+    def count(self, batch: Sequence[Cost]) -> None:
+        self.shots += sum(cost.shots for cost in batch)
+        self.circuits += sum(cost.circuits for cost in batch)
 
-    def count_replayed(self, circuits: Sequence[QuantumScript]) -> None:
+    def count_replayed(self, batch: Sequence[Cost]) -> None:
         """Results from the journal count as spent, so that a rerun repeats the first run."""
-        if _shots_of(circuits) <= self.prepaid:
-            self.prepaid -= _shots_of(circuits)
+        if (shots := sum(cost.shots for cost in batch)) <= self.prepaid:
+            self.prepaid -= shots
         else:
-            self.count(circuits)
-
-    def rehearse(self, batch: Sequence[QuantumScript], wires: Any) -> tuple[Any, ...]:
-        self.count(batch)
-        return tuple(map(_made_up, batch, qml.devices.NullQubit(wires).execute(tuple(batch))))
+            self.count(batch)
 
 
-def _shots_of(circuits: Sequence[QuantumScript]) -> int:
-    return sum((c.batch_size or 1) * (c.shots.total_shots or 0) for c in circuits)
+def made_up_results(batch: Sequence[QuantumScript], wires: Any) -> tuple[Any, ...]:
+    return tuple(map(_made_up, batch, qml.devices.NullQubit(wires).execute(tuple(batch))))
 
 
 def _made_up(circuit: QuantumScript, zeros: Any) -> Any:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from inspect import isfunction
 from typing import Any
@@ -13,12 +14,14 @@ import networkx as nx
 import numpy as np
 import pennylane as qml
 from pennylane.devices import Device
+from pennylane.measurements import MeasurementProcess
 from pennylane.tape import QuantumScript
 
 from .. import internals
 from ..chips import ALL_PAIRS
 from ..options import Options
-from .description import TWIRLED_SHOTS, DeviceInfo
+from .description import DeviceInfo
+from .ibm_options import IBM_JOB_SHOTS, options_facts
 from .qiskit_wires import qubit_numbers
 from .regions.by_vendor import braket_region, qiskit_region
 from .regions.machines import Dating
@@ -30,14 +33,18 @@ Facts = dict[str, Any]
 _SIMULATED_SHOTS = 30_000_000
 # On default.qubit a ``PauliRot`` beats its decomposition up to this width. No benchmark checks it.
 _WIDEST_ROTATION = 5
-# The services' own limits: the most shots of an IBM job, and the fewest that IonQ debiases.
-_IBM_JOB_SHOTS = 10_000_000
-_IONQ_DEBIASED_SHOTS = 500
+# The fewest shots that IonQ debiases, and the most of one circuit.
+_IONQ_DEBIASED_SHOTS, _IONQ_MOST_SHOTS = 500, 1_000_000
 # IonQ takes 5,000 circuits, 150,000 gates and 10 MB in a job. A gate takes up to 80 bytes, so the
 # megabytes run out before the gates do.
 _IONQ_JOB_CIRCUITS, _IONQ_JOB_GATES = 5_000, 120_000
+_SHARPENED = (
+    "With sharpen=True IonQ returns votes, which are not the circuit's probabilities. Make the "
+    "device without it."
+)
 
 
+@qml.QueuingManager.stop_recording()
 def describe(
     device: Device,
     tapes: Sequence[QuantumScript] = (),
@@ -49,12 +56,14 @@ def describe(
     Of a large chip, only the region on which the ``tapes`` would run is described.
     ``as_planned`` may give the chip the error rates that a journal has kept.
     """
-    inner, coupling_map, by_measurement, layers = device, None, False, [device]
+    inner, coupling_map, by_measurement, layers, runs = device, None, False, [device], 1
     while hasattr(type(inner), "original_device"):  # a device transform, such as qml.add_noise
         if inner.transform is qml.transforms.transpile:
             coupling_map = inner.targs[0] if inner.targs else inner.tkwargs["coupling_map"]
         else:
-            by_measurement |= _tells_measurements_apart(inner, {w for t in tapes for w in t.wires})
+            wires_in_use = {wire for tape in tapes for wire in tape.wires} or {0}
+            by_measurement |= _tells_measurements_apart(inner, wires_in_use)
+            runs *= len(_probed(inner, qml.expval(qml.Z([*wires_in_use][:1])))) or 1
         layers.append(inner := inner.original_device)
     transformed, legacy = inner is not device, isinstance(inner, qml.devices.LegacyDeviceFacade)
     inner = inner.target_device if legacy else inner
@@ -77,7 +86,9 @@ def describe(
     elif facts.get("is_braket"):
         facts.update(braket_region(inner, tapes, options, as_planned))
     if legacy:
-        facts.update(own_simulator=False, equal_shots=True)
+        facts.update(own_simulator=False, equal_shots=True, groups_terms=False)
+    if runs > 1:  # the transform mixes their results, which only means survive
+        facts.update(transform_runs=runs, only_means=True)
     if transformed or getattr(inner, "readout_err", None):
         facts.update(noisy=True, noiseless=False)
         facts.update(skips_preprocessing=False, has_kernel=False, widest_rotation=0)
@@ -94,25 +105,28 @@ def attachments(device: Any) -> list[str]:
     return [name for name in vars(device) if isfunction(getattr(type(device), name, None))]
 
 
-@qml.QueuingManager.stop_recording()
+def _probed(transformed: Any, measurement: MeasurementProcess) -> Sequence[QuantumScript]:
+    """Return what a device's outermost transform makes of a circuit of one gate."""
+    tape = QuantumScript([qml.RX(1.0, measurement.wires)], [measurement], 1)
+    with suppress(ValueError, LookupError):  # it need not accept such a circuit
+        return transformed.transform(tape, *transformed.targs, **transformed.tkwargs)[0]
+    return []
+
+
 def _tells_measurements_apart(transformed: Any, wires: Iterable[Hashable]) -> bool:
     """Whether a device's outermost transform adds gates that depend on what is measured."""
-    args, kwargs = transformed.targs, transformed.tkwargs
-    if any(getattr(argument, "meas_map", None) for argument in (*args, *kwargs.values())):
+    arguments = *transformed.targs, *transformed.tkwargs.values()
+    if any(getattr(argument, "meas_map", None) for argument in arguments):
         return True
 
-    def added(measurement: qml.measurements.MeasurementProcess) -> list[Any]:
-        tapes, _ = transformed.transform(QuantumScript([], [measurement], 1), *args, **kwargs)
-        return [op for tape in tapes for op in tape.operations]
+    def gates(measurement: MeasurementProcess) -> list[Any]:
+        return [op for tape in _probed(transformed, measurement) for op in tape.operations]
 
-    try:
-        return any(
-            added(qml.expval(qml.Z([wire]))) != added(bits(wires=[wire]))
-            for wire in wires
-            for bits in (qml.probs, qml.sample)
-        )
-    except Exception:  # the user's transform need not accept a circuit without gates
-        return False
+    return any(
+        gates(qml.expval(qml.Z([wire]))) != gates(bits(wires=[wire]))
+        for wire in wires
+        for bits in (qml.probs, qml.sample)
+    )
 
 
 def _simulator(device: Device, is_builtin: bool) -> Facts:
@@ -163,46 +177,15 @@ def _qiskit(device: Any, is_builtin: bool) -> Facts:
     facts["qiskit_qubits"] = dict(device.wire_map) if legacy else qubit_numbers(device.wires)
     if legacy:
         return facts
-    facts.update(only_means=_has_estimator_options(device), is_service=not simulated)
-    facts.update(_twirling(internals.qiskit_options(device), bool(facts["only_means"])))
+    facts.update(options_facts(internals.qiskit_options(device)))
+    facts.update(is_service=not simulated, groups_terms=False)
     # The user's code is sent one circuit at a time, as the plug-in submits them, so that a failed
     # job loses no other result.
     if not is_builtin:
         return {**facts, "job_circuits": 1}
     facts.update(own_qiskit_jobs=True, job_for_each_circuit=False)
     facts.update(equal_shots=True, repeats_are_free=True)
-    return {**facts, "job_shots": _IBM_JOB_SHOTS}
-
-
-def _twirling(options: dict[str, Any], uses_estimator: bool) -> Facts:
-    """Return the shots that IBM runs as they are. Under twirling it rounds others up."""
-    twirling = options.get("twirling") or {}
-    twirling = twirling if isinstance(twirling, dict) else vars(twirling)
-    by_default = uses_estimator and options.get("resilience_level") != 0
-    if not (by_default or True in (twirling.get("enable_gates"), twirling.get("enable_measure"))):
-        return {"shots_range": (1, _IBM_JOB_SHOTS)}
-    given = map(twirling.get, ("shots_per_randomization", "num_randomizations"))
-    factors = [number for number in given if isinstance(number, int)]  # the others are "auto"
-    step = factors[0] if factors else TWIRLED_SHOTS
-    most = math.prod(factors) if len(factors) == 2 else _IBM_JOB_SHOTS
-    gates = twirling.get("enable_gates")
-    twirls_gates = gates if isinstance(gates, bool) else options.get("resilience_level") == 2
-    return {"shots_step": step, "shots_range": (step, most), "twirls_gates": twirls_gates}
-
-
-def _has_estimator_options(device: Any) -> bool:
-    """Whether the device has options that only Qiskit's Estimator accepts.
-
-    The plug-in passes all its options to the Sampler too, which then fails. Such a device can
-    return only expectation values.
-    """
-    from qiskit_ibm_runtime.options import SamplerOptions
-
-    try:
-        SamplerOptions().update(**internals.qiskit_options(device))
-    except (ValueError, TypeError, AttributeError):
-        return True
-    return False
+    return {**facts, "job_shots": IBM_JOB_SHOTS // facts["service_runs"]}
 
 
 def _braket(device: Any, is_builtin: bool) -> Facts:
@@ -265,12 +248,13 @@ def _ionq(device: Any, is_builtin: bool) -> Facts:
         "repeats_are_free": True,
         "twirls_gates": bool(debiases),
         "small_piece": _IONQ_DEBIASED_SHOTS,
-        "shots_range": (_IONQ_DEBIASED_SHOTS if debiases else 1, sys.maxsize),
+        "shots_range": (_IONQ_DEBIASED_SHOTS if debiases else 1, _IONQ_MOST_SHOTS),
         "job_circuits": _IONQ_JOB_CIRCUITS,
         "job_gates": _IONQ_JOB_GATES,
         "always_samples": True,
         "noiseless": noiseless,
         "noisy": not noiseless,
+        "refusal": _SHARPENED if device.sharpen else "",
     }
 
 

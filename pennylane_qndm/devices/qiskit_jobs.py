@@ -16,6 +16,7 @@ from pennylane.tape import QuantumScript
 
 from .. import internals
 from .description import DeviceInfo
+from .meter import cost_of
 from .qiskit_compiler import compiled
 from .records.open_files import Receipt
 
@@ -58,7 +59,7 @@ def run_job(
     receipt.note(job.job_id())
     read = _read_estimator if estimator else _read_sampler
     results = list(map(read, circuits, job.result()))
-    _track(device.tracker, circuits, results)
+    _track(device.tracker, info, circuits, results)
     return results
 
 
@@ -74,12 +75,21 @@ def collected(
 
     for job_id in receipt.earlier if hasattr(device.backend, "service") else ():
         with suppress(RuntimeJobNotFound):
-            job = device.backend.service.job(job_id)
+            job = _looked_up(device.backend.service, job_id)
             logger.info("Collecting job %s from %s", job_id, device.backend.name)
             if job.status() not in ("ERROR", "CANCELLED") and (results := job.result()):
                 receipt.note(job_id)
                 return list(map(_read_estimator if estimator else _read_sampler, circuits, results))
     return []
+
+
+def _looked_up(service: Any, job_id: str) -> Any:
+    """A search leaves the service on the last instance that it tried, and bills that next."""
+    before = dict(vars(service))
+    try:
+        return service.job(job_id)
+    finally:
+        vars(service).update(before)
 
 
 class _Converter:
@@ -129,7 +139,8 @@ class _Converter:
             mp_to_pauli(m, len(self._qubits)).apply_layout(compiled.layout) for m in relabelled
         ]
         shots = circuit.shots.total_shots
-        precision = shots and shots**-0.5
+        # Qiskit runs ⌈1 / precision²⌉ shots, so a rounding error must not lift that over ours.
+        precision = shots and (shots - 1e-3) ** -0.5
         return compiled, observables, None, precision
 
 
@@ -158,16 +169,22 @@ def _read_estimator(circuit: QuantumScript, result: Any) -> tuple[Any, ...]:
     )
 
 
-def _track(tracker: qml.Tracker, circuits: Sequence[QuantumScript], results: Sequence[Any]) -> None:
+def _track(
+    tracker: qml.Tracker,
+    info: DeviceInfo,
+    circuits: Sequence[QuantumScript],
+    results: Sequence[Any],
+) -> None:
     """Record the job in the device's tracker, since ``device.execute`` was bypassed."""
     if not tracker.active:
         return
     tracker.update(batches=1)
     tracker.record()
     for circuit, result in zip(circuits, results, strict=True):
+        cost = cost_of(circuit, info, ours=True)
         tracker.update(
-            executions=1,
-            shots=circuit.shots.total_shots,
+            executions=cost.circuits,
+            shots=cost.shots,
             results=result[0] if len(result) == 1 else result,
             resources=circuit.specs["resources"],
         )

@@ -37,17 +37,17 @@ class GateLimitError(OptionError):
 def refusal(setting: Setting, division: Division, portions: Portions) -> QNDMError | None:
     """Return the error for the first limit that the tasks break, or None if they keep to all."""
     options, tasks = setting.options, list(division.allowances)
-    if error := gates_refusal(tasks):
+    if error := _gates_refusal(tasks):
         return error
     least_budget: dict[Derivative, float] = defaultdict(float)
     for task in tasks:
-        if error := shots_refusal(task, division.shots(task, setting.shots)):
+        if error := _shots_refusal(task, division.shots(task, setting.shots)):
             return error
         for derivative in task.derivatives:
             least_budget[derivative] += (
                 task.least_shots / len(task.derivatives) / task.sharing / portions[derivative]
             )
-    needed = max(least_budget.values(), default=0)
+    needed = max(least_budget.values(), default=0) * setting.device.runs
     if options.budget is not None and needed > options.budget + SHOT_ROUNDING:
         return OptionError(
             f"budget={options.budget} leaves some circuits of a derivative without shots: it is "
@@ -56,7 +56,7 @@ def refusal(setting: Setting, division: Division, portions: Portions) -> QNDMErr
     return None
 
 
-def gates_refusal(tasks: Sequence[Task]) -> QNDMError | None:
+def _gates_refusal(tasks: Sequence[Task]) -> QNDMError | None:
     options = tasks[0].setting.options
     if options.max_gates is None:
         return None
@@ -65,7 +65,7 @@ def gates_refusal(tasks: Sequence[Task]) -> QNDMError | None:
     return GateLimitError(options, deepest, order) if deepest > options.max_gates else None
 
 
-def shots_refusal(task: Task, shots: int | None) -> QNDMError | None:
+def _shots_refusal(task: Task, shots: int | None) -> QNDMError | None:
     """Return an error if the shots are too few for a task's circuits, or too many to simulate."""
     device, least = task.setting.device, task.setting.device.shots_range[0]
     must_calibrate = task.setting.options.calibrate is True

@@ -115,7 +115,7 @@ class Outputs:
             return tasks_for(self.setting, quantity, portions, mode)
         assert isinstance(quantity, Unreadable)
         setting = replace(self.setting, circuit=self._unflattened_circuit)
-        return Division({FallbackTask(setting, d, quantity): 1.0 for d in portions})
+        return Division({FallbackTask(setting, d, quantity): x for d, x in portions.items()})
 
     def _mean(self, output: int, power: int, derivative: Derivative) -> Formula:
         """Return a derivative of ⟨Mᵖ⟩, conditioned on any postselected outcomes."""
@@ -149,11 +149,8 @@ class Outputs:
             return constant
         wires = terms.wires_of(terms.everything if is_table else indices)
         if (obstacle := self._allocation or self._circuit.obstacle(angles, wires)) is not None:
-            visible, reason = terms.subset(indices), f"{obstacle.name} cannot be undone"
-            if is_table:
-                return self._fallback(m, angles, 0.5, reason)
-            spread = float(np.abs(visible.coefficients).sum())
-            return constant + self._fallback(qml.expval(visible.operator()), angles, spread, reason)
+            groups = [(m, 0.5)] if is_table else _in_groups(terms, indices, bool(self._tape.shots))
+            return constant + self._fallback(groups, angles, f"{obstacle.name} cannot be undone")
         if coefficients and not angles and len(terms.observable) == 1 and self.reads_directly:
             ((word, factor),), words = terms.observable.items(), self._words[output, power]
             size = abs(factor * self._coefficients[output][coefficients[0]])
@@ -233,11 +230,9 @@ class Outputs:
             m = _power(m, power)
         elif isinstance(m, qml.measurements.ShadowExpvalMP):
             spread = shadow_spread(m)
-        return self._fallback(m, derivative, spread, f"the detector cannot read {name}")
+        return self._fallback([(m, spread)], derivative, f"the detector cannot read {name}")
 
-    def _fallback(
-        self, measurement: MeasurementProcess, angles: Derivative, spread: Any, reason: str
-    ) -> Formula:
+    def _fallback(self, parts: list[tuple[Any, Any]], angles: Derivative, reason: str) -> Formula:
 
         if self._options.fallback is None:
             raise UnsupportedError(
@@ -246,12 +241,19 @@ class Outputs:
             )
         if not shift_stops(self._unflattened_circuit, angles, bool(self._tape.shots)):
             return ZERO
-        return Formula.measured(Unreadable(measurement, spread, reason), angles)
+        return Formula.measured(Unreadable(parts, reason), angles)
 
     @cached_property
     def _unflattened_circuit(self) -> Circuit:
         gates = self._unflattened
         return Circuit(gates.operations, gates.places, self._options.shift)
+
+
+def _in_groups(terms: Terms, indices: frozenset[int], sampled: bool) -> list[tuple[Any, Any]]:
+    """Return the parts of an ``Unreadable``. A device would spend all the shots on each of them."""
+    is_split = sampled and isinstance(terms.observable, PauliSum)
+    groups = terms.grouping.groups(indices, qubit_wise=True) if is_split else [indices]
+    return [(qml.expval(x.operator()), float(x.sizes.sum())) for x in map(terms.subset, groups)]
 
 
 def _power(m: MeasurementProcess, power: int) -> ExpectationMP:

@@ -19,9 +19,8 @@ from ..devices.description import DeviceInfo
 from ..errors import UnsupportedError
 from ..estimation.estimates import Estimate
 from ..modes.division import Division
-from ..modes.limits import GateLimitError, gates_refusal, refusal, shots_refusal
+from ..modes.limits import GateLimitError, refusal
 from ..options import Options
-from ..protocols.fallback import Unreadable
 from ..protocols.tasks import Batches, Task, together
 from ..tapes.measurements import (
     batch_shape,
@@ -60,13 +59,13 @@ class Plan:
         check_measurements(tape)
         if device.refusal:
             raise UnsupportedError(device.refusal)
-        tape, self._tape_shots = with_integer_wires(tape), list(tape.shots) or [None]
-        if options.budget is not None:
-            shots = [options.budget] * len(self._tape_shots)
-            tape = tape.copy(shots=shots, trainable_params=tape.trainable_params)
-        self.derivatives = list(derivatives)
-        self.budgets: list[int | None] = list(tape.shots) or [None]
         options, device = device.with_mode(options), device.with_options(options)
+        tape, self.derivatives = with_integer_wires(tape), list(derivatives)
+        budgets = [options.budget or shots for shots in [*tape.shots] or [None]]
+        # These are for the circuits that we ask for, each of which the device may run many times.
+        self.budgets: list[int | None] = [n and max(n // device.runs, 1) for n in budgets]
+        if self.budgets[0]:
+            tape = tape.copy(shots=self.budgets, trainable_params=tape.trainable_params)
         self.options, self.device, self._batch = options, device, batch_shape(tape)
         has_one_output = outputs is Metric or weights is not None
         self.shapes = [()] if has_one_output else output_shapes(tape, device.wires)
@@ -101,17 +100,13 @@ class Plan:
     def _add_tasks(self) -> None:
         """Ask for tasks for all the formulas' inputs, and raise if they break a limit."""
         refusals = []
-        fewest_shots = min(filter(None, self._tape_shots), default=self.budgets[0])
         for number, sample in enumerate(self._samples):
             for quantity, portions in self._portions(number).items():
                 tasks = list((division := sample.tasks(quantity, portions)).allowances)
                 self._divisions.update(dict.fromkeys(tasks, division))
                 for task in tasks:
                     self.tasks[task] = [(task.quantity or quantity, d) for d in task.derivatives]
-                if isinstance(quantity, Unreadable):  # the fallback ignores the budget
-                    refusals += [gates_refusal(tasks), shots_refusal(tasks[0], fewest_shots)]
-                else:
-                    refusals.append(refusal(sample.setting, division, portions))
+                refusals.append(refusal(sample.setting, division, portions))
         if self.device.always_samples and None in self.budgets and self.tasks:
             raise UnsupportedError(
                 f"{self.device.name} samples even when given no shots, and QNDM must know their "
@@ -139,8 +134,6 @@ class Plan:
 
     def shots(self, task: Task, copy: int) -> int | None:
         """Return the shots that a task may spend, for one entry of the shot vector."""
-        if not task.keeps_to_budget:
-            return self._tape_shots[copy] or self.budgets[copy]
         return self._divisions[task].shots(task, self.budgets[copy])
 
     def run(self, copy: int) -> Batches[None]:

@@ -23,8 +23,9 @@ def batches(plans: Sequence[Plan]) -> Batches[None]:
         return
     runs = together([plan.run(copy) for plan in plans for copy in range(len(plan.budgets))])
     device, options = plans[0].device, plans[0].options
-    may_twirl = options.mode != "standard" and options.calibrate and not device.twirls_gates
-    if may_twirl and device.chip.likely_gate_error:
+    # Extrapolation needs the same kind of noise at each depth, and twirling starts at some depth.
+    may_twirl = options.mode != "standard" and not (device.twirls_gates or device.extrapolated)
+    if may_twirl and options.calibrate and device.chip.likely_gate_error:
         runs = twirled(runs, device)
     yield from repeated(runs, device)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,10 +17,11 @@ from ..circuits.shift_rules import ShiftRule
 from ..circuits.structure import Circuit, Derivative
 from ..errors import UnsupportedError
 from ..estimation.estimates import Estimate, Reading
+from ..estimation.shot_splits import split
 from ..paulis.observables import pauli_sentence, pauli_sum
 from .setting import Setting
 from .standard import Stop, stops_of
-from .tasks import Batches, Task
+from .tasks import Batches, Result, Task
 
 _DAMPING = qml.AmplitudeDamping | qml.PhaseDamping | qml.GeneralizedAmplitudeDamping
 
@@ -28,42 +30,52 @@ _DAMPING = qml.AmplitudeDamping | qml.PhaseDamping | qml.GeneralizedAmplitudeDam
 class Unreadable:
     """A measurement that the detector cannot serve."""
 
-    measurement: MeasurementProcess
-    spread: Any
-    """A bound on the standard deviation of one shot."""
+    parts: Sequence[tuple[MeasurementProcess, Any]]
+    """What it is the sum of. Each takes one circuit, and has a bound on one shot's deviation."""
     reason: str
     """What the warning says."""
 
 
 class FallbackTask(Task):
-    """Measures directly at every stop, each time with all the shots, as parameter shift does."""
+    """Measures directly at every stop, and divides its shots by the noise of each circuit."""
 
-    kind, keeps_to_budget = "fallback", False
+    kind = "fallback"
 
     def __init__(self, setting: Setting, derivative: Derivative, target: Unreadable) -> None:
         super().__init__(setting, [derivative])
-        self._target = target
-        self._stops = shift_stops(setting.circuit, derivative, bool(setting.shots))
+        stops = shift_stops(setting.circuit, derivative, bool(setting.shots))
+        self._circuits = [(stop, *part) for stop in stops for part in target.parts]
+        self.useful_shots = self.least_shots = len(self._circuits) * setting.device.shots_range[0]
 
     def two_qubit_gates(self) -> int:
         return self.setting.count(self.setting.circuit.operations)
 
     def run(self, shots: int | None) -> Batches[Estimate]:
-        shifted = (self.setting.circuit.shifted(stop.shifts).operations for stop in self._stops)
-        measured = [self._target.measurement]
+        circuit, counts = self.setting.circuit, [None] * len(self._circuits)
+        if shots is not None:
+            noises = [stop.weight * np.max(spread) for stop, _, spread in self._circuits]
+            least = self.setting.device.shots_range[0]
+            counts = split(noises, max(shots, self.least_shots), least)  # type: ignore[assignment]
         results = yield [
-            QuantumScript(ops, measured, shots, trainable_params=[]) for ops in shifted
+            QuantumScript(circuit.shifted(stop.shifts).operations, [m], n, trainable_params=[])
+            for (stop, m, _), n in zip(self._circuits, counts, strict=True)
         ]
-        pairs = list(zip(self._stops, results, strict=True))
-        value = sum(stop.weight * np.asarray(qml.math.to_numpy(r.value)) for stop, r in pairs)
-        variance = sum(stop.weight**2 / (result.shots or math.inf) for stop, result in pairs)
-        readings = tuple(Reading(0.0, result.shots) for result in results)
-        estimate = Estimate(np.array([value]), self._target.spread * math.sqrt(variance), readings)
+        estimate = Estimate.sum(
+            [self._read(*c, r) for c, r in zip(self._circuits, results, strict=True)]
+        )
         if shots is None or not self.setting.may_misread:
             return estimate
-        device, wires = self.setting.device, len(self._target.measurement.wires)
-        kept = device.chip.visibility(self.two_qubit_gates(), wires)
-        return estimate.damped(1 - kept, self._target.spread)
+        wires = max(len(measurement.wires) for _, measurement, _ in self._circuits)
+        kept = self.setting.device.chip.visibility(self.two_qubit_gates(), wires)
+        norm = math.hypot(*(stop.weight * np.max(spread) for stop, _, spread in self._circuits))
+        return estimate.damped(1 - kept, norm)
+
+    @staticmethod
+    def _read(stop: Stop, _: MeasurementProcess, spread: Any, result: Result) -> Estimate:
+        value, noise = qml.math.to_numpy(result.value), spread / math.sqrt(result.shots or math.inf)
+        return Estimate(np.array([value], float), noise, (Reading(0.0, result.shots),)).scaled(
+            stop.weight
+        )
 
 
 def shadow_spread(shadows: qml.measurements.ShadowExpvalMP) -> Any:

@@ -51,8 +51,6 @@ class Task:
     """The fewest shots with which it can run at all."""
     useful_shots = 1
     """The fewest shots with which it can also calibrate, if calibration is on."""
-    keeps_to_budget = True
-    """False if it spends the QNode's shots on every circuit, as parameter shift does."""
     is_one_group = False
     """Whether it measures one group for one derivative, and so can join ``GroupsByVariance``."""
     quantity: Hashable = None

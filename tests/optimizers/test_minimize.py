@@ -16,7 +16,7 @@ from pennylane_qndm import (
     qndm_device,
     read_journal,
 )
-from pennylane_qndm.devices.meter import Meter, OutOfShotsError
+from pennylane_qndm.devices.meter import Cost, Meter, OutOfShotsError
 from pennylane_qndm.devices.records.open_files import end_run
 from pennylane_qndm.optimizers.priced_costs import PricedCost
 from tests.machines import ibm
@@ -123,7 +123,7 @@ def test_a_small_total_is_refused_with_the_least_that_works():
 
 
 def test_the_meter_refuses_a_batch_that_passes_its_limit():
-    tape = qml.tape.QuantumScript([qml.RX([1.0, 2.0], 0)], [qml.expval(qml.Z(0))], shots=10)
+    tape = Cost(2, 20)
     meter = Meter(limit=59)
     meter.count([tape])
     meter.admit([tape])

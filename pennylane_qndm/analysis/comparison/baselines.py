@@ -24,7 +24,7 @@ from ...tapes.measurements import is_mean
 
 # PennyLane's grouping holds a graph of all pairs of words, which takes gigabytes past this many.
 # Taking the longest words first gives about as many groups. The number is a judgement.
-_MOST_WORDS_TO_COLOUR = 4000
+MOST_WORDS_TO_COLOUR = 4000
 
 _IDENTITY = Word()
 
@@ -131,7 +131,7 @@ MakeBaseline = Callable[[QuantumScript, Sequence[Derivative]], Baseline | None]
 
 def default_groups(words: Sequence[Word], sizes: object = None) -> Sequence[Sequence[int]]:
     """The indices of words that commute qubit by qubit, grouped as ``default.qubit`` does."""
-    if len(words) > _MOST_WORDS_TO_COLOUR:
+    if len(words) > MOST_WORDS_TO_COLOUR:
         grouping = Grouping(letter_table(words)[0], np.array(list(map(len, words))))
         return list(map(sorted, grouping.groups(range(len(words)), qubit_wise=True)))
     with qml.QueuingManager.stop_recording():

@@ -10,11 +10,12 @@ import re
 import sqlite3
 import zlib
 from base64 import b64decode, b64encode
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from hashlib import sha256
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -83,13 +84,25 @@ def refusing(path: Path) -> Iterator[None]:
         yield
     except (sqlite3.Error, OSError, UnicodeError) as error:
         code = getattr(error, "sqlite_errorname", "")
-        if "BUSY" in code:
+        if code == "SQLITE_IOERR_LOCK" or ("BUSY" in code and not _has_locks(path.parent)):
+            fault = "is in a folder that has no file locks, as on some network drives. Move it"
+        elif "BUSY" in code:
             fault = "is in use by another process. Wait for that to end"
         elif isinstance(error, OSError) or re.search("CANTOPEN|READONLY|PERM|FULL|IOERR", code):
             fault = f"cannot be opened or written ({error}). Check its folder, rights and disk"
         else:
             fault = f"is damaged ({error}). Restore a copy"
         raise JournalError(f"The journal {path} {fault}, or name another file.") from error
+
+
+def _has_locks(folder: Path) -> bool:
+    """SQLite reports a folder without locks as busy, even for a file that nobody else knows."""
+    try:
+        with TemporaryDirectory(dir=folder) as fresh:
+            lock(Path(fresh, "probe")).close()
+    except (sqlite3.Error, OSError) as error:
+        return isinstance(error, OSError)
+    return True
 
 
 def lock(path: Path) -> sqlite3.Connection:
@@ -103,7 +116,9 @@ def lock(path: Path) -> sqlite3.Connection:
 
 
 def _connected(path: Path, mode: str = "rw") -> closing[sqlite3.Connection]:
-    return closing(sqlite3.connect(f"{path.as_uri()}?mode={mode}", uri=True, timeout=30))
+    # SQLite refuses a server in a URI's authority, so that of a Windows share goes into its path.
+    uri = re.sub("^file://(?!/)", "file:////", path.as_uri())
+    return closing(sqlite3.connect(f"{uri}?mode={mode}", uri=True, timeout=30))
 
 
 def prepare(path: Path) -> None:
@@ -127,12 +142,21 @@ def read(path: Path) -> tuple[list[Row], dict[bytes, bytes]]:
     return [Row(*row[:-1]) for row in jobs], {key: value for key, value, _ in choices}
 
 
-def write(path: Path, jobs: Iterable[Row], choices: dict[bytes, bytes]) -> None:
-    """Write all of these or none, and return only when they are on the disk."""
+def write(path: Path, job: Row, choices: dict[bytes, bytes]) -> None:
+    """Write all of this or none, and return only when it is on the disk.
+
+    The lock can be lost, as when the process copies its own folder. So the job gets its number
+    here, and replaces no row but its own unfinished one, which the service's ids identify.
+    """
+    own = "SELECT number FROM jobs WHERE finished IS NULL AND sent = ? AND instr(?, ids) = 1"
     with _connected(path) as db, db:
-        rows = (_sealed(astuple(job)) for job in jobs)
-        db.executemany("REPLACE INTO jobs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
-        db.executemany("REPLACE INTO choices VALUES (?, ?, ?)", map(_sealed, choices.items()))
+        db.executescript("PRAGMA fullfsync = ON; BEGIN IMMEDIATE")  # macOS needs the first
+        found = job.ids and db.execute(f"{own} AND ids != ''", (job.sent, job.ids)).fetchone()
+        (number,) = found or db.execute("SELECT 1 + ifnull(max(number), 0) FROM jobs").fetchone()
+        row = _sealed(astuple(replace(job, number=number)))
+        db.execute("REPLACE INTO jobs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
+        pairs = map(_sealed, choices.items())
+        db.executemany("INSERT OR IGNORE INTO choices VALUES (?, ?, ?)", pairs)
 
 
 def _sealed(row: tuple[Any, ...]) -> tuple[Any, ...]:

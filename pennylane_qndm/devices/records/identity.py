@@ -6,7 +6,6 @@ that we have never heard of cannot lead to a false match.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -17,8 +16,16 @@ import pennylane as qml
 
 from ... import internals
 from .digests import Digests, NoDigestError
+from .users_code import CREDENTIAL, UsersCode
 
-_CREDENTIAL = re.compile("api_?key|token|secret|password|credential", re.IGNORECASE)
+# The options of IBM and Braket that change no result.
+_BOOKKEEPING = {
+    "max_execution_time",
+    "environment",
+    "tags",
+    "reservation_arn",
+    "poll_timeout_seconds",
+}
 _UNKNOWN = "which holds"
 
 # Jobs change some attributes, such as counters, and a replay does not. For each device, this maps
@@ -36,26 +43,45 @@ class Identity:
         backend = getattr(self._plug_in, "backend", None) or internals.braket_backend(self._plug_in)
         self.name = f"{twin.name} {getattr(backend, 'name', backend or '')}".strip()
 
-    def digest(self, *more: Any) -> str:
+    def digests(self, *more: Any) -> list[str]:
+        """Return the machine's digest, followed by any other under which a file may know it.
+
+        Files of version 0.4 know it with its bookkeeping, and without its code.
+        """
         settings = {name: digest for name, digest in self._settings().items() if digest}
         for name, digest in settings.items():
             if digest.startswith(_UNKNOWN):
-                raise NoDigestError(f"the device's attribute {name}, {digest},")
+                raise NoDigestError(f"the device's attribute {name.strip('=')}, {digest},")
+        stored = {name: digest for name, digest in settings.items() if name[0] != "="}
+        present = stored | {name[1:]: x for name, x in settings.items() if name[0] == "="}
+        present.pop(internals.SESSION, None)
         # What a device transform does is in the circuits.
         kind = next(c for c in type(self._plug_in).__mro__ if "original_device" not in vars(c))
-        return Digests().digest((kind.__name__, self.name, settings, more))
+        digests = (Digests().digest((kind.__name__, self.name, x, more)) for x in (present, stored))
+        return list(dict.fromkeys(digests))
 
     def _digests(self) -> dict[str, str]:
         """Return each attribute's digest, or else the reason why it has none."""
         found, digests = {}, Digests(_described)
-        for name, value in vars(self._plug_in).items():
-            is_method = callable(value) and hasattr(type(self._plug_in), name)
-            if not (is_method or name in internals.NOT_SETTINGS or _CREDENTIAL.search(name)):
+        for name, value in self._attributes():
+            if not (name in internals.NOT_SETTINGS or CREDENTIAL.search(name)):
                 try:
                     found[name] = "" if value is None else digests.digest(value)
                 except NoDigestError as reason:
                     found[name] = f"{_UNKNOWN} {reason}"
         return found
+
+    def _attributes(self) -> Iterator[tuple[str, Any]]:
+        """Yield names and values. A name after "=" is only for the present digest, and prevails."""
+        kind = type(self._plug_in)
+        for name, value in vars(self._plug_in).items():
+            if callable(value) and hasattr(kind, name):
+                yield f"={name}", UsersCode(_described, with_lists=False).of(value)
+                continue
+            yield name, value
+            if name in internals.SERVICE_OPTIONS and not _BOOKKEEPING.isdisjoint(value):
+                yield f"={name}", {key: x for key, x in value.items() if key not in _BOOKKEEPING}
+        yield from ((f"={name}", x) for name, x in UsersCode(_described).of_class(kind).items())
 
     def _settings(self) -> dict[str, str]:
         return {item[0]: self._before_jobs.get(item, item[1]) for item in self._digests().items()}

@@ -99,6 +99,10 @@ class OpenFile:
         self._said = None if self._held else 0
         self._position = self._draws = 0
 
+    def holds(self, key: bytes) -> bool:
+        """Whether an earlier run has left a result for this circuit, or a job that waits."""
+        return bool(self._unused.get(key)) or any(key in keys for keys in self._unfinished)
+
     def replay(self, wanted: dict[int, tuple[bytes, int]], machine: Identity) -> dict[int, Any]:
         """Return the unused results by place in the batch, given each place's key and shots."""
         found = {}
@@ -159,31 +163,45 @@ class OpenFile:
         """Write these rows, with any that could not be written before."""
         with self._threads:
             self._unwritten.update({row.number: row for row in rows})
-            try:
-                if self._unwritten:
-                    file_format.write(self._path, self._unwritten.values(), self._new_choices)
-                self._unwritten, self._new_choices = {}, {}
-            # To raise would end the script, and lose the results with it.
-            except sqlite3.Error as error:
-                warnings.warn(
-                    f"The journal {self._path} cannot be written ({error}). The run goes on, with "
-                    "its new results in memory. Make room, and they are written with the next job "
-                    "or at exit.",
-                    QNDMWarning,
-                    stacklevel=2,
-                )
+            faults = [fault for row in [*self._unwritten.values()] if (fault := self._write(row))]
+        # To raise would end the script, and lose the results with it.
+        if faults:
+            warnings.warn(f"The journal {self._path} {faults[0]}", QNDMWarning, stacklevel=2)
 
-    def choice(self, subject: str, value: Any) -> Any:
+    def _write(self, row: Row) -> str:
+        """Write one row, or else say why not."""
+        try:
+            file_format.write(self._path, row, self._new_choices)
+        except (sqlite3.DataError, OverflowError):
+            if not row.finished:
+                del self._unwritten[row.number]
+                return "cannot hold a job of so many circuits. The run goes on without it."
+            self._unwritten[row.number] = replace(row, finished=None, results=None, streams=None)
+            return self._write(self._unwritten[row.number]) or (
+                f"cannot hold the results of a job of {row.shots:,} shots, which are too large. "
+                "The run goes on, but a rerun would pay for that job again. Ask for fewer samples."
+            )
+        except sqlite3.Error as error:
+            return (
+                f"cannot be written ({error}). The run goes on, with its new results in memory. "
+                "Make room, and they are written with the next job or at exit."
+            )
+        del self._unwritten[row.number]
+        self._new_choices = {}
+        return ""
+
+    def choice(self, subjects: Sequence[str], value: Any) -> Any:
         """Return what an earlier run chose at this point, or else keep and return ``value``."""
         with self._threads:
-            key = sha256(f"{subject};{self._position:x}".encode()).digest()
+            keys = [sha256(f"{x};{self._position:x}".encode()).digest() for x in subjects]
+            key = next(filter(self._choices.__contains__, keys), keys[0])
             if key not in self._choices:
                 self._choices[key] = self._new_choices[key] = packed(value)
             return unpacked(self._choices[key])
 
     def coin(self) -> float:
         self._draws += 1
-        return self.choice(f"coin {self._draws}", np.random.random())
+        return self.choice([f"coin {self._draws}"], np.random.random())
 
     def _advance(self, key: bytes) -> None:
         with self._threads:

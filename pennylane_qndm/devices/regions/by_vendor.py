@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
+import time
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -30,6 +33,8 @@ from .placement import Demand, Placement, place
 # The key holds the error rates, so a new calibration of the chip leads to a new placement.
 _placements: WeakKeyDictionary[Any, dict[Hashable, Placement]] = WeakKeyDictionary()
 _KEPT_PLACEMENTS = 32
+_refreshed: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
+_REFRESH_SECONDS = 300
 
 
 def _cached_placement(
@@ -44,6 +49,22 @@ def _cached_placement(
     return known[key]
 
 
+def _refresh(backend: Any) -> None:
+    """Fetch a new calibration now and then. IBM's back end would keep its first for ever."""
+    from qiskit_ibm_runtime import IBMBackend
+    from qiskit_ibm_runtime.exceptions import IBMError
+
+    if not isinstance(backend, IBMBackend):
+        return
+    # On its first use a back end fetches the calibration itself.
+    if backend not in _refreshed:
+        _refreshed[backend] = -math.inf
+    elif time.monotonic() - _refreshed[backend] > _REFRESH_SECONDS:
+        _refreshed[backend] = time.monotonic()
+        with suppress(IBMError, OSError):  # the last calibration is no reason to end a paid run
+            backend.refresh()
+
+
 def qiskit_region(
     device: Any,
     qubits: Mapping[Hashable, int],
@@ -52,6 +73,7 @@ def qiskit_region(
     as_planned: Dating,
 ) -> dict[str, Any]:
     """Return the fields of a ``DeviceInfo`` that say where the tapes run on a Qiskit device."""
+    _refresh(backend_of(device))
     machine = qiskit_machine(backend_of(device), settings_of(device))
     machine = machine and as_planned(machine)
     demand = Demand.of(tapes, list(qubits), options)
