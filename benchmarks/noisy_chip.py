@@ -71,12 +71,12 @@ def elementary(operations: Sequence[Operator]) -> Iterator[Operator]:
             yield from elementary(op.decomposition())
 
 
-def _untwirled(gates: Sequence[Operator]) -> Iterator[Hashable]:
+def _untwirled(gates: Sequence[tuple[Any, ...]]) -> Iterator[Hashable]:
     """Describe the gates with their Paulis moved to the end. Pauli noise does not notice that."""
     flips: dict[Hashable, int] = defaultdict(int)
     signs: dict[Hashable, int] = defaultdict(int)
-    for op in gates:
-        name, first, last, data = op.name, op.wires[0], op.wires[-1], tuple(map(float, op.data))
+    for name, wires, data in gates:
+        first, last = wires[0], wires[-1]
         if name.startswith("Pauli") and len(name) == 6:
             flips[first] ^= name[-1] != "Z"
             signs[first] ^= name[-1] != "X"
@@ -93,7 +93,7 @@ def _untwirled(gates: Sequence[Operator]) -> Iterator[Hashable]:
             data = (-data[0],) if is_negated else data
         else:
             yield flips.pop(first, 0), signs.pop(first, 0)
-        yield name, op.wires.labels, *data
+        yield name, wires, data
     yield frozenset((w, flips[w], signs[w]) for w in {*flips, *signs} if flips[w] or signs[w])
 
 
@@ -156,6 +156,7 @@ class NoisyChip(qml.devices.Device):
         self._known: dict[Hashable, np.ndarray] = {}
 
     def execute(self, circuits: Sequence[QuantumScript], execution_config: Any = None) -> tuple:
+        self._described: dict[int, tuple[Operator, list[Any]]] = {}  # circuits share their gates
         return tuple(map(self._sampled, circuits))
 
     def _sampled(self, circuit: QuantumScript) -> Any:
@@ -175,11 +176,15 @@ class NoisyChip(qml.devices.Device):
         return outcomes[:, None] >> np.arange(len(wires))[::-1] & 1
 
     def _probabilities(self, circuit: QuantumScript, wires: list[Hashable]) -> np.ndarray:
-        gates = list(elementary([*circuit.operations, *circuit.diagonalizing_gates]))
-        as_they_are = ((op.name, op.wires.labels, *map(float, op.data)) for op in gates)
-        key = *(_untwirled(gates) if self._noise.is_pauli else as_they_are), *wires
+        operations = [*circuit.operations, *circuit.diagonalizing_gates]
+        for op in (op for op in operations if id(op) not in self._described):
+            parts = [(g.name, g.wires.labels, (*map(float, g.data),)) for g in elementary([op])]
+            self._described[id(op)] = op, parts
+        gates = [part for op in operations for part in self._described[id(op)][1]]
+        key = *(_untwirled(gates) if self._noise.is_pauli else gates), *wires
         if key not in self._known:
-            means = pauli_means(gates, wires, self._noise)[*[slice(0, 4, 3)] * len(wires)]
+            means = pauli_means(list(elementary(operations)), wires, self._noise)
+            means = means[*[slice(0, 4, 3)] * len(wires)]
             zero, one = self._noise.readout
             read = np.array([[1 - zero, one], [zero, 1 - one]]) @ np.array([[1, 1], [1, -1]]) / 2
             chances = np.maximum(

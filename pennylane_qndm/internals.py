@@ -7,7 +7,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
-from pennylane.devices import Device
+from pennylane.devices import DefaultClifford, DefaultQubit, Device
 from pennylane.operation import Operation
 from pennylane.wires import Wires
 
@@ -44,37 +44,37 @@ def same_trace(first: Any, second: Any) -> bool:
 
 
 def uses_mpi(lightning: Device) -> bool:
-    return getattr(lightning, "_mpi", False)
+    return lightning._mpi
 
 
 def has_workers(simulator: Device) -> bool:
-    return bool(getattr(simulator, "_max_workers", None))
+    return isinstance(simulator, DefaultQubit | DefaultClifford) and bool(simulator._max_workers)
 
 
 def uses_program_sets(braket: Any) -> bool:
-    return bool(getattr(braket, "_max_program_set_executables", None))
+    return bool(braket._max_program_set_executables)
 
 
 def braket_backend(braket: Any) -> Any:
-    return getattr(braket, "_device", None)
+    return braket._device
 
 
 def has_noise_model(braket: Any) -> bool:
-    return bool(getattr(braket, "_noise_model", None))
+    return bool(braket._noise_model)
 
 
 def is_verbatim(braket: Any) -> bool:
-    return bool(getattr(braket, "_verbatim", False))
+    return bool(braket._verbatim)
 
 
 def keeps_braket_qubits(braket: Any) -> bool:
     """Whether the service has been told not to move a circuit to other qubits."""
-    return bool(getattr(braket, "_run_kwargs", {}).get("disable_qubit_rewiring"))
+    return bool(braket._run_kwargs.get("disable_qubit_rewiring"))
 
 
 def braket_debiases(braket: Any) -> bool:
     """Whether the service has been asked for IonQ's debiasing."""
-    parameters = getattr(braket, "_run_kwargs", {}).get("device_parameters")
+    parameters = braket._run_kwargs.get("device_parameters")
     return bool(dict(parameters or {}).get("errorMitigation"))
 
 
@@ -97,7 +97,10 @@ def cirq_precision(simulator: Any) -> type:
 
 def random_streams(device: Any) -> list[np.random.BitGenerator]:
     """Return the streams of NumPy that a device holds, itself or in a simulator of Cirq."""
-    held = [*vars(device).values(), getattr(vars(device).get("_simulator"), "_prng", None)]
+    is_cirq = any(
+        kind.__module__.startswith("pennylane_cirq.simulator") for kind in type(device).__mro__
+    )
+    held = [*vars(device).values(), device._simulator._prng if is_cirq else None]
     new = [x.bit_generator for x in held if isinstance(x, np.random.Generator)]
     return new + [x._bit_generator for x in held if isinstance(x, np.random.RandomState)]
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import sys
 import threading
-from importlib.util import find_spec
 from typing import Any
 
 PATIENCE_SECONDS = 3.0
@@ -14,9 +13,7 @@ class Progress:
     """A context manager for the bar. It shows nothing unless ``wanted`` and visible to someone."""
 
     def __init__(self, title: str = "", unit: str = "", wanted: bool = False) -> None:
-        self._in_notebook = "ipykernel" in sys.modules
-        in_terminal = getattr(sys.stderr, "isatty", lambda: False)()
-        self.visible = wanted and (self._in_notebook or in_terminal)
+        self.visible = wanted and ("ipykernel" in sys.modules or sys.stderr.isatty())
         self._settings = {"desc": title, "unit": f" {unit}", "leave": False, "miniters": 0}
         self._bar: Any = None
         self._done_units = self._batch_units = 0.0
@@ -24,10 +21,8 @@ class Progress:
 
     def __enter__(self) -> Progress:
         if self.visible:
-            if self._in_notebook and find_spec("ipywidgets"):
-                from tqdm.notebook import tqdm
-            else:
-                from tqdm import tqdm
+            from tqdm.auto import tqdm  # in a notebook its import may warn, so it waits till now
+
             self._bar = tqdm(total=1, delay=PATIENCE_SECONDS, smoothing=0, **self._settings)
             self._ticker = threading.Thread(target=self._tick, daemon=True)
             self._ticker.start()

@@ -12,7 +12,7 @@ import pennylane_qndm
 PACKAGE = Path(pennylane_qndm.__file__).parent
 FILES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 LAYERS = [
-    *("analysis", "optimizers", "transforms", "autodiff", "planning", "modes", "protocols"),
+    *("optimizers", "analysis", "transforms", "autodiff", "planning", "modes", "protocols"),
     *("readout", "tapes", "estimation", "devices", "couplings", "circuits", "paulis"),
     *("options", "chips", "progress", "frameworks", "internals", "errors"),
 ]

@@ -100,7 +100,7 @@ def estimate_gradient(
         traced = trace(args, kwargs)
         plan = _plan(traced, of_order(traced.plain_tape, 1, traced.options))
         traced.check_post_processing()
-        fields = _by_arguments(traced, 1, {plan: traced.jacobians})
+        fields = _by_arguments(traced, 1, {plan: traced.by_argument()})
         wanted = set(plan.derivatives)
         strengths = tuple(plan.strengths((i,)) if (i,) in wanted else () for i in traced.indices)
         return GradientEstimate(**fields, strengths=strengths)
@@ -137,7 +137,7 @@ def estimate_hessian(
         traced = trace(args, kwargs)
         tape, apart = traced.plain_tape, traced.pairs_apart(whole_arguments=True)
         pairs = [pair for pair in of_order(tape, 2, traced.options) if pair not in apart]
-        chains = {_plan(traced, pairs): traced.jacobians}
+        chains = {_plan(traced, pairs): traced.by_argument()}
         if not traced.is_linear():
             chains[_plan(traced, of_order(tape, 1, traced.options))] = traced.curvatures()
         traced.check_post_processing()
@@ -181,7 +181,7 @@ def estimate_metric_tensor(
     def estimate(*args: Any, **kwargs: Any) -> MatrixEstimate:
         traced = trace(args, kwargs)
         pairs = metric_pairs(traced.plain_tape, approx, traced.options)
-        return _matrices(traced, {_plan(traced, pairs, Metric): traced.jacobians})
+        return _matrices(traced, {_plan(traced, pairs, Metric): traced.by_argument()})
 
     return estimate
 

@@ -73,7 +73,7 @@ class ResourceEstimate:
     step_jobs: int
     step_seconds: float | None
     """On IBM, the time that a step is likely to be billed: 2 s a job, and 0.35 ms a shot."""
-    routing_known: bool = True
+    routing_known: bool
     """False if the device's compiler will route some gates, so that their counts are a guess."""
 
     def _render(self, table: Callable[[tables.Rows], str]) -> list[str]:
@@ -182,7 +182,7 @@ def estimate_resources(
             circuits = _circuits_of(qnode, Call.of(args, kwargs, positions), dict(options))
         else:
             traced = trace(args, kwargs)
-            circuits = [_Circuit(traced.backend, traced.plain_tape)]
+            circuits = [Billed(traced.backend, traced.plain_tape)]
         if (count := sum(circuit.count(order) for circuit in circuits)) > MAX_ENTRIES:
             raise SizeLimitError(
                 f"There are {count:,} distinct derivatives of order {order}; the limit is "
@@ -198,7 +198,9 @@ def estimate_resources(
     return estimate
 
 
-class _Circuit(NamedTuple):
+class Billed(NamedTuple):
+    """A circuit that a step differentiates."""
+
     backend: Backend
     tape: QuantumScript
     weights: np.ndarray | None = None
@@ -221,7 +223,7 @@ class _Circuit(NamedTuple):
         return Plan(tape, wanted, options, info, weights=None if weights is None else weights[0].T)
 
 
-def _circuits_of(cost: Callable, call: Call, options: dict[str, Any]) -> list[_Circuit]:
+def _circuits_of(cost: Callable, call: Call, options: dict[str, Any]) -> list[Billed]:
     def prepare(qnode: qml.QNode, selection: Selection) -> qml.QNode:
         return with_qndm(_only_differentiable(qnode), options, selection)
 
@@ -230,7 +232,7 @@ def _circuits_of(cost: Callable, call: Call, options: dict[str, Any]) -> list[_C
         raise UnsupportedError(
             "estimate_resources needs a cost that calls a QNode, and has a trainable argument."
         )
-    return [_Circuit(circuit.backend, circuit.tape, circuit.weights) for circuit in found]
+    return [Billed(circuit.backend, circuit.tape, circuit.weights) for circuit in found]
 
 
 @qml.transform
@@ -244,7 +246,7 @@ def _only_differentiable(tape: QuantumScript) -> tuple[list[QuantumScript], Call
     return [tape], lambda results: results[0]
 
 
-def _bill(circuits: Sequence[_Circuit], order: int, metric: Stage) -> ResourceEstimate:
+def _bill(circuits: Sequence[Billed], order: int, metric: Stage) -> ResourceEstimate:
     forward, *derivatives = (Stage() for _ in range(order + 1))
     for _, own in groupby(circuits, lambda circuit: id(circuit.backend)):
         backend = (call := list(own))[0].backend

@@ -5,9 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
-import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
@@ -17,10 +15,8 @@ from ..couplings.counting import GateCounter
 from ..devices.jobs import count_jobs
 from ..devices.meter import Cost, cost_of
 from ..planning.plans import Plan
-from ..planning.running import batches
-from ..protocols.tasks import drive
+from ..planning.running import nominal_batches
 from ..tapes.measurements import is_mean
-from ..tapes.parameters import squeeze
 from .comparison import baselines
 from .totals import Resources, count_each
 
@@ -46,7 +42,7 @@ class Stage:
             self.modes.update(kind for kind, _ in served)
         if plans:
             counter = GateCounter(plans[0].device.chip)
-            sent = planned_batches(*plans)
+            sent = list(nominal_batches(*plans))
             each = iter(count_each([circuit for batch in sent for circuit in batch], counter))
             for batch in sent:
                 self._submit(backend, [next(each) for _ in batch], batch, backend.info.runs)
@@ -54,15 +50,10 @@ class Stage:
 
     def add_forward(self, backend: Backend, tapes: Sequence[QuantumScript]) -> None:
         """Add a forward pass: in PennyLane's groups, but for what ``forward_budget`` covers."""
-        if backend.options.forward_budget is not None:
-            info = replace(backend.info, has_kernel=False)
-            plans = (value_plan(tape, backend.options, info) for tape in tapes)
-            self.add(backend, list(filter(None, plans)))
-            tapes = [
-                t.copy(measurements=[m for m in t.measurements if not is_mean(m)]) for t in tapes
-            ]
+        plans, tapes = forward_parts(backend, tapes)
+        self.add(backend, plans)
         each, sent = [], []
-        for tape in (tape for tape in tapes if tape.measurements):
+        for tape in tapes:
             for circuit, cost in _as_run(backend, tape):
                 one = replace(one_run(backend, tape), shots=cost.shots // cost.circuits)
                 each += [
@@ -79,6 +70,24 @@ class Stage:
         self.each, self.jobs = self.each + each, self.jobs + jobs
         if backend.info.qiskit_qubits is not None and backend.info.is_service:
             self.seconds += _IBM_JOB_SECONDS * jobs + _IBM_SHOT_SECONDS * sum(c.shots for c in each)
+
+
+def forward_parts(
+    backend: Backend, tapes: Sequence[QuantumScript]
+) -> tuple[list[Plan], list[QuantumScript]]:
+    """Return the plans for what ``forward_budget`` covers, and tapes with the other outputs."""
+    if backend.options.forward_budget is None:
+        return [], list(tapes)
+    info = replace(backend.info, has_kernel=False)
+    plans = (value_plan(tape, backend.options, info) for tape in tapes)
+    others = (t.copy(measurements=[m for m in t.measurements if not is_mean(m)]) for t in tapes)
+    return list(filter(None, plans)), [tape for tape in others if tape.measurements]
+
+
+def forward_shots(backend: Backend, tape: QuantumScript) -> int:
+    plans, others = forward_parts(backend, [tape])
+    costs = (cost for other in others for _, cost in _as_run(backend, other))
+    return sum(plan.total_shots for plan in plans) + sum(cost.shots for cost in costs)
 
 
 def _as_run(backend: Backend, tape: QuantumScript) -> list[tuple[QuantumScript, Cost]]:
@@ -104,32 +113,3 @@ def one_run(backend: Backend, tape: QuantumScript) -> Resources:
     """Return what the user's own circuit takes, for one sample."""
     info = backend.info.with_options(backend.options)
     return count_each([first_sample(tape)], GateCounter(info.chip))[0]
-
-
-def planned_batches(*plans: Plan) -> list[list[QuantumScript]]:
-    """The circuits that plans would send together, found by answering them with made-up results.
-
-    Real results would move strengths and shots between the circuits, but not change their number.
-    Only a device that repeats circuits to make their shots equal may get a few more or fewer.
-    """
-    sent: list[list[QuantumScript]] = []
-
-    def collect(batch: list[QuantumScript]) -> list[Any]:
-        sent.append(batch)
-        return list(map(_idle_result, batch))
-
-    drive(batches(plans), collect)
-    return sent
-
-
-def _idle_result(tape: QuantumScript) -> Any:
-    """A result of the right shape, as from a noiseless detector that no coupling has turned."""
-
-    def result(m: Any) -> Any:
-        if isinstance(m, qml.measurements.SampleMP):
-            return np.zeros((2, len(m.wires)), int)
-        if isinstance(m, qml.measurements.ProbabilityMP):
-            return np.eye(1, 2 ** len(m.wires))[0]
-        return float(isinstance(m.obs, qml.X))
-
-    return squeeze(list(map(result, tape.measurements)))

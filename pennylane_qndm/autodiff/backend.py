@@ -36,9 +36,11 @@ class Selection:
     """If given, the value of each forward request passes through ``watch(request, value)``."""
     meter: Meter | None = None
     """If given, it counts every circuit, and may refuse a batch."""
+    is_dry: bool = False
+    """Whether no circuit is to run at all."""
 
     def skips(self, derivative: Derivative) -> bool:
-        return derivative in self.left_out or len(derivative) < self.lowest_order
+        return self.is_dry or derivative in self.left_out or len(derivative) < self.lowest_order
 
 
 EVERYTHING = Selection(sums_outputs=True)
@@ -70,6 +72,8 @@ class Backend:
     def run(self, *plans: Plan) -> list[QuantumScript]:
         """Run the plans together, store their estimates in them, and return the circuits sent."""
         sent: list[QuantumScript] = []
+        for plan in plans:
+            plan.coin = self.submitter.journal.coin
         later = sum(map(circuits_after_pilots, plans))
         with (
             self.submitter.journal.keeping_on_failure(),

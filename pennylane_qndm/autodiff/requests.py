@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import accumulate, combinations_with_replacement, pairwise
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 import pennylane as qml
@@ -26,6 +27,7 @@ from ..modes.limits import ORDINARY_BUDGETS, GateLimitError
 from ..planning.metric import Metric
 from ..planning.outputs import Outputs
 from ..planning.plans import Plan
+from ..planning.programs import Program
 from ..planning.running import batches
 from ..tapes.idle import without_idle_gates
 from ..tapes.measurements import is_mean
@@ -33,6 +35,9 @@ from ..tapes.parameters import check_scalars, count_gate_parameters
 from .containers import traced_results
 from .forward import forward_results
 from .open_tapes import Answers, OpenTapes
+
+# The programs whose first batch is known to meet the limits of the device that they are for.
+_accepted: WeakSet[Program] = WeakSet()
 
 
 @dataclass(frozen=True)
@@ -161,7 +166,7 @@ class Request:
             opened.begin(order)
             with opened.backend.submitter.journal.keeping_on_failure():
                 tapes = opened.bind(values, list(missing))
-                self._refuse_impossible_plans(tapes, order)
+                self._compile_ahead(tapes, order)
                 run = self._run_derivatives if order else self._run_forward
                 answers.update(run(tapes, missing))
         rows = [
@@ -186,8 +191,8 @@ class Request:
             (number, ()): _real_row(result) for number, result in zip(tapes, leaves, strict=True)
         }
 
-    def _refuse_impossible_plans(self, tapes: dict[int, QuantumScript], order: int) -> None:
-        """Raise now if a higher derivative that is sure to follow cannot meet the limits.
+    def _compile_ahead(self, tapes: dict[int, QuantumScript], order: int) -> None:
+        """Compile a higher derivative that is sure to follow, so that a refusal comes now.
 
         Otherwise the user would pay for the circuits of the lower orders before seeing the error.
         """
@@ -221,10 +226,12 @@ class Request:
                 kept = [
                     derivative for derivative in wanted if not backend.selection.skips(derivative)
                 ]
-                # Build the first batch without running it, so that any error is raised now.
-                first = next(batches([Plan(tape, kept, options, backend.info)]), [])
-                if is_service:
-                    check_accepted(backend.submitter, first)
+                plan = Plan(tape, kept, options, backend.info)
+                if not _accepted.issuperset(plan.programs):
+                    first = next(batches([plan]), [])
+                    if is_service:
+                        check_accepted(backend.submitter, first)
+                    _accepted.update(plan.programs)
             except GateLimitError as refusal:
                 refusals.append(refusal)
             except UnsupportedError:

@@ -17,7 +17,7 @@ from pennylane.measurements import ProbabilityMP
 from pennylane.tape import QuantumScript
 
 from ..planning.plans import Plan
-from ..planning.sharing import joints_of
+from ..planning.sharing import shared_outputs
 from ..tapes.measurements import is_mean, output_shapes
 from ..tapes.parameters import count_gate_parameters
 from .backend import Backend
@@ -172,7 +172,7 @@ def _is_pure(op: qml.operation.Operator) -> bool:
 
 
 def _shares_circuits(tape: QuantumScript, backend: Backend) -> bool:
-    return bool(joints_of(tape, backend.options, backend.info.with_options(backend.options)))
+    return bool(shared_outputs(tape, backend.options, backend.info.with_options(backend.options)))
 
 
 def weights_for(

@@ -14,6 +14,7 @@ from pennylane.transforms.core import CompilePipeline, Transform
 
 from ..devices.jobs import Submitter
 from ..devices.journal import Journal
+from ..devices.meter import Meter, cost_of
 from ..devices.plug_ins import attachments, describe
 from ..errors import UnsupportedError
 from ..frameworks import is_active, is_torch
@@ -177,6 +178,9 @@ class QNDMDevice(DeviceWrapper):
         broken parts, can share a job, and are kept and counted.
         """
         submitter = self._backend(config, tapes).submitter
+        if self.selection.is_dry:  # these are samples or counts, of which only the price matters
+            (submitter.meter or Meter()).count([cost_of(t, submitter.info, False) for t in tapes])
+            return qml.devices.NullQubit(self.wires).execute(tuple(tapes))
         on_a_chip = submitter.info.placement is not None or submitter.info.own_qiskit_jobs
         if not (on_a_chip or submitter.journal.path or self.selection.meter):
             return self.device.execute(tapes, config)
@@ -191,13 +195,12 @@ class QNDMDevice(DeviceWrapper):
             [plain(released(tape)) for tape in tapes], self._backend(config, tapes)
         )
 
-        def converted(result: Any) -> Any:
-            if isinstance(result, tuple):
-                return tuple(map(converted, result))
-            keep_as_is = interface not in ("jax", "torch") or isinstance(result, dict)
-            return result if keep_as_is else qml.math.asarray(result, like=interface)
+        def converted(leaf: Any) -> Any:
+            keep_as_is = interface not in ("jax", "torch") or isinstance(leaf, dict)
+            return leaf if keep_as_is else qml.math.asarray(leaf, like=interface)
 
-        return list(map(converted, results))
+        leaves, nesting = qml.pytrees.flatten(results, is_leaf=lambda x: isinstance(x, dict))
+        return qml.pytrees.unflatten(list(map(converted, leaves)), nesting)
 
     def _execute_as_request(
         self, tapes: Sequence[QuantumScript], config: ExecutionConfig
@@ -237,7 +240,7 @@ class QNDMDevice(DeviceWrapper):
         options, vjp = (config.gradient_keyword_arguments[key] for key in ("options", "device_vjp"))
         config = replace(config, gradient_method=None, gradient_keyword_arguments={})
         journal = Journal(self.device, options.journal)
-        info = replace(describe(self.device, tapes, options, journal.as_planned), coin=journal.coin)
+        info = describe(self.device, tapes, options, journal.as_planned)
         info.check_countable(options)
         config, meter = replace(config, interface=Interface.NUMPY), self.selection.meter
         submitter = Submitter(self.device, info, config, journal, meter=meter)

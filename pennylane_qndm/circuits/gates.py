@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.exceptions import ParameterFrequenciesUndefinedError
+from cachetools import LRUCache, cached
+from pennylane.exceptions import OperatorPropertyUndefined, ParameterFrequenciesUndefinedError
 from pennylane.operation import Channel, Operation, Operator, StatePrepBase
 from pennylane.pauli import PauliSentence, PauliWord
 from scipy.sparse import issparse
@@ -19,10 +20,19 @@ from ..paulis.observables import PauliSum, pauli_sentence, pauli_sum
 from ..paulis.words import Word
 from .evolution import MAX_DIAGONALISED_WIRES, MAX_MATRIX_WIRES, PauliEvolution
 from .shift_rules import Frequencies
+from .skeletons import NoSkeletonError, skeleton
 
 _FERMIONIC = qml.FermionicSingleExcitation | qml.FermionicDoubleExcitation
 # Gates whose generator this package knows, although PennyLane does not.
 WITH_OWN_GENERATOR = PauliEvolution | _FERMIONIC
+# What a template raises if it has no decomposition, or one that cannot take traced data.
+DECOMPOSITION_ERRORS = (
+    OperatorPropertyUndefined,
+    TypeError,
+    ValueError,
+    RuntimeError,
+    AttributeError,
+)
 
 
 class SmoothnessCheck(Operation):
@@ -87,17 +97,23 @@ def frequencies(op: Operator, place: int) -> Frequencies | None:
 def _declared_frequencies(op: Operator) -> list[tuple[float, ...]] | None:
     """The frequencies that PennyLane knows for each parameter of a gate."""
     try:
-        if hasattr(qml.gradients, "parameter_frequencies"):  # from PennyLane 0.46
-            return qml.gradients.parameter_frequencies(op)
         return op.parameter_frequencies
     # The TypeError comes from a controlled gate whose base has no fixed number of wires.
     except (ParameterFrequenciesUndefinedError, TypeError):
         return None
 
 
-@qml.QueuingManager.stop_recording()
 def generator(op: Operator) -> PauliSum | None:
     """Return the G of a gate exp(iθG), or None if it is unknown or on too many wires to expand."""
+    try:
+        return _known_generator(op)
+    except NoSkeletonError:
+        return _known_generator.__wrapped__(op)
+
+
+@cached(LRUCache(4096), key=skeleton)
+@qml.QueuingManager.stop_recording()
+def _known_generator(op: Operator) -> PauliSum | None:
     if len(op.data) != 1 or isinstance(op, qml.ops.Conditional):
         return None
     if isinstance(op, PauliEvolution):

@@ -30,10 +30,12 @@ def bits_of(mask: int) -> Iterator[int]:
 class LightCones:
     """Causal structure of a list of gates, with sets of wires held as bit masks."""
 
-    def __init__(self, gates: Sequence[Operator], idle: Collection[int] = ()) -> None:
-        """``idle`` lists gates that are ignored, except when a query names them."""
+    def __init__(
+        self, gates: Sequence[Operator], idle: Collection[int] = (), like: LightCones | None = None
+    ) -> None:
+        """``idle`` gates are ignored unless a query names them. ``like`` lends its wires' bits."""
         self._running = [position for position in range(len(gates)) if position not in idle]
-        self._bits: dict[Hashable, int] = {}
+        self._bits: dict[Hashable, int] = like._bits if like else {}
         self.supports = [self.mask(touched(gate)) for gate in gates]
         self._futures: dict[int, tuple[list[int], int]] = {}
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, lru_cache, reduce
 from itertools import product
 from operator import or_
 from typing import Any
@@ -46,7 +46,7 @@ class Slicer:
         self._operations, self._idle, self._trained = operations, idle, trained
         running = ~sum(1 << position for position in idle)
         self.generator: Callable[[int], Any] = cache(self._find_generator)
-        self._words = cache(self._find_words)
+        self._words, self._slices = cache(self._find_words), lru_cache(64)(self._find_slices)
         self._parents: list[list[int]] = []
         self._ancestors: list[int] = []  # as bit masks over positions
         on_wire: dict[Hashable, int] = defaultdict(int)
@@ -103,6 +103,9 @@ class Slicer:
         equal depth form a slice, and no partition into independent sets is smaller. Neighbouring
         slices are then merged where possible.
         """
+        return self._slices(frozenset(positions))
+
+    def _find_slices(self, positions: Collection[int]) -> list[Slice]:
         depths: list[int] = []
         for parents in self._parents:
             depths.append(max((depths[p] + (p in positions) for p in parents), default=0))

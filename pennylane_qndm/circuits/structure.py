@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import copy
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from functools import cache, cached_property, partial, reduce
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import cache, cached_property, lru_cache, partial, reduce
 from operator import or_
 
 import pennylane as qml
@@ -47,6 +47,7 @@ class Circuit:
         shift: float,
         idle: Collection[int] = (),
         proves_zeros: bool = True,
+        origin: tuple[Circuit, Callable[[Sequence[Operator]], list[Operator]]] | None = None,
     ) -> None:
         """
         Args:
@@ -56,10 +57,15 @@ class Circuit:
             idle: The positions of rotations by zero, which run only where they are shifted.
             proves_zeros: Whether commutation may rule out a whole derivative. Otherwise light
                 cones alone decide whether a circuit runs, as they do for parameter shift.
+            origin: If it is derived from the user's circuit: that, and the function that gives
+                these gates from the user's.
         """
         self.operations, self.places = operations, places
         self.shift, self.idle, self._proves_zeros = shift, frozenset(idle), proves_zeros
-        self.cones = LightCones(operations, self.idle)
+        self._derive = origin[1] if origin else list
+        self.cones: LightCones = LightCones(
+            operations, self.idle, origin[0].cones if origin else None
+        )
         self.parameter_at = {position: index for index, (position, _) in places.items()}
         """The parameter of each gate that has just one."""
         self.hadamard = cache(lambda wire: qml.Hadamard([wire]))
@@ -69,7 +75,9 @@ class Circuit:
         """In a row of a Hessian, the parameter that is shifted around the gradient."""
         self._frequencies = cache(lambda position, k: gates.frequencies(operations[position], k))
         self._influence = cache(self._find_influence)
+        self._past = lru_cache(1024)(self.cones.past)
         self._slicer = cache(partial(Slicer, operations, self.idle, self.parameter_at))
+        self._changed = lru_cache(4096)(self._find_changed)
 
     def positions(self, parameters: Iterable[int]) -> list[int]:
         return [self.places[index][0] for index in parameters]
@@ -85,6 +93,14 @@ class Circuit:
             operations[position] = gates.shifted(operations[position], own)
         moved.operations = operations
         return moved
+
+    @qml.QueuingManager.stop_recording()
+    def bound(self, operations: Sequence[Operator]) -> Circuit:
+        """Return the circuit at the angles of these gates, which are the user's."""
+        other = copy.copy(self)
+        other.operations = other._unshifted = self._derive(operations)
+        other._inverses = {}
+        return other
 
     def in_row(self, parameter: int) -> Circuit:
         """Return the circuit for a Hessian's row, whose gradient has only terms that it changes."""
@@ -115,7 +131,7 @@ class Circuit:
 
         Idle rotations are left out, unless they are among the given gates.
         """
-        return self.cones.past(wires, positions)
+        return self._past(wires, tuple(positions))
 
     def reach(self, positions: Iterable[int]) -> int:
         """Return the mask of the wires that some gates influence."""
@@ -123,7 +139,10 @@ class Circuit:
 
     def changed(self, terms: Terms, derivative: Derivative) -> frozenset[int]:
         """Return the indices of the terms that every one of the parameters can change."""
-        influences = list(map(self._influence, self.positions((*derivative, *self.row))))
+        return self._changed(terms, (*derivative, *self.row))
+
+    def _find_changed(self, terms: Terms, parameters: Derivative) -> frozenset[int]:
+        influences = list(map(self._influence, self.positions(parameters)))
         reached = [terms.reached(wires) for wires, _ in influences]
         in_cones = frozenset.intersection(*reached) if reached else terms.everything
         changed = (terms.changed(words) for _, words in influences if words is not None)

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 import pennylane as qml
@@ -27,18 +28,18 @@ _TOLERATED_BIAS = 0.5
 # Beyond this amplitude the state is far from its basis state, and higher orders take over.
 _FARTHEST = 0.8
 
-Window = list[int]
+Window = tuple[int, ...]
 """The positions of its gates, in order."""
 
 
-def windows_of(circuit: Circuit, budget: int) -> list[Window]:
+def windows_of(circuit: Circuit, budget: int) -> tuple[Window, ...]:
     """Cut the small rotations at the start of a circuit into windows, each as long as it may be."""
     ones, generators = _start_of(circuit)
     if not generators:
-        return []
-    may_cross = _commute_on(ones, list(generators.values()))
+        return ()
+    may_cross = _commute_on(frozenset(ones), tuple(generators.values()))
     most = _TOLERATED_BIAS / (_BIAS_OVER_NOISE * math.sqrt(budget))
-    windows: list[Window] = []
+    windows: list[list[int]] = []
     own, so_far = _Amplitude(), _Amplitude()
     for number, (position, generator) in enumerate(generators.items()):
         angle = float(np.max(np.abs(circuit.operations[position].data[0])))
@@ -50,7 +51,7 @@ def windows_of(circuit: Circuit, budget: int) -> list[Window]:
             windows.append([])
             (own := _Amplitude()).add(generator, angle)
         windows[-1].append(position)
-    return windows
+    return tuple(map(tuple, windows))
 
 
 class _Amplitude:
@@ -86,6 +87,7 @@ def _start_of(circuit: Circuit) -> tuple[set[Hashable], dict[int, PauliSum]]:
     return ones, generators
 
 
+@lru_cache(maxsize=16)
 def _commute_on(ones: Collection[Hashable], generators: Sequence[PauliSum]) -> np.ndarray:
     """Return whether the commutator of each two generators annihilates the basis state."""
     table, wires = letter_table([word for generator in generators for word in generator.words])
@@ -102,26 +104,33 @@ def _commute_on(ones: Collection[Hashable], generators: Sequence[PauliSum]) -> n
     return np.isclose(in_turn, in_turn.T)
 
 
+@lru_cache(maxsize=16)
 @qml.QueuingManager.stop_recording()
 def with_copies_at_the_ends(
-    circuit: Circuit, windows: Sequence[Window], members: Mapping[int, int]
+    circuit: Circuit, windows: Sequence[Window], members: Sequence[int]
 ) -> Circuit:
     """Return the circuit with an idle copy of each member where its window starts, and ends.
 
-    ``members`` numbers the gates to be read, by position. Only the copies are differentiated: the
+    ``members`` lists the positions of the gates to be read. Only the copies are differentiated: the
     parameters of those of member n are 2n and 2n + 1.
     """
 
-    def copies(window: Window, end: int) -> Iterator[tuple[int | None, Operator]]:
-        for position in filter(members.__contains__, window):
-            yield 2 * members[position] + end, gates.with_data(circuit.operations[position], [0.0])
+    def copies(window: Window, end: int) -> Iterator[tuple[int | None, int]]:
+        return ((2 * members.index(p) + end, p) for p in window if p in members)
 
     starts, ends = ({window[k]: window for window in windows} for k in (0, -1))
-    listed: list[tuple[int | None, Operator]] = []
-    for position, gate in enumerate(circuit.operations):
-        listed += copies(starts.get(position, []), 0)
-        listed += [] if position in circuit.idle else [(None, gate)]
-        listed += copies(ends.get(position, []), 1)
+    listed: list[tuple[int | None, int]] = []
+    for position in range(len(circuit.operations)):
+        listed += copies(starts.get(position, ()), 0)
+        listed += [] if position in circuit.idle else [(None, position)]
+        listed += copies(ends.get(position, ()), 1)
+    at_zero = {p: gates.with_data(circuit.operations[p], [0.0]) for p in members}
+
+    def derive(operations: Sequence[Operator]) -> list[Operator]:
+        return [operations[p] if index is None else at_zero[p] for index, p in listed]
+
     places = {index: (k, 0) for k, (index, _) in enumerate(listed) if index is not None}
     idle = [position for position, _ in places.values()]
-    return Circuit([gate for _, gate in listed], places, circuit.shift, idle)
+    return Circuit(
+        derive(circuit.operations), places, circuit.shift, idle, origin=(circuit, derive)
+    )

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import pennylane as qml
 from pennylane.operation import Operator
 
 from ..paulis.observables import BasisProjector
-from ..paulis.words import Word
 from .schedules import Step
 
 # Simulators apply a rotation with more controls as a dense matrix, but have a fast kernel for
@@ -46,13 +45,14 @@ class Synthesiser:
             gates.append(self._gate((name, gate_wires), make_gate, angle, gate_wires))
         return gates
 
-    def rotations(self, words: Iterable[Word], angles: Iterable[Any]) -> list[Operator]:
-        gates = []
-        for word, angle in zip(words, angles, strict=True):
-            wires, letters = zip(*word, strict=True)
-            make_gate = partial(qml.PauliRot, pauli_word="".join(letters))
-            gates.append(self._gate((wires, letters), make_gate, angle, wires))
-        return gates
+    def rotations(self, words: Iterable[tuple[Any, ...]], angles: Iterable[Any]) -> list[Operator]:
+        """Each word is a plain tuple of wires and letters, since their order matters here."""
+        return [
+            _at_angle(_rotation(word), angle)
+            if self._cache is not None and isinstance(angle, float)
+            else qml.PauliRot(angle, "".join(dict(word).values()), list(dict(word)))
+            for word, angle in zip(words, angles, strict=True)
+        ]
 
     def _gate(
         self,
@@ -73,10 +73,13 @@ class Synthesiser:
         return gate
 
 
+@lru_cache(maxsize=2**15)  # every step of a training couples the same words
+def _rotation(word: tuple[Any, ...]) -> Operator:
+    return qml.PauliRot(0.0, "".join(dict(word).values()), list(dict(word)))
+
+
 def _at_angle(rotation: Operator, angle: float) -> Operator:
     """Return a copy of a plain rotation at another angle, ten times faster than its constructor."""
-    if "data" not in vars(rotation):  # read-only from PennyLane 0.46
-        return qml.ops.functions.bind_new_parameters(rotation, [angle])
     clone = object.__new__(type(rotation))
     vars(clone).update(vars(rotation), data=(angle,))
     return clone

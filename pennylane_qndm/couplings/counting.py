@@ -170,7 +170,7 @@ class GateCounter:
 
     def _count_ladders(self, op: Any, depths: list[int]) -> int:
         """Return the gate count of a coupling's ladders, and update ``depths`` in place."""
-        ladders = [self._ladder(tuple(word)) for word in op.words()]  # the order of wires matters
+        ladders = [self._ladder(word) for word in op.words()]
         new_depths = np.pad(np.array(depths, int), (0, len(self._columns) - len(depths)))
         for columns, distances, _ in ladders:
             new_depths[columns] = (new_depths[columns] + distances).max() + 1 + distances

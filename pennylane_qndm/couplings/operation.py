@@ -153,12 +153,10 @@ class DetectorCoupling(RebuiltOperation):
         is_sum = isinstance(settings["observable"], PauliSum)
         return is_sum and settings["synthesis"] == "rotations" and settings["network"] is None
 
-    def words(self) -> list[Word]:
+    def words(self) -> list[tuple[Any, ...]]:
         """Return the Pauli words of its rotations in order, each with the detector's Z if any."""
         detector_letter = () if self.detector is None else ((self.detector, "Z"),)
-        words = [
-            Word((*word, *detector_letter)) for word in self.hyperparameters["observable"].words
-        ]
+        words = [(*word, *detector_letter) for word in self.hyperparameters["observable"].words]
         return words[::-1] if self.hyperparameters["reverse"] else words
 
     def _schedule(self) -> tuple[Schedule, Any]:

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
-
-import numpy as np
 
 from ..chips import ALL_PAIRS, Chip
 from ..errors import OptionError
@@ -77,13 +75,15 @@ class DeviceInfo:
     """The most gates in one job, over all its circuits."""
     is_service: bool = False
     """Whether its jobs may be billed, so that a derivative is checked before the forward pass."""
+    gate_set: str = ""
+    """The name of the gates that it takes, if it has a choice. No program may serve another."""
     is_braket: bool = False
     uses_program_sets: bool = False
     runs_one_by_one: bool = False
     """Whether it is a local simulator that gains nothing from having many circuits at once."""
     only_means: bool = False
     """Whether it can return only expectation values, and no samples."""
-    qiskit_qubits: Mapping[Hashable, int] | None = None
+    qiskit_qubits: Mapping[Hashable, int] | None = field(default=None, hash=False)
     """On a Qiskit device, each wire's number in a Qiskit circuit."""
     own_qiskit_jobs: bool = False
     """Whether we submit its jobs ourselves, many circuits at a time."""
@@ -98,8 +98,6 @@ class DeviceInfo:
     """If not empty, an error message that says why it cannot run our circuits, and what to do."""
     rounds_angles: bool = False
     """Whether its compiler drops rotations by tiny angles."""
-    coin: Callable[[], float] = field(default=np.random.random, compare=False)
-    """Draws a plan's random numbers, which a journal must keep."""
 
     @property
     def states_its_noise(self) -> bool:

@@ -21,7 +21,7 @@ from ..errors import SizeLimitError, UnsupportedError
 from ..progress import Progress
 from .description import DeviceInfo
 from .journal import Entry, Journal
-from .meter import Meter, cost_of, made_up_results
+from .meter import Meter, cost_of
 from .qiskit_compiler import compiling_with, placed_settings
 from .qiskit_jobs import collected, run_job
 from .qiskit_wires import on_qiskit_qubits, uses_estimator
@@ -163,12 +163,6 @@ class Submitter:
         # Grouping the terms of a user's circuit is slow, so only a bill that is read does it.
         counted = info if self.meter else replace(info, groups_terms=False)
         costs = [cost_of(circuit, counted, ours) for circuit in circuits]
-        if meter.rehearses:
-            meter.count(costs)
-            made_up = made_up_results(circuits, self.device.wires)
-            # Qiskit's device answers with a tuple even for one measurement.
-            is_qiskit = self.info.own_qiskit_jobs
-            return tuple((r,) if is_qiskit and not isinstance(r, tuple) else r for r in made_up)
         meter.admit(costs)
         entries = self._entries(circuits, ours)
         results = self.journal.reuse(entries, self.device)

@@ -5,19 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import cycle
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-import pennylane as qml
 from pennylane.devices.qubit.sampling import get_num_shots_and_executions
 from pennylane.tape import QuantumScript
 
 from ..errors import SizeLimitError
 from .description import DeviceInfo
-
-# It is a valid mean, variance and probability, and no special value of a loss.
-MADE_UP_RESULT = 0.37
 
 
 class OutOfShotsError(SizeLimitError):
@@ -45,8 +39,6 @@ class Meter:
     """The bill so far."""
 
     limit: float = math.inf
-    rehearses: bool = False
-    """Whether to send nothing, and answer with made-up results. That gives a price."""
     shots: int = 0
     circuits: int = 0
     prepaid: int = 0
@@ -70,22 +62,3 @@ class Meter:
             self.prepaid -= shots
         else:
             self.count(batch)
-
-
-def made_up_results(batch: Sequence[QuantumScript], wires: Any) -> tuple[Any, ...]:
-    return tuple(map(_made_up, batch, qml.devices.NullQubit(wires).execute(tuple(batch))))
-
-
-def _made_up(circuit: QuantumScript, zeros: Any) -> Any:
-    """Replace the zeros, at which a loss may have no value, in all but samples and counts."""
-
-    def filled(measurement: Any, leaf: Any) -> Any:
-        if isinstance(measurement, qml.measurements.ProbabilityMP):
-            return np.full_like(leaf, 1 / leaf.shape[-1])
-        is_number = isinstance(
-            measurement, qml.measurements.ExpectationMP | qml.measurements.VarianceMP
-        )
-        return leaf + MADE_UP_RESULT if is_number else leaf
-
-    leaves, nesting = qml.pytrees.flatten(zeros, is_leaf=lambda x: isinstance(x, dict))
-    return qml.pytrees.unflatten(list(map(filled, cycle(circuit.measurements), leaves)), nesting)

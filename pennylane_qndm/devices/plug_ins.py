@@ -255,6 +255,7 @@ def _ionq(device: Any, is_builtin: bool) -> Facts:
         "noiseless": noiseless,
         "noisy": not noiseless,
         "refusal": _SHARPENED if device.sharpen else "",
+        "gate_set": device.gateset,
     }
 
 

@@ -6,6 +6,7 @@ The plug-in itself would submit one job for each circuit.
 from __future__ import annotations
 
 import logging
+from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -17,7 +18,8 @@ from pennylane.tape import QuantumScript
 from .. import internals
 from .description import DeviceInfo
 from .meter import cost_of
-from .qiskit_compiler import compiled
+from .qiskit_templates import Converter, measured_wires
+from .qiskit_wires import qubit_numbers
 from .records.open_files import Receipt
 
 logger = logging.getLogger("pennylane_qndm")
@@ -44,21 +46,24 @@ def run_job(
     """
     from qiskit_ibm_runtime import EstimatorV2, SamplerV2
 
-    # On a noisy chip the compiler must not shorten some circuits of a derivative more than others.
-    # keep_pairs puts a barrier after each two-qubit gate, so that none of them is cancelled.
-    converter = _Converter(info.qiskit_qubits or {}, keep_pairs=ours and not info.noiseless)
-    distinct = {id(circuit): circuit for circuit in circuits}  # a circuit may be repeated
-    converted = [converter.convert(circuit, measure=not estimator) for circuit in distinct.values()]
-    ready = compiled(converted, device, info.placement, info.qiskit_qubits or {}, ours)
-    ready_by_id = dict(zip(distinct, ready, strict=True))
+    converter = Converter(device, info, ours, measure=not estimator)
+    entries = _entries(converter, circuits)
+    templates = converter.templates({entry[0][1]: entry[0][2] for entry in entries})
+    pubs: list[tuple[Any, ...]] = []
+    for entry in entries:
+        tape, (template, order) = circuits[entry[0][0]], templates[entry[0][1]]
+        angles = np.array([[x for step in steps for x in step.angles] for *_, steps in entry])
+        pairs = [(template, angles[:, order])]
+        if template is None:
+            fixed = converter.compiled([own[1:] for own in entry], free=False)
+            pairs = [(circuit, np.zeros((1, 0))) for circuit in fixed]
+        pubs += (_pub(tape, *pair, info.qiskit_qubits or {}, estimator) for pair in pairs)
     primitive = (EstimatorV2 if estimator else SamplerV2)(mode=device.session or device.backend)
     primitive.options.update(**internals.qiskit_options(device))
-    pub = converter.estimator_pub if estimator else _sampler_pub
-    job = primitive.run([pub(circuit, ready_by_id[id(circuit)]) for circuit in circuits])
+    job = primitive.run(pubs)
     logger.info("Submitted job %s to %s", job.job_id(), device.backend.name)
     receipt.note(job.job_id())
-    read = _read_estimator if estimator else _read_sampler
-    results = list(map(read, circuits, job.result()))
+    results = _read(circuits, entries, job.result(), estimator)
     _track(device.tracker, info, circuits, results)
     return results
 
@@ -79,7 +84,9 @@ def collected(
             logger.info("Collecting job %s from %s", job_id, device.backend.name)
             if job.status() not in ("ERROR", "CANCELLED") and (results := job.result()):
                 receipt.note(job_id)
-                return list(map(_read_estimator if estimator else _read_sampler, circuits, results))
+                info = DeviceInfo(qiskit_qubits=qubit_numbers(device.wires))
+                entries = _entries(Converter(device, info, False, not estimator), circuits)
+                return _read(circuits, entries, results, estimator)
     return []
 
 
@@ -92,78 +99,61 @@ def _looked_up(service: Any, job_id: str) -> Any:
         vars(service).update(before)
 
 
-class _Converter:
-    """Converts tapes to Qiskit circuits, and each distinct gate only once.
-
-    The plug-in's converter would build a graph for every use of a gate.
-    """
-
-    def __init__(self, qubits: Mapping[Hashable, int], keep_pairs: bool) -> None:
-        self._qubits, self._keep_pairs = qubits, keep_pairs
-        self._gates: dict[Hashable, list[tuple[Any, list[int]]]] = {}
-
-    def convert(self, circuit: QuantumScript, measure: bool) -> Any:
-        from qiskit import QuantumCircuit
-
-        measured = [self._qubits[wire] for wire in _measured_wires(circuit, self._qubits)]
-        result = QuantumCircuit(len(self._qubits), len(measured) * measure)
-        for op in [*circuit.operations, *(circuit.diagonalizing_gates if measure else ())]:
-            for gate, qubits in self._instructions(op):
-                result.append(gate, qubits, copy=False)
-                if self._keep_pairs and len(qubits) == 2:
-                    result.barrier(qubits[1])
-        if measure:
-            result.measure(measured, range(len(measured)))
-        return result
-
-    def _instructions(self, op: qml.operation.Operator) -> list[tuple[Any, list[int]]]:
-        """Return the Qiskit instructions for one gate, each with the numbers of its qubits."""
-        from pennylane_qiskit.converter import circuit_to_qiskit
-
-        key = op.name, op.wires, *(np.asarray(x).tobytes() for x in op.data)
-        if key not in self._gates:
-            alone = QuantumScript([op.map_wires(self._qubits)])
-            converted = circuit_to_qiskit(alone, len(self._qubits), measure=False)
-            self._gates[key] = [
-                (entry.operation, [converted.find_bit(qubit).index for qubit in entry.qubits])
-                for entry in converted.data
-            ]
-        return self._gates[key]
-
-    def estimator_pub(self, circuit: QuantumScript, compiled: Any) -> tuple[Any, ...]:
-        """Return the Estimator's input: circuit, observables, parameter values and precision."""
-        from pennylane_qiskit.converter import mp_to_pauli
-
-        relabelled = (m.map_wires(self._qubits) for m in circuit.measurements)
-        observables = [
-            mp_to_pauli(m, len(self._qubits)).apply_layout(compiled.layout) for m in relabelled
-        ]
-        shots = circuit.shots.total_shots
-        # Qiskit runs ⌈1 / precision²⌉ shots, so a rounding error must not lift that over ours.
-        precision = shots and (shots - 1e-3) ** -0.5
-        return compiled, observables, None, precision
+def _entries(converter: Converter, circuits: Sequence[QuantumScript]) -> list[list[Any]]:
+    """Group the circuits that can go out as one array of values. Each is (place, shape, steps)."""
+    shapes = {id(c): converter.shape(c) for c in {id(c): c for c in circuits}.values()}
+    entries = defaultdict(list)
+    for place, circuit in enumerate(circuits):
+        shape, steps = shapes[id(circuit)]
+        outputs = tuple(m.hash for m in circuit.measurements)
+        entries[shape, outputs, circuit.shots].append((place, shape, steps))
+    return list(entries.values())
 
 
-def _measured_wires(circuit: QuantumScript, all_wires: Any = ()) -> list[Hashable]:
-    """Return the measured wires in order. A measurement without wires measures ``all_wires``."""
-    return list(dict.fromkeys(w for m in circuit.measurements for w in m.wires or all_wires))
+def _pub(
+    tape: QuantumScript,
+    circuit: Any,
+    values: np.ndarray,
+    qubits: Mapping[Hashable, int],
+    estimator: bool,
+) -> tuple[Any, ...]:
+    from pennylane_qiskit.converter import mp_to_pauli
+
+    shots = tape.shots.total_shots
+    if not estimator:
+        return circuit, {tuple(circuit.parameters): values}, shots
+    relabelled = (m.map_wires(qubits) for m in tape.measurements)
+    observables = [[mp_to_pauli(m, len(qubits)).apply_layout(circuit.layout)] for m in relabelled]
+    # Qiskit runs ⌈1 / precision²⌉ shots, so a rounding error must not lift that over ours.
+    return circuit, observables, {tuple(circuit.parameters): values}, (shots - 1e-3) ** -0.5
 
 
-def _sampler_pub(circuit: QuantumScript, compiled: Any) -> tuple[Any, ...]:
-    return compiled, None, circuit.shots.total_shots
+def _read(
+    circuits: Sequence[QuantumScript], entries: list[list[Any]], results: Any, estimator: bool
+) -> list[tuple[Any, ...]]:
+    """Return the results in the order of the circuits."""
+    places = [place for entry in entries for place, *_ in entry]
+    rows: Any = [
+        (r, (..., k)) for r in results for k in range(r.data.shape[-1] if r.data.ndim else 0)
+    ]
+    if results[0].data.ndim == estimator:  # a job that 0.4 sent has one entry for each circuit
+        places, rows = list(range(len(circuits))), [(result, (...,)) for result in results]
+    read = _read_estimator if estimator else _read_sampler
+    found = {place: read(circuits[place], *row) for place, row in zip(places, rows, strict=True)}
+    return [found[place] for place in range(len(circuits))]
 
 
-def _read_sampler(circuit: QuantumScript, result: Any) -> tuple[Any, ...]:
-    bits = result.join_data()
+def _read_sampler(circuit: QuantumScript, result: Any, row: Any) -> tuple[Any, ...]:
+    (bits,) = result.data.values()
     # Qiskit packs each shot into bytes, with the first measured qubit in the last bit.
-    samples = np.unpackbits(bits.array, axis=-1)[:, ::-1][:, : bits.num_bits].astype(np.int64)
-    order = qml.wires.Wires(_measured_wires(circuit))
-    return tuple(m.process_samples(samples, order) for m in circuit.measurements)
+    samples = np.unpackbits(bits.array[row[1:]], axis=-1)[:, ::-1][:, : bits.num_bits]
+    order = qml.wires.Wires(measured_wires(circuit))
+    return tuple(m.process_samples(samples.astype(np.int64), order) for m in circuit.measurements)
 
 
-def _read_estimator(circuit: QuantumScript, result: Any) -> tuple[Any, ...]:
-    variances = (result.data.stds / result.metadata["target_precision"]) ** 2
-    moments = zip(circuit.measurements, result.data.evs, variances, strict=True)
+def _read_estimator(circuit: QuantumScript, result: Any, row: Any) -> tuple[Any, ...]:
+    variances = (result.data.stds[row] / result.metadata["target_precision"]) ** 2
+    moments = zip(circuit.measurements, result.data.evs[row], variances, strict=True)
     return tuple(
         v if isinstance(m, qml.measurements.VarianceMP) else mean for m, mean, v in moments
     )

@@ -23,15 +23,15 @@ class Band:
     """The range of frequencies that G(λ) can contain."""
 
     limit: float
-    """No state gives a higher frequency."""
+    """B = Σ|hⱼ| Σ|cᵢ|. No state gives a higher frequency."""
     typical: float
-    """The scale of the frequencies in a generic state."""
+    """σ₀, the spread of the frequencies in a generic state."""
     lines: int | None = None
     """If set, the only frequencies are this many equally spaced ones, ending at the limit."""
     tail: float = 1.0
     """How far a generic state's frequencies extend, relative to a normal distribution's."""
     norm_bound: float = math.inf
-    """A bound on the observable's own frequencies, far below the limit for a dense observable."""
+    """N, a bound on the observable's own frequencies, far below B for a dense observable."""
     reach: float = math.inf
     """An estimate of the observable's highest frequency. Unlike the limit, it is not a bound."""
     outliers: float = 0.0

@@ -1,9 +1,11 @@
-"""The default estimator's rule, in units where the band's limit is 1.
+"""The default estimator's Richardson weights, in units where the bandwidth B is 1.
 
-Im G is a sum of sine waves a·sin(ωλ), and a rule's error on each wave is known in advance. The rule
-minimises the shot noise plus that error, assuming a Gaussian distribution of frequencies. The
-Gaussian is a third wider than that of a generic state, whose bias therefore stays far below the
-noise. That margin is needed: in a sum of derivatives the noise averages away, but the bias adds up.
+The symbols are those of the manual's page "The estimator". The rule minimises
+
+    (Σ|wₖ|)² / m + ∫ p(ω) (Σ wₖ sin ωλₖ - ω)² dω,   subject to Σ wₖλₖ = 1,
+
+where the prior p(ω) is the power of the wave sin ωλ in Im G. It is a third wider than a generic
+state's, because in a sum of derivatives the noise averages away and the bias adds up.
 """
 
 from __future__ import annotations
@@ -15,48 +17,47 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from cachetools import LRUCache, cached
 
 from .rules import Rule
 
-# These constants trade bias against shots, and act together. The benchmarks "trust",
-# "trust-training" and "trust-search" check the bias, and "modes" the shots.
-# The Gaussian's standard deviation, in units of ``Spectrum.scale``. Independent terms give 1/√2.
-WIDTH = 0.94
-# The root of the summed squared amplitudes of the waves under the Gaussian.
+# The constants act together. The benchmarks "trust", "trust-training", "trust-search" and
+# "pool-trust" check the bias, and "modes" the shots.
+
+# The prior's main part is p(ω) ∝ exp(-ω² / 2(WIDTH σ)²), with ∫p = AMPLITUDE².
+WIDTH = 0.94  # independent terms would give 1/√2
 AMPLITUDE = 0.33
-# Covering all of a narrow band costs little noise. So the design adds waves all the way up to the
-# limit, with the amplitude FLOOR · exp(-(FLOOR_FADE / spread)²). That is negligible below a spread
-# of 1/6.
-FLOOR, FLOOR_FADE = 25.0, 0.65
-# A dense observable's norm is far below the limit, so covering up to the norm may be just as cheap.
-# These waves get their amplitude from the same formula, with norm / NORM_EASE in place of the
-# limit, capped at AMPLITUDE. Their power falls as exp(-NORM_FADE · (frequency / norm)²).
-NORM_EASE, NORM_FADE = 1.15, 3.0
-# In an operator pool, a gate with a narrow spectrum still has waves in the band of the widest gate.
-# They are assumed to have this fraction of the amplitude. Checked by "pool-trust".
+# Covering all of a narrow band costs little noise. So the prior also has a flat part up to B, with
+# ∫p = floor(σ)², where floor(σ) = FLOOR exp(-(FLOOR_FADE / σ)²). It vanishes below σ = 1/6.
+FLOOR = 25.0
+FLOOR_FADE = 0.65
+# The same goes for the band up to the norm N of a dense observable, which is far below B. That
+# part is p(ω) ∝ exp(-NORM_FADE (ω/N)²), with ∫p = min(floor(NORM_EASE σ₀/N), AMPLITUDE)².
+NORM_EASE = 1.15
+NORM_FADE = 3.0
+# In an operator pool, each gate's prior includes FAINT² times that of the widest gate.
 FAINT = 0.02
-# Error bars include this fraction of the bias that all these waves would cause.
+# Error bars include this fraction of the bias that the prior predicts.
 LIKELY_SHARE = 0.7
-# Rules are designed for this many more shots than they get. A rule designed for very few shots
-# would have a bias that is a large part of the slope.
+# A rule is designed for m + EXTRA_SHOTS. For very few shots its bias would be much of the slope.
 EXTRA_SHOTS = 1000
-# The waves end at this many times the spread, where the Gaussian has long vanished.
+# The integral ends at ω = _HIGHEST_WAVE σ, where the prior has long vanished.
 _HIGHEST_WAVE = 7
 
 
 class Spectrum(NamedTuple):
-    """What a rule assumes of the frequencies."""
+    """The parameters of the prior p(ω)."""
 
     scale: float
-    """Sets the width of the Gaussian."""
+    """The σ of its main part, which is below ``spread`` if the frequencies have a short tail."""
     spread: float
-    """The spread that the rule allows for: the typical one, or a wider one that a pilot showed."""
+    """σ, the spread that the rule allows for: σ₀, or a wider one that a pilot showed."""
     typical: float
-    """The spread that the observable alone suggests."""
+    """σ₀, the spread that the observable alone suggests."""
     norm: float
-    """The observable's highest frequency. Higher ones come from coupling its terms one by one."""
+    """N, the observable's highest frequency. Higher ones come from coupling its terms in turn."""
     faint_scale: float = 0.0
-    """If nonzero, there are also waves of small amplitude under a Gaussian of this scale."""
+    """In an operator pool, the ``scale`` of the widest gate."""
 
     def rounded(self) -> Spectrum:
         """Round each field to a logarithmic grid, capped at 1, so that cached rules are reused."""
@@ -114,11 +115,11 @@ def _best_weights(
 
     ``noise`` is the matrix of the quadratic form that gives the variance from the weights.
     """
-    frequencies, power = _waves(spectrum)
-    waves = np.sin(strengths[:, :, None] * frequencies)
-    system = (waves * power) @ waves.transpose(0, 2, 1) + noise
-    right_sides = np.stack([waves @ (power * frequencies), strengths], axis=-1)
-    unconstrained, correction = np.moveaxis(np.linalg.solve(system, right_sides), -1, 0)
+    (frequencies, power), (waves, gram, right_sides) = (
+        _waves(spectrum),
+        _system(spectrum, strengths),
+    )
+    unconstrained, correction = np.moveaxis(np.linalg.solve(gram + noise, right_sides), -1, 0)
     # A Lagrange multiplier enforces Σ wλ = 1, so that the rule is exact at low frequencies.
     multiplier = (1 - (unconstrained * strengths).sum(axis=1)) / (correction * strengths).sum(
         axis=1
@@ -127,9 +128,18 @@ def _best_weights(
     return weights, (np.einsum("ck,ckf->cf", weights, waves) - frequencies) ** 2 @ power
 
 
+@cached(LRUCache(64), key=lambda spectrum, strengths: (spectrum, strengths.tobytes()))
+def _system(spectrum: Spectrum, strengths: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return sin(ωλ), and the parts of the normal equations that do not depend on the shots."""
+    frequencies, power = _waves(spectrum)
+    waves = np.sin(strengths[:, :, None] * frequencies)
+    right_sides = np.stack([waves @ (power * frequencies), strengths], axis=-1)
+    return waves, (waves * power) @ waves.transpose(0, 2, 1), right_sides
+
+
 @lru_cache(maxsize=256)
 def _waves(spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray]:
-    """Return the frequencies that a rule is designed for, and the squared amplitude at each."""
+    """Return a grid of frequencies ω, and p(ω) dω at each."""
     scale, spread, typical, norm, faint_scale = spectrum
     if faint_scale:
         main = _waves(Spectrum(scale, spread, typical, norm))

@@ -20,11 +20,12 @@ from .shot_splits import MAX_CIRCUITS, MIN_SHOTS_TO_SHARE, USUAL_STRENGTHS
 from .without_shots import without_shots
 
 # Unless a comment names others, the benchmarks "trust" and "modes" check these constants.
-# A rule for this spread, in units of the band's limit, is accurate on the whole band.
+# A rule for σ = _WHOLE_BAND B is accurate at every frequency up to B.
 _WHOLE_BAND = 0.42
-# A rule that must be chosen before its pilot has run allows for a spread this much wider, and for a
-# pilot's reading that is off by this many more standard errors.
-_NON_ADAPTIVE_MARGIN, _NON_ADAPTIVE_SIGMAS = 1.6, 2
+# A rule that cannot wait for its pilot allows for σ = _NON_ADAPTIVE_MARGIN σ₀.
+_NON_ADAPTIVE_MARGIN = 1.6
+# It also allows for a pilot's reading that is off by this many more standard errors.
+_NON_ADAPTIVE_SIGMAS = 2
 # Such a pilot warns only if it shows too wide a spread by this many standard errors.
 _SIGMAS_TO_WARN = 2.5
 # A rule with one strength cannot cancel any of its bias, so it allows for a spread this much wider.
@@ -38,12 +39,13 @@ _COST_OF_A_STRENGTH = 1.01
 _SHOTS_OVER_VISIBILITY = 6
 # Each further order multiplies the shots that a rule is designed for. Checked by "trust-hessians".
 _SHOTS_PER_ORDER = 4
-# The one-circuit estimator's strength is the first number over the typical spread, times
-# (shots + the second)^(-1/6). That power balances a bias of λ² against a noise of 1 / (λ √shots).
+# The one-circuit estimator has λ = _SINGLE_STRENGTH (m + _SINGLE_EXTRA_SHOTS)^(-1/6) / σ₀. That
+# power balances a bias of λ² against a noise of 1 / (λ √m).
 _SINGLE_STRENGTH, _SINGLE_EXTRA_SHOTS = 1.6, 100
-# The predicted noise over the band's limit, for the bounded rule and where the shots allow no rule.
-# The first is a little above the exact rule's 1. The second only has to be large, but finite.
-_BOUNDED_NOISE, _NOISE_WITHOUT_A_RULE = 1.1, 10
+# The bounded rule's noise is _BOUNDED_NOISE B / √m, a little above the exact rule's.
+_BOUNDED_NOISE = 1.1
+# Where the shots allow no rule, the prediction only has to be large and finite.
+_NOISE_WITHOUT_A_RULE = 10
 # A wave cannot be told from the shot noise if its amplitude is below this many standard errors.
 _UNSEEN_AMPLITUDE = 3.0
 # Waves grow fainter with their frequency, and a rule with more shots covers higher ones. So their
@@ -269,7 +271,7 @@ def _rules_by_gate(ledger: Ledger, rule: Rule, widest: float) -> tuple[Rule, lis
         ledger.backed_spreads(len(rule.weights)).reshape(ledger.apparatus.pilots, -1).max(axis=1)
     )
     spreads = np.maximum(np.divide(band.typical_by_gate or (), band.limit), pilot_spreads)
-    # A gate that is narrower than the widest one keeps faint waves on that gate's scale.
+    # The gates share their strengths, so each one's prior includes a little of the widest's.
     spectra = [
         Spectrum(spread, spread, envelope.typical, envelope.norm, envelope.scale)
         if spread < envelope.scale

@@ -1,6 +1,6 @@
 """The pilot: a reading of Re G that shows how widely the frequencies of this state are spread.
 
-Spreads and strengths are in units where the band's limit is 1.
+Frequencies with a normal spread σ give Re G = exp(-(σλ)²/2). Units are those in which B = 1.
 """
 
 from __future__ import annotations
@@ -15,24 +15,25 @@ from .bands import Band
 from .estimates import usable
 
 # The benchmarks "trust", "trust-training" and "trust-search" check these constants.
-# The range of a pilot's strength, in units of 1 / the widest spread. A weaker pilot detects rare
-# high frequencies better, and a stronger one needs fewer shots. Both ends are well below 2π, where
-# a frequency would alias to zero.
-_MIN_STRENGTH, _MAX_STRENGTH = 2.6, 4.5
-# The strength is chosen so that the pilot's standard error is this share of the typical spread.
+# A pilot's strength is λ = 1 / (_RESOLUTION σ₀ √m), so its error in σ is _RESOLUTION σ₀.
 _RESOLUTION = 1 / 8
-# A rule keeps its bias below its noise in states whose spread is up to this many times its own.
+# But λ times the widest spread stays in this range. A weaker pilot would need more shots. A
+# stronger one would miss rare high frequencies, which alias to zero at 2π.
+_MIN_STRENGTH = 2.6
+_MAX_STRENGTH = 4.5
+# A rule for σ keeps its bias below its noise in states whose spread is up to TOLERANCE σ.
 TOLERANCE = 1.4
-# A state whose spread exceeds this many times the typical one is far from generic, so the tail of
-# its frequencies is unknown too. Its rule gets an extra margin, which grows up to the second
-# factor.
-_NON_GENERIC_RATIO, _MAX_MARGIN = 1.5, 1.5
-# A rule stays accurate for waves of small amplitude up to the first of these multiples of its
-# spread, and for a single wave of full amplitude up to the second.
-_COVERS_FAINT, _COVERS_FULL = 2.7, 1.8
-# A pilot cannot rule out a spread within the first of these numbers of standard errors above the
-# one that it shows. Predictions assume that this will lie the second number above the true spread.
-_UNSURE_SIGMAS, _EXPECTED_SIGMAS = 3.5, 2
+# It is accurate for a faint wave up to _COVERS_FAINT σ, and for a full one up to _COVERS_FULL σ.
+_COVERS_FAINT = 2.7
+_COVERS_FULL = 1.8
+# A state far from generic may have a long tail too. So a spread σ that a pilot shows is multiplied
+# by σ / (_NON_GENERIC_RATIO σ₀), but by at least 1 and at most _MAX_MARGIN.
+_NON_GENERIC_RATIO = 1.5
+_MAX_MARGIN = 1.5
+# A pilot cannot rule out a spread this many standard errors above the one that it shows.
+_UNSURE_SIGMAS = 3.5
+# Predictions take that spread to lie this many standard errors above the true one.
+_EXPECTED_SIGMAS = 2
 
 
 @dataclass(frozen=True)

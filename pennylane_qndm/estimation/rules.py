@@ -18,7 +18,7 @@ _FIRST_STRENGTH = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """The strengths λₖ at which Im G is read, and the weights wₖ that sum the readings."""
+    """The strengths λₖ at which Im G is read, and the Richardson weights wₖ of the readings."""
 
     strengths: np.ndarray
     weights: np.ndarray

@@ -12,13 +12,14 @@ import numpy as np
 MAX_CIRCUITS, USUAL_STRENGTHS = 5, 4
 # Below this budget a pilot or a calibration says too little to be worth its shots.
 MIN_SHOTS_TO_SHARE = 50
-# A pilot takes a factor times a power of the budget, but at least a tenth of it, up to a number of
-# shots. The benchmark "trust" checks that this is enough, and "modes" what it costs.
-_PILOT_FACTOR, _PILOT_POWER, _SHOTS_OVER_SMALL_PILOT, _SMALL_PILOT = 0.2, 0.8, 10, 200
-# With fewer shots than the first number, a pilot often fails to rule out the whole band. The widest
-# of several pilots sets the rule, so each needs more: the second number times the logarithm of
-# their count. The third is the most of a budget that they take. The benchmark "small-budgets" set
-# these, and "trust-few-shots" checks them.
+# With a budget m for each of n pilots, each takes the largest of
+#   _PILOT_FACTOR m^_PILOT_POWER,
+#   min(m / _SHOTS_OVER_SMALL_PILOT, _SMALL_PILOT), and
+#   min(_TELLING_PILOT + _MORE_FOR_MANY ln n, _MOST_PILOT_SHARE m).
+# With fewer than the last, one of the pilots often fails to rule out the whole band. The
+# benchmarks "trust" and "trust-few-shots" check that this is enough, and "modes" what it costs.
+_PILOT_FACTOR, _PILOT_POWER = 0.2, 0.8
+_SHOTS_OVER_SMALL_PILOT, _SMALL_PILOT = 10, 200
 _TELLING_PILOT, _MORE_FOR_MANY, _MOST_PILOT_SHARE = 20, 12, 0.4
 
 

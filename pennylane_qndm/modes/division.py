@@ -48,10 +48,18 @@ class Division:
     def shots(self, task: Task, budget: int | None) -> int | None:
         return budget and _shots(budget, self.allowances[task])
 
-    def run(self, shots: Sequence[int | None], budget: int | None) -> Batches[list[Estimate]]:
-        """Run the tasks with these shots. Each run has a calibration of its own."""
-        runs = together([task.run(n) for task, n in zip(self.allowances, shots, strict=True)])
-        runs = once_each(runs)
+    def total(self, budget: int) -> int:
+        """Return the most shots that a run takes."""
+        own = (
+            max(_shots(budget, x), t.least_shots) / t.sharing for t, x in self.allowances.items()
+        )
+        return round(sum(own)) + bool(self.calibrated_wires) * _shots(
+            budget, self.calibration_allowance
+        )
+
+    def run(self, budget: int | None) -> Batches[list[Estimate]]:
+        """Run the tasks. Each run has a calibration of its own."""
+        runs = once_each(together([task.run(self.shots(task, budget)) for task in self.allowances]))
         if not (budget and self.calibrated_wires):
             return runs
         return with_misreads(

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cache, partial
 from itertools import chain
+from typing import Any
+
+from cachetools import cached
 
 from ..circuits.colouring import colours_of
 from ..circuits.structure import Derivative
@@ -113,6 +116,10 @@ def in_parts(setting: Setting, terms: Terms, derivative: Derivative) -> Sequence
     return on_the_detector(setting, terms, derivative)
 
 
+def _kept_in(known: Any, context: Hashable, function: Callable[..., Any]) -> Callable[..., Any]:
+    return cached(known, key=lambda *arguments: (function.__name__, context, *arguments))(function)
+
+
 def _of_least_error(setting: Setting, terms: Terms, derivative: Derivative) -> Sequence[Part]:
     """Return the number of direct groups, and the path for the rest, with the least error."""
     circuit, device, cap = setting.circuit, setting.device, setting.options.max_gates
@@ -121,19 +128,22 @@ def _of_least_error(setting: Setting, terms: Terms, derivative: Derivative) -> S
     if not (setting.wires.has_detector and setting.may_add_gates):
         return list(direct.values())
     weights, gates_matter = [stop.weight for stop in stops], cap is not None or not device.noiseless
-    own_gates, behind = 0, 0.0
+    own_gates, behind, order = 0, 0.0, len(set(derivative))
     if gates_matter:
         behind = setting.cone_gates.behind_a_term(terms, indices, derivative)
-        kept = circuit.needed(terms.wires_of(indices), circuit.positions(derivative))
-        own_gates = sum(map(setting.count, segments_of(circuit, stops, kept)))
+        cone = circuit.needed(terms.wires_of(indices), circuit.positions(derivative))
+        own_gates = sum(map(setting.count, segments_of(circuit, stops, cone)))
+
+    # Most gates of a molecule change the same terms, so they and later steps share this work.
+    kept = partial(_kept_in, setting.known, (terms, indices, *weights, order, own_gates, behind))
 
     @cache
     def band_of(tail: Group) -> Band:
         return Band.of(terms.sizes[sorted(tail)], weights, terms.shape(indices))
 
+    @kept
     def on_a_path(tail: Group, gates_per_term: float, shots: int) -> Prediction:
-        apparatus = Apparatus(len(set(derivative)))
-        ledger = Ledger(band_of(tail), shots, setting.for_estimator, device, apparatus)
+        ledger = Ledger(band_of(tail), shots, setting.for_estimator, device, Apparatus(order))
         coupling_gates, blocks = len(stops) * gates_per_term * len(tail), 1.0
         gates = own_gates + coupling_gates
         if cap is not None and gates > cap:
@@ -145,11 +155,12 @@ def _of_least_error(setting: Setting, terms: Terms, derivative: Derivative) -> S
 
     def with_groups(count: int, gates_per_term: float) -> list[Offer]:
         measured, offers = frozenset().union(*list(direct)[:count]), list(direct.values())[:count]
-        predict = cache(partial(on_a_path, indices - measured, gates_per_term))
+        predict = partial(on_a_path, indices - measured, gates_per_term)
         build = partial(on_the_detector, setting, terms, derivative, measured)
         return offers if measured == indices else [*offers, Offer([derivative], predict, build)]
 
-    def best_count(gates_per_term: float) -> int:
+    @kept
+    def best_count(gates_per_term: float, shots: int | None, groups: tuple[Group, ...]) -> int:
         def cost(count: int) -> float:
             offers = with_groups(count, gates_per_term)
             return total_error(setting, offers) * _COST_OF_A_GROUP ** len(offers)
@@ -160,7 +171,7 @@ def _of_least_error(setting: Setting, terms: Terms, derivative: Derivative) -> S
     affordable = min(len(direct), setting.nominal_shots // (2 * len(stops) * least))
     counts = [count for count in {*_DIRECT_COUNTS, len(direct)} if count <= affordable]
     # The couplings' gates are counted only if the detector would win were they free.
-    if (count := best_count(0)) == len(direct) or not gates_matter:
+    if (count := best_count(0, setting.shots, (*direct,))) == len(direct) or not gates_matter:
         return with_groups(count, 0)
     per_term = setting.couplers.gates_per_term(terms, indices)
-    return with_groups(best_count(per_term), per_term)
+    return with_groups(best_count(per_term, setting.shots, (*direct,)), per_term)

@@ -36,7 +36,7 @@ class GateLimitError(OptionError):
 
 def refusal(setting: Setting, division: Division, portions: Portions) -> QNDMError | None:
     """Return the error for the first limit that the tasks break, or None if they keep to all."""
-    options, tasks = setting.options, list(division.allowances)
+    tasks = list(division.allowances)
     if error := _gates_refusal(tasks):
         return error
     least_budget: dict[Derivative, float] = defaultdict(float)
@@ -47,11 +47,12 @@ def refusal(setting: Setting, division: Division, portions: Portions) -> QNDMErr
             least_budget[derivative] += (
                 task.least_shots / len(task.derivatives) / task.sharing / portions[derivative]
             )
-    needed = max(least_budget.values(), default=0) * setting.device.runs
-    if options.budget is not None and needed > options.budget + SHOT_ROUNDING:
+    needed, runs = max(least_budget.values(), default=0), setting.device.runs
+    if setting.has_budget and needed > setting.nominal_shots + SHOT_ROUNDING:
         return OptionError(
-            f"budget={options.budget} leaves some circuits of a derivative without shots: it is "
-            f"cut into blocks, or takes several readings. Raise budget to {math.ceil(needed)}."
+            f"budget={setting.nominal_shots * runs} leaves some circuits of a derivative without "
+            "shots: it is cut into blocks, or takes several readings. Raise budget to "
+            f"{math.ceil(needed) * runs}."
         )
     return None
 

@@ -51,16 +51,20 @@ def predict_together(setting: Setting, parts: Sequence[Part]) -> list[Prediction
     predicts twice, the second time with the shots that it would really get.
     """
     shots = setting.nominal_shots
-    with_all_shots = [part.predict(shots) for part in parts]
+    with_all_shots = [part.predict(_on_a_grid(shots)) for part in parts]
     totals = _by_derivative(parts, with_all_shots)
     noises = {derivative: sum(p.noise for p in own) for derivative, own in totals.items()}
 
     def again(part: Part, first: Prediction) -> Prediction:
-        fraction = np.mean(first.noise / np.array([noises[d] or 1 for d in part.derivatives]))
-        # Rounded to a power of two, so that few rules are ever designed.
-        return part.predict(2 ** round(math.log2(max(fraction * shots, 1))))
+        fractions = first.noise / np.array([noises[d] or 1 for d in part.derivatives])
+        return part.predict(_on_a_grid(shots * fractions.sum() / len(fractions)))
 
     return list(map(again, parts, with_all_shots))
+
+
+def _on_a_grid(shots: float) -> int:
+    """Round to a power of two, so that few rules are ever designed."""
+    return 2 ** round(math.log2(max(shots, 1)))
 
 
 def errors_by_derivative(setting: Setting, parts: Sequence[Part]) -> dict[Derivative, float]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from ..circuits.structure import Derivative
 from ..circuits.terms import Terms
-from ..circuits.windows import Window, windows_of, with_copies_at_the_ends
+from ..circuits.windows import Window, with_copies_at_the_ends
 from ..couplings.counting import ConeCounter
 from ..protocols.setting import Setting
 from ..protocols.window_task import WindowTask
@@ -30,7 +30,7 @@ def in_windows(
     circuit, positions = setting.circuit, set(setting.circuit.positions(i for (i,) in wanted))
     windows = [
         window
-        for window in windows_of(circuit, setting.most_shots or 0)
+        for window in setting.windows
         # Its two ends take two sets of circuits, which is all that two slices would.
         if len(own := positions.intersection(window)) > 2 and len(circuit.slicer.slices(own)) > 2
     ]
@@ -54,9 +54,8 @@ def _task(
 ) -> WindowTask | None:
     """Return the task for the gates at these positions, or None if an end cannot be read."""
     window_of = {p: k for k, window in enumerate(windows) for p in window if p in positions}
-    members = {position: number for number, position in enumerate(window_of)}
-    circuit = with_copies_at_the_ends(setting.circuit, windows, members)
-    terms = Terms(terms.observable, circuit.cones)
+    members = tuple(window_of)
+    circuit = with_copies_at_the_ends(setting.circuit, tuple(windows), members)
     copies = [(index,) for index in circuit.places if circuit.changed(terms, (index,))]
     if any(circuit.obstacle(copy, terms.wires_of(terms.everything)) for copy in copies):
         return None
@@ -65,7 +64,6 @@ def _task(
         circuit=circuit,
         cone_gates=ConeCounter(circuit, setting.counter),
         shots=max(setting.nominal_shots // 2, 1),
-        known={},
     )
     derivatives = [(setting.circuit.parameter_at[position],) for position in members]
     tasks = built(mode(at_an_end, terms, copies))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,10 +10,12 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from ..analysis.resources import Billed
+from ..analysis.stages import forward_shots
 from ..autodiff.backend import EVERYTHING, Selection
 from ..circuits.structure import Derivative
 from ..devices.meter import Meter
-from ..errors import OptionError, QNDMWarning, UnsupportedError
+from ..errors import OptionError, UnsupportedError
 from ..estimation.estimates import Estimate
 from ..options import MODES_WITH_SLICES
 from ..tapes.measurements import is_mean
@@ -28,8 +29,6 @@ _LEAST_BUDGETS = [30 * 2**doublings for doublings in range(12)]
 _ASIDE = 1e-3
 # An error bar from the scatter of this many values covers 93% at two standard errors.
 _REPEATS = 16
-
-Measure = Callable[[np.ndarray, int, Meter], Any]
 
 
 class _OnlyValues(Selection):
@@ -67,8 +66,8 @@ class PricedCost:
         (first, *others), self._ordinary = nearby.circuits, here.value
         is_one_number = not others and first.weights.size == 1
         self._is_one_mean = is_one_number and is_mean(first.tape.measurements[0])
-        self.least_budget, self.least_step = _least(partial(self.price, self.gradient, aside))
-        self._least_forward, self.least_value = _least(partial(self.price, self.value, aside))
+        self.least_budget, self.least_step = _least(partial(self.price, 1, aside))
+        self._least_forward, self.least_value = _least(partial(self.price, 0, aside))
 
     def shaped(self, x: np.ndarray) -> Any:
         """Return a vector in the shape, the framework and the precision of ``x0``."""
@@ -114,19 +113,28 @@ class PricedCost:
         noise = max(noise, errors.scatter[0]) or unseen
         return float(fine.value - bias), float(np.hypot(noise, errors.likely_bias[0]))
 
-    def price(self, measure: Measure, x: np.ndarray, budget: int) -> int:
-        """Return the shots that ``gradient`` or ``value`` would take."""
-        meter = Meter(rehearses=True)
-        quietly = warnings.catch_warnings(action="ignore", category=QNDMWarning)
-        with quietly, np.errstate(all="ignore"):
-            measure(x, budget, meter)
-        return meter.shots
+    def price(self, order: int, x: np.ndarray, budget: int) -> int:
+        """Return the most shots that ``gradient``, or for order 0 ``value``, would take."""
+        if order:
+            return self._price_of_a_run(x, budget, order)
+        if self._is_one_mean:
+            return self._price_of_a_run(x, budget)
+        return self._price_of_a_run(x, _REPEATS * budget) + _REPEATS * self._price_of_a_run(
+            x, budget
+        )
+
+    def _price_of_a_run(self, x: np.ndarray, budget: int, order: int = 0) -> int:
+        circuits = self._run(x, budget, replace(DRY_RUN, meter=(meter := Meter()))).circuits
+        billed = [Billed(circuit.backend, circuit.tape, circuit.weights) for circuit in circuits]
+        forward = () if order and self.is_bare else (forward_shots(*x[:2]) for x in billed)
+        plans = [circuit.plan(order) for circuit in billed if order]
+        return meter.shots + sum(forward) + sum(plan.total_shots for plan in plans)
 
     def value_budget(self, x: np.ndarray, shots: float) -> int:
         """Return a budget at which ``value`` takes nearly these shots, and no more."""
         budget, price = self._least_forward, self.least_value
         while (budget := int(budget * shots / price)) > self._least_forward:
-            if (price := self.price(self.value, x, budget)) <= shots:
+            if (price := self.price(0, x, budget)) <= shots:
                 return budget
         return self._least_forward
 

@@ -3,118 +3,72 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Hashable
-from dataclasses import replace
+from collections.abc import Hashable
 from functools import cache, cached_property, partial
 from itertools import accumulate, chain
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from cachetools import LRUCache
 from pennylane.measurements import ExpectationMP, MeasurementProcess, ProbabilityMP, VarianceMP
 from pennylane.pauli import PauliSentence, PauliWord
-from pennylane.tape import QuantumScript
 
 from ..circuits.structure import Circuit, Derivative
 from ..circuits.terms import Terms
-from ..devices.description import DeviceInfo
 from ..errors import UnsupportedError
 from ..modes.choosing import MODES, tasks_for
 from ..modes.division import Division, Portions
 from ..modes.values import Words, value
-from ..options import Options
 from ..paulis import observables
 from ..paulis.observables import BasisProjector, Observable, PauliSum
 from ..protocols.fallback import FallbackTask, Unreadable, shadow_spread, shift_stops
 from ..protocols.joint import Table, z_words
-from ..protocols.setting import Setting
-from ..protocols.spare_wires import SpareWires
+from ..protocols.setting import MOST_KNOWN, Setting
 from ..protocols.standard import stops_of
-from ..tapes.gate_lists import flattened, read_gates
-from ..tapes.idle import with_idle_gates
-from ..tapes.measurements import batch_shape
-from ..tapes.parameters import count_gate_parameters
-from ..tapes.rotations import in_rotations
-from ..tapes.tangents import with_tangents
 from . import formulas
 from .formulas import ZERO, Formula
-from .sharing import Joint, joints_of
+from .sharing import Joint
+from .sources import Source
 
 
 class Outputs:
-    """The formulas for the derivatives of a tape's outputs.
+    """The formulas for the derivatives of a source's outputs."""
 
-    With ``weights``, which has a row for each sample, there is a single output: the weighted sum of
-    the tape's outputs, in which each entry of a ``probs`` has a weight of its own.
-    """
+    name = "outputs"
 
-    takes_tangents = reads_directly = True
-
-    def __init__(
-        self,
-        tape: QuantumScript,
-        derivatives: Collection[Derivative],
-        options: Options,
-        device: DeviceInfo,
-        weights: np.ndarray | None = None,
-    ) -> None:
-        self._tape, self._options, self._weights = tape, options, weights
-        wires = SpareWires(tape, options, device)
-        self._unflattened, self._postselected = read_gates(
-            tape, set().union(*derivatives), wires.copy_of
-        )
-        first_order = self.takes_tangents and max(map(len, derivatives)) == 1
-        if first_order:
-            self._unflattened = with_tangents(self._unflattened)
-            if options.rewrites_gates:
-                self._unflattened = in_rotations(self._unflattened)
-        elif options.mode in ("reversed", "auto"):
-            self._unflattened = in_rotations(self._unflattened, allow_sums=False)
-        self.postselects = bool(self._postselected)
-        self._flat = flattened(self._unflattened, device, keep_preparation=True)
-        may_join = self.reads_directly and weights is None and any(derivatives)
-        self._joints = joints_of(tape, options, device) if may_join and not self.postselects else {}
+    def __init__(self, source: Source, circuit: Circuit) -> None:
+        self.source, self.circuit = source, circuit
+        self.known: Any = LRUCache(MOST_KNOWN)
         self.joint_of: dict[Hashable, Hashable] = {}
         """For each quantity that is read together with others, their joint."""
-        tables = (m for k, m in enumerate(tape.measurements) if self._is_table(k))
-        self._flat.operations.extend(gate for m in tables for gate in m.diagonalizing_gates())
-        if first_order and options.rewrites_gates:
-            self._flat = with_idle_gates(self._flat)
-        idle = [
-            self._flat.places[i][0]
-            for i in self._unflattened.idle | self._flat.idle
-            if i in self._flat.places
-        ]
-        self._circuit = Circuit(
-            self._flat.operations, self._flat.places, options.shift, idle, options.rewrites_gates
-        )
-        self.setting = Setting.of(
-            self._circuit, options, device, wires, batch_shape(tape), list(tape.shots)
-        )
+        self._joints = {k: joint for own in source.joints for joint in [Joint()] for k in own}
+        self._postselected, self._weights = source.postselected, source.weights
         # A tape numbers the gates' parameters first, and then those of each observable in turn.
-        self._coefficients = [() if m.obs is None else m.obs.data for m in tape.measurements]
+        self._coefficients = [() if m.obs is None else m.obs.data for m in source.measurements]
         sizes = map(len, self._coefficients)
-        self._observable_starts = list(accumulate(sizes, initial=count_gate_parameters(tape)))
+        self._observable_starts = list(accumulate(sizes, initial=source.gate_parameters))
         self._terms, self._moment = cache(self._find_terms), cache(self._find_moment)
         self._words: dict[tuple[int, int], Words] = defaultdict(Words)
+        outputs = range(len(source.measurements) if source.weights is None else 1)
+        self.formulas = {(d, k): self.formula(k, d) for d in source.derivatives for k in outputs}
 
     def formula(self, output: int, derivative: Derivative) -> Formula:
         """Return one derivative of one output, in terms of those of expectation values."""
         first, second = (partial(self._mean, output, power) for power in (1, 2))
-        if isinstance(self._tape.measurements[output], VarianceMP):
+        if isinstance(self.source.measurements[output], VarianceMP):
             return formulas.variance(first, second, derivative)
         return first(derivative)
 
-    def tasks(self, quantity: Hashable, portions: Portions) -> Division:
+    def tasks(self, setting: Setting, quantity: Hashable, portions: Portions) -> Division:
         """Return the tasks for some derivatives of a quantity that the formulas have named."""
         if isinstance(quantity, Words | Joint):
-            return quantity.tasks(self.setting, portions)
+            return quantity.tasks(setting, portions)
         if isinstance(quantity, Terms):
-            is_value = self.reads_directly and list(portions) == [()]
-            mode = value if is_value else MODES[str(self._options.mode)]
-            return tasks_for(self.setting, quantity, portions, mode)
+            is_value = self.name == "outputs" and list(portions) == [()]
+            mode = value if is_value else MODES[str(setting.options.mode)]
+            return tasks_for(setting, quantity, portions, mode)
         assert isinstance(quantity, Unreadable)
-        setting = replace(self.setting, circuit=self._unflattened_circuit)
         return Division({FallbackTask(setting, d, quantity): x for d, x in portions.items()})
 
     def _mean(self, output: int, power: int, derivative: Derivative) -> Formula:
@@ -126,8 +80,8 @@ class Outputs:
 
     def _find_moment(self, output: int, power: int, derivative: Derivative) -> Formula:
         """Return a derivative of ⟨Mᵖ Π⟩, where Π projects on the postselected outcomes."""
-        if derivative and derivative[0] in self._unflattened.sums:
-            parts = self._unflattened.sums[derivative[0]].items()
+        if derivative and derivative[0] in self.source.gates.sums:
+            parts = self.source.gates.sums[derivative[0]].items()
             weighted = (Formula.constant(w) * self._moment(output, power, (i,)) for i, w in parts)
             return sum(weighted, ZERO)
         start, stop = self._observable_starts[output : output + 2]
@@ -135,28 +89,32 @@ class Outputs:
         coefficients = tuple(i - start for i in derivative if start <= i < stop and power)
         # The derivative is zero if a parameter belongs to another output, or has no effect.
         if len(angles) + len(coefficients) < len(derivative) or not all(
-            i in self._flat.places for i in angles
+            i in self.circuit.places for i in angles
         ):
             return ZERO
-        m = self._tape.measurements[output]
+        m = self.source.measurements[output]
         is_moment = m.obs is not None and isinstance(m, ExpectationMP | VarianceMP)
         is_table = self._is_table(output) and not coefficients
         if power and not (is_moment or is_table or self._weights is not None):
             return self._fallback_for_output(m, power, derivative)
         terms = self._terms(output, power, coefficients)
         constant = ZERO if angles else Formula.constant(terms.observable.constant)
-        if not (indices := self._circuit.changed(terms, angles)):
+        if not (indices := self.circuit.changed(terms, angles)):
             return constant
         wires = terms.wires_of(terms.everything if is_table else indices)
-        if (obstacle := self._allocation or self._circuit.obstacle(angles, wires)) is not None:
-            groups = [(m, 0.5)] if is_table else _in_groups(terms, indices, bool(self._tape.shots))
+        if (obstacle := self._allocation or self.circuit.obstacle(angles, wires)) is not None:
+            groups = (
+                [(qml.probs(m.wires), 0.5)]
+                if is_table
+                else _in_groups(terms, indices, self.source.has_shots)
+            )
             return constant + self._fallback(groups, angles, f"{obstacle.name} cannot be undone")
-        if coefficients and not angles and len(terms.observable) == 1 and self.reads_directly:
+        if coefficients and not angles and len(terms.observable) == 1 and self.name == "outputs":
             ((word, factor),), words = terms.observable.items(), self._words[output, power]
             size = abs(factor * self._coefficients[output][coefficients[0]])
             measured = Formula.measured(words, words.add(word, derivative, size))
             return constant + Formula.constant(factor) * measured
-        if not stops_of(self._circuit, angles):
+        if not stops_of(self.circuit, angles):
             return constant
         if (joint := self._joints.get(output)) and not coefficients:
             joint.add(terms, angles)
@@ -164,17 +122,19 @@ class Outputs:
         return constant + Formula.measured(terms, angles)
 
     def _is_table(self, output: int) -> bool:
-        return output in self._joints and isinstance(self._tape.measurements[output], ProbabilityMP)
+        return output in self._joints and isinstance(
+            self.source.measurements[output], ProbabilityMP
+        )
 
     def _find_terms(self, output: int, power: int, indices: Derivative) -> Terms:
         if self._is_table(output):
-            wires = map(observables.plain_label, self._tape.measurements[output].wires)
-            return Table(z_words(wires), self._circuit.cones)
-        return Terms(self._observable(output, power, indices), self._circuit.cones)
+            wires = map(observables.plain_label, self.source.measurements[output].wires)
+            return Table(z_words(wires), self.circuit.cones)
+        return Terms(self._observable(output, power, indices), self.circuit.cones)
 
     def _observable(self, output: int, power: int, indices: Derivative) -> Observable:
         """Return Mᵖ Π, differentiated by the observable's own parameters at ``indices``."""
-        m = self._tape.measurements[output]
+        m = self.source.measurements[output]
         if power == 0:
             return BasisProjector(tuple(self._postselected), tuple(self._postselected.values()))
         if self._weights is not None:
@@ -182,7 +142,7 @@ class Outputs:
                 observables.outcome_projectors(tuple(m.wires))
                 if isinstance(m, ProbabilityMP)
                 else [self._as_sum(m, power, indices)]
-                for m in self._tape.measurements
+                for m in self.source.measurements
             ]
             return observables.weighted_sum(list(chain(*sums)), self._weights)
         if not (indices or self._postselected):
@@ -208,7 +168,7 @@ class Outputs:
 
     @cached_property
     def _allocation(self) -> qml.operation.Operator | None:
-        return next((op for op in self._flat.operations if op.name == "Allocate"), None)
+        return next((op for op in self.circuit.operations if op.name == "Allocate"), None)
 
     def _fallback_for_output(
         self, m: MeasurementProcess, power: int, derivative: Derivative
@@ -220,8 +180,8 @@ class Outputs:
             raise UnsupportedError(
                 f"QNDM cannot differentiate {name} with {cause}. Return the mean of an operator."
             )
-        cones = self._circuit.cones
-        reaches = [cones.future(self._flat.places[i][0])[1] for i in derivative]
+        cones = self.circuit.cones
+        reaches = [cones.future(self.circuit.places[i][0])[1] for i in derivative]
         if m.wires and m.mv is None and not all(reach & cones.mask(m.wires) for reach in reaches):
             return ZERO
         spread: Any = 0.5
@@ -234,19 +194,14 @@ class Outputs:
 
     def _fallback(self, parts: list[tuple[Any, Any]], angles: Derivative, reason: str) -> Formula:
 
-        if self._options.fallback is None:
+        if self.source.options.fallback is None:
             raise UnsupportedError(
                 f"This derivative needs parameter shift, because {reason}, and fallback is None. "
                 "Change the circuit, or set fallback='parameter-shift'."
             )
-        if not shift_stops(self._unflattened_circuit, angles, bool(self._tape.shots)):
+        if not shift_stops(self.circuit, angles, self.source.has_shots):
             return ZERO
         return Formula.measured(Unreadable(parts, reason), angles)
-
-    @cached_property
-    def _unflattened_circuit(self) -> Circuit:
-        gates = self._unflattened
-        return Circuit(gates.operations, gates.places, self._options.shift)
 
 
 def _in_groups(terms: Terms, indices: frozenset[int], sampled: bool) -> list[tuple[Any, Any]]:

@@ -1,16 +1,18 @@
-"""A plan: the tasks behind some derivatives of one tape, and how their estimates combine."""
+"""A plan: the programs of a tape's samples, bound to one call's angles."""
 
 from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, product
+from itertools import chain
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from scipy.sparse import csr_array, kron
 
@@ -19,9 +21,8 @@ from ..devices.description import DeviceInfo
 from ..errors import UnsupportedError
 from ..estimation.estimates import Estimate
 from ..modes.division import Division
-from ..modes.limits import GateLimitError, refusal
 from ..options import Options
-from ..protocols.tasks import Batches, Task, together
+from ..protocols.tasks import Batches, Binding, Task, together
 from ..tapes.measurements import (
     batch_shape,
     can_stay_broadcast,
@@ -30,12 +31,17 @@ from ..tapes.measurements import (
     with_integer_wires,
 )
 from ..tapes.parameters import squeeze
-from .formulas import Formula, Input
+from .formulas import Input
 from .metric import Metric
 from .outputs import Outputs
+from .programs import Program, program_for
+from .sources import Source
 
 # It bounds the memory for a metric, whose one task serves all its entries.
 _WEIGHTS_AT_ONCE = 2**22
+
+Served = tuple[int, Input]
+"""An input of the formulas, with the number of its sample."""
 
 
 class Plan:
@@ -52,7 +58,7 @@ class Plan:
         derivatives: Collection[Derivative],
         options: Options,
         device: DeviceInfo,
-        outputs: Callable[..., Outputs | Metric] = Outputs,
+        outputs: type[Outputs | Metric] = Outputs,
         weights: np.ndarray | None = None,
     ) -> None:
         """``weights``, with a row for each sample, sums the outputs into one."""
@@ -75,103 +81,86 @@ class Plan:
         summed = tape if weights is None else tape.copy(measurements=[])
         self._splits_batch = bool(self._batch) and not (keeps_batch and can_stay_broadcast(summed))
         tapes = qml.transforms.broadcast_expand(tape)[0] if self._splits_batch else [tape]
-        extras = [()] * len(tapes) if weights is None else zip(np.split(weights, len(tapes)))
-        self._samples = [
-            outputs(sample, derivatives, options, device, *extra)
-            for sample, extra in zip(tapes, extras, strict=True)
+        rows = [None] * len(tapes) if weights is None else np.split(weights, len(tapes))
+        sources = [
+            Source.of(sample, derivatives, options, device, outputs.name, row)
+            for sample, row in zip(tapes, rows, strict=True)
             if derivatives
         ]
-        # For each derivative and output, a formula for each sample.
-        self._formulas: dict[tuple[Derivative, int], list[Formula]] = {
-            (derivative, output): [sample.formula(output, derivative) for sample in self._samples]
-            for derivative, output in product(derivatives, range(len(self.shapes)))
-        }
-        self.tasks: dict[Task, list[Input]] = {}
-        """Each task, with the input of the formulas that each row of its estimate adds to."""
+        is_limit = options.budget is not None
+        self.programs = [program_for(x, outputs, self.budgets, is_limit) for x in sources]
+        self.coin: Callable[[], float] = np.random.random
+        self.tasks: dict[Task, list[Served]] = {}
+        """Each task at this call's angles, with what each row of its estimate adds to."""
         self._divisions: dict[Task, Division] = {}
-        self._add_tasks()
-        self._served_by: dict[Input, list[tuple[Task, int]]] = defaultdict(list)
-        for task, inputs in self.tasks.items():
-            for row, served in enumerate(inputs):
-                self._served_by[served].append((task, row))
-        self.estimates: list[dict[Task, Estimate]] = [{} for _ in self.budgets]
-        self._values: list[dict[Input, Any]] = [{} for _ in self.budgets]
-
-    def _add_tasks(self) -> None:
-        """Ask for tasks for all the formulas' inputs, and raise if they break a limit."""
-        refusals = []
-        for number, sample in enumerate(self._samples):
-            for quantity, portions in self._portions(number).items():
-                tasks = list((division := sample.tasks(quantity, portions)).allowances)
-                self._divisions.update(dict.fromkeys(tasks, division))
-                for task in tasks:
-                    self.tasks[task] = [(task.quantity or quantity, d) for d in task.derivatives]
-                refusals.append(refusal(sample.setting, division, portions))
-        if self.device.always_samples and None in self.budgets and self.tasks:
+        self._served_by: dict[Served, list[tuple[Task, int]]] = defaultdict(list)
+        for sample, (source, program) in enumerate(zip(sources, self.programs, strict=True)):
+            self._bind(sample, program, source.gates.operations)
+        if device.always_samples and None in self.budgets and self.tasks:
             raise UnsupportedError(
-                f"{self.device.name} samples even when given no shots, and QNDM must know their "
+                f"{device.name} samples even when given no shots, and QNDM must know their "
                 "number to choose its strengths. Set shots on the QNode."
             )
-        if errors := list(filter(None, refusals)):
-            raise max(errors, key=lambda e: e.least if isinstance(e, GateLimitError) else 0)
+        self.estimates: list[dict[Task, Estimate]] = [{} for _ in self.budgets]
+        self._values: list[list[dict[Input, Any]]] = [[] for _ in self.budgets]
 
-    def _portions(self, sample: int) -> dict[Hashable, dict[Derivative, float]]:
-        """Divide each derivative's budget equally between the measurements that it needs.
-
-        Each output has a budget of its own, unless it shares a joint with others.
-        """
-        joint_of = self._samples[sample].joint_of
-        needs: dict[Hashable, dict[Input, None]] = defaultdict(dict)
-        for (derivative, output), formulas in self._formulas.items():
-            for quantity, measured in formulas[sample].inputs:
-                joint = joint_of.get(quantity)
-                needs[derivative, joint or output][joint or quantity, measured] = None
-        portions: dict[Hashable, dict[Derivative, float]] = defaultdict(lambda: defaultdict(float))
-        for inputs in needs.values():
-            for quantity, measured in inputs:
-                portions[quantity][measured] += 1 / len(inputs)
-        return portions
+    def _bind(self, sample: int, program: Program, gates: Sequence[Operator]) -> None:
+        bind = Binding(methodcaller("bound", gates), lambda: self.coin())
+        for division in program.divisions:
+            allowances = {bind(task): share for task, share in division.allowances.items()}
+            self._divisions |= dict.fromkeys(allowances, replace(division, allowances=allowances))
+        for task, inputs in program.tasks.items():
+            self.tasks[bind(task)] = [(sample, served) for served in inputs]
+            for row, served in enumerate(inputs):
+                self._served_by[sample, served].append((bind(task), row))
 
     def shots(self, task: Task, copy: int) -> int | None:
         """Return the shots that a task may spend, for one entry of the shot vector."""
         return self._divisions[task].shots(task, self.budgets[copy])
 
+    @property
+    def total_shots(self) -> int:
+        """The most that it spends."""
+        divisions = (division for program in self.programs for division in program.divisions)
+        return self.device.runs * sum(d.total(n) for d in divisions for n in self.budgets if n)
+
     def run(self, copy: int) -> Batches[None]:
         """Yield the merged batches of all the tasks, and record their estimates."""
-        runs = [
-            division.run(
-                [self.shots(task, copy) for task in division.allowances], self.budgets[copy]
-            )
-            for division in dict.fromkeys(self._divisions.values())
-        ]
+        runs = [d.run(self.budgets[copy]) for d in dict.fromkeys(self._divisions.values())]
         estimates = chain.from_iterable((yield from together(runs)))
         self.record(copy, dict(zip(self.tasks, estimates, strict=True)))
 
     @property
     def routing_known(self) -> bool:
         """Whether the gate counts made so far hold, with no swaps that had to be guessed."""
-        guessed = any(sample.setting.counter.guessed_routing for sample in self._samples)
+        guessed = any(program.setting.counter.guessed_routing for program in self.programs)
         return self.device.chip.routing_known and not guessed
 
     def tasks_serving(self, derivative: Derivative) -> list[Task]:
-        formulas = (f for m in range(len(self.shapes)) for f in self._formulas[derivative, m])
-        inputs = (served for formula in formulas for served in formula.inputs)
+        inputs = (
+            (sample, served)
+            for output in range(len(self.shapes))
+            for sample, program in enumerate(self.programs)
+            for served in program.formulas[derivative, output].inputs
+        )
         return list(dict.fromkeys(task for x in inputs for task, _ in self._served_by[x]))
 
     def record(self, copy: int, estimates: dict[Task, Estimate]) -> None:
         """Store the tasks' estimates, and add up those that serve the same input."""
-        self.estimates[copy], values = estimates, self._values[copy]
-        values.clear()
+        self.estimates[copy] = estimates
+        self._values[copy] = [{} for _ in self.programs]
+        values = self._values[copy]
         for task, estimate in estimates.items():
-            for served, value in zip(self.tasks[task], estimate.value, strict=True):
-                values[served] = values.get(served, 0.0) + value
+            for (sample, served), value in zip(self.tasks[task], estimate.value, strict=True):
+                values[sample][served] = values[sample].get(served, 0.0) + value
 
     def value(self, derivative: Derivative, output: int, copy: int) -> np.ndarray:
         """Return a derivative in the output's shape, or zeros if it was not asked for."""
         key, shape = (tuple(sorted(derivative)), output), self.shapes[output]
-        if key not in self._formulas:
+        if not self.programs or key not in self.programs[0].formulas:
             return np.zeros(self._batch + shape)
-        values = (formula.value(self._values[copy]) for formula in self._formulas[key])
+        pairs = zip(self.programs, self._values[copy], strict=True)
+        values = (program.formulas[key].value(own) for program, own in pairs)
         shape = shape if self._splits_batch else self._batch + shape
         arrays = [x if np.ndim(x) else np.full(shape, x + 0.0) for x in values]
         return np.stack(arrays) if self._splits_batch else arrays[0]
@@ -202,12 +191,14 @@ class Plan:
         def parts(sample: int) -> Iterator[tuple[np.ndarray, Estimate]]:
             slopes: dict[Task, list[tuple[int, int, float]]] = defaultdict(list)
             for row, derivative in enumerate(derivatives):
-                formula = self._formulas[derivative, output][sample]
+                formula = self.programs[sample].formulas[derivative, output]
                 values = {
-                    x: self._off_zero(x, copy) for x in formula.inputs if not formula.is_linear
+                    x: self._off_zero((sample, x), copy)
+                    for x in formula.inputs
+                    if not formula.is_linear
                 }
                 for served, slope in formula.slopes(values).items():
-                    for task, place in self._served_by[served]:
+                    for task, place in self._served_by[sample, served]:
                         slopes[task].append((place, row, slope))
             for task, listed in slopes.items():
                 places, rows, factors = map(list, zip(*listed, strict=True))
@@ -217,12 +208,12 @@ class Plan:
                 for some in (sums[start : start + step] for start in range(0, len(sums), step)):
                     yield some, self.estimates[copy][task].combined(table[:, some].toarray())
 
-        samples = [Estimate.gathered(shape, parts(k)) for k in range(len(self._samples))]
+        samples = [Estimate.gathered(shape, parts(k)) for k in range(len(self.programs))]
         values = np.array([self.value(derivative, output, copy) for derivative in derivatives])
         value = (weights.T @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
         return replace(Estimate.stack(samples) if self._splits_batch else samples[0], value=value)
 
-    def _off_zero(self, served: Input, copy: int) -> float:
+    def _off_zero(self, served: Served, copy: int) -> float:
         """Return a measured value, or its noise if that is larger.
 
         The error of a product would vanish where both its factors were read as zero.
@@ -230,7 +221,7 @@ class Plan:
         estimates = ((self.estimates[copy][task], row) for task, row in self._served_by[served])
         noise, value = (
             math.hypot(*(e.scatter[row] for e, row in estimates)),
-            self._values[copy][served],
+            self._values[copy][served[0]][served[1]],
         )
         return math.copysign(max(abs(value), noise), value)
 

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
+import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from ..protocols.tasks import Batches, drive, together
+from ..protocols.tasks import Batches, Result, drive, together
+from ..tapes.parameters import squeeze
 from .plans import Plan
 from .repeats import repeated, twirled
 from .warnings import warn_after_running, warn_before_running
@@ -35,6 +37,29 @@ def run(plans: Sequence[Plan], execute: Execute, device: object) -> None:
     warn_before_running(plans, device)
     drive(batches(plans), execute)
     warn_after_running(plans)
+
+
+def nominal_batches(*plans: Plan) -> Iterator[list[QuantumScript]]:
+    """Yield the circuits that plans would send, if no coupling turned a noiseless detector.
+
+    Real results would move strengths and shots between the circuits. Only where that changes their
+    repeats or their twirling does it change their number.
+    """
+
+    def nominal(m: Any) -> Any:
+        if isinstance(m, qml.measurements.SampleMP):
+            return np.zeros((2, len(m.wires)), int)
+        if isinstance(m, qml.measurements.ProbabilityMP):
+            return np.eye(1, 2 ** len(m.wires))[0]
+        return float(isinstance(m.obs, qml.X))
+
+    steps, results = batches(plans), None
+    with suppress(StopIteration):
+        while True:
+            yield (batch := steps.send(results))  # type: ignore[arg-type]
+            results = [
+                Result(squeeze([*map(nominal, c.measurements)]), c.shots.total_shots) for c in batch
+            ]
 
 
 def circuits_after_pilots(plan: Plan) -> int:

@@ -36,8 +36,10 @@ class Joint:
         return replace(division, allowances={t: x for own, x in shares for t in own.tasks()})
 
 
-def joints_of(tape: QuantumScript, options: Options, device: DeviceInfo) -> dict[int, Joint]:
-    """Return the joint of each output that has one."""
+def shared_outputs(
+    tape: QuantumScript, options: Options, device: DeviceInfo
+) -> tuple[tuple[int, ...], ...]:
+    """Return the outputs of each joint."""
     is_auto, has_shots = options.mode == "auto", bool(tape.shots or options.budget)
     shares = is_auto and has_shots and len(tape.measurements) > 1
     # Clifford gates before the readout would add a bias, or pass a cap.
@@ -57,11 +59,10 @@ def joints_of(tape: QuantumScript, options: Options, device: DeviceInfo) -> dict
             elif shares and isinstance(terms, PauliSum) and _is_one_group(terms, qubit_wise):
                 words[output] = terms
     if not words:
-        return {}
+        return ()
     outputs = list(words)
-    sets = [[outputs[k] for k in own] for own in commuting_sets([*words.values()], qubit_wise)]
-    joints = [(Joint(), own) for own in sets if len(own) > 1 or own[0] in needs_one]
-    return {output: joint for joint, own in joints for output in own}
+    sets = ([outputs[k] for k in own] for own in commuting_sets([*words.values()], qubit_wise))
+    return tuple(tuple(own) for own in sets if len(own) > 1 or own[0] in needs_one)
 
 
 def _is_table(m: MeasurementProcess, tape: QuantumScript) -> bool:

@@ -12,9 +12,10 @@ from __future__ import annotations
 
 import random
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
-from functools import cache, lru_cache
-from itertools import permutations, repeat
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import cache, lru_cache, partial
+from itertools import pairwise, permutations, repeat
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -22,6 +23,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from ..chips import Pairs
 from ..circuits.commutation import known_words
 from ..circuits.gates import inverse
 from ..circuits.light_cones import all_wires
@@ -46,15 +48,18 @@ Frame = tuple[int, ...]
 """A wire's Pauli letter in each variant, as a code."""
 
 
+Shape = tuple[str, tuple[Hashable, ...], tuple[tuple[Hashable, str], ...]]
+"""A gate's name, its wires and, if it is a rotation, its Pauli word."""
+
+
 class Twirler:
-    """Gives the variants of circuits, and builds each distinct gate once."""
+    """Gives the variants of circuits, and looks at each distinct gate once."""
 
     def __init__(self, device: DeviceInfo) -> None:
         self._device, self._gates = device, GateLists()
-        self._pauli = cache(lambda code, wire: getattr(qml, LETTERS[code])([wire]))
-        self._inverses: dict[int, tuple[Operator, Operator]] = {}
+        self._known: dict[int, tuple[Shape, Callable[[], Operator]]] = {}
         # Where the pairs are not known, wires are likely to lie in the device's order.
-        self._neighbours = device.chip.graph or nx.path_graph(device.wires or ())
+        self._neighbours = device.chip.pairs or tuple(pairwise(device.wires or ()))
 
     @qml.QueuingManager.stop_recording()
     def variants(self, circuit: QuantumScript) -> list[QuantumScript]:
@@ -63,70 +68,78 @@ class Twirler:
         if shots < _COUNT * self._device.shots_range[0]:
             return [circuit]
         gates = self._gates.expand(circuit).operations
-        errors = sum(map(_is_twirled, gates)) * self._device.chip.likely_gate_error
+        for gate in (gate for gate in gates if id(gate) not in self._known):
+            word = tuple(_word_of(gate)) if gate.name in _ROTATIONS else ()
+            shape = gate.name, tuple(all_wires(gate)), word
+            self._known[id(gate)] = shape, cache(partial(inverse, gate))
+        shapes, inverses = (
+            zip(*(self._known[id(gate)] for gate in gates), strict=True) if gates else ((), ())
+        )
+        errors = sum(map(_is_twirled, shapes)) * self._device.chip.likely_gate_error
         if errors * shots <= _WORTH_TWIRLING:
             return [circuit]
+
+        def built(item: Any) -> Operator:
+            return (
+                item if type(item) is not int else gates[item] if item >= 0 else inverses[~item]()
+            )
+
         return [
-            QuantumScript(own, circuit.measurements, (shots + k) // _COUNT, trainable_params=[])
-            for k, own in enumerate(self._in_frames(gates))
+            QuantumScript(map(built, own), circuit.measurements, (shots + k) // _COUNT, [])
+            for k, own in enumerate(_in_frames(shapes, self._neighbours))
         ]
 
-    def _in_frames(self, gates: list[Operator]) -> list[list[Operator]]:
-        variants: list[list[Operator]] = [[] for _ in range(_COUNT)]
-        frames: dict[Hashable, Frame] = defaultdict(lambda: _NO_FRAME)
-        rng = random.Random(0)
 
-        def change_to(wires: Iterable[Hashable], wanted: Iterable[Frame]) -> None:
-            for wire, frame in zip(wires, wanted, strict=False):
-                for variant, old, new in zip(variants, frames[wire], frame, strict=True):
-                    if old != new:
-                        variant.append(self._pauli(old ^ new, wire))
-                frames[wire] = frame
+@lru_cache(maxsize=512)  # a training twirls the same circuits at every step
+def _in_frames(shapes: Sequence[Shape], pairs: Pairs) -> list[list[Operator | int]]:
+    """Return each variant: Pauli gates, and the position k of each gate, or ~k for its inverse."""
+    variants: list[list[Operator | int]] = [[] for _ in range(_COUNT)]
+    frames: dict[Hashable, Frame] = defaultdict(lambda: _NO_FRAME)
+    rng, neighbours = random.Random(0), nx.Graph(pairs)
 
-        for gate in gates:
-            name, wires, copies = gate.name, gate.wires.labels, [gate] * _COUNT
-            if _is_twirled(gate):  # CNOT and CZ are their own inverses
-                after = self._frames_after(wires, frames, rng)
-                change_to(wires, _moved(name, *after) if name in _CLIFFORDS else after)
-            if name in _CLIFFORDS:
-                frames.update(zip(wires, _moved(name, *(frames[w] for w in wires)), strict=True))
-            elif name in _ROTATIONS:
-                flips = _flips(*((frames[wire], letter) for wire, letter in _word_of(gate)))
-                copies = [self._inverse(gate) if flip else gate for flip in flips]
-            else:
-                change_to(all_wires(gate), repeat(_NO_FRAME))
-            for variant, own in zip(variants, copies, strict=True):
-                variant.append(own)
-        change_to(list(frames), repeat(_NO_FRAME))
-        return variants
+    def change_to(wires: Iterable[Hashable], wanted: Iterable[Frame]) -> None:
+        for wire, frame in zip(wires, wanted, strict=False):
+            for variant, old, new in zip(variants, frames[wire], frame, strict=True):
+                if old != new:
+                    variant.append(_pauli(old ^ new, wire))
+            frames[wire] = frame
 
-    def _frames_after(
-        self, pair: Sequence[Hashable], frames: dict[Hashable, Frame], rng: random.Random
-    ) -> list[Frame]:
-        """Deal the frames out to the variants, so that ZZ with a neighbour cancels too.
-
-        Each gate has its own order and its own further Pauli word. Otherwise the errors of two
-        gates would add up at second order.
-        """
-        beside = [
-            [_z_signs(frames[w]) for w in self._neighbours.adj.get(wire, ()) if w not in pair]
-            for wire in pair
-        ]
-        best = min(
-            rng.sample(_ORDERS, len(_ORDERS)),
-            key=lambda order: sum(map(list.count, beside, map(_z_signs, order))),
-        )
-        words = rng.randrange(4), rng.randrange(4)
-        return [tuple(c ^ word for c in frame) for frame, word in zip(best, words, strict=True)]
-
-    def _inverse(self, gate: Operator) -> Operator:
-        if id(gate) not in self._inverses:  # the gate is kept, so that its id is not reused
-            self._inverses[id(gate)] = gate, inverse(gate)
-        return self._inverses[id(gate)][1]
+    for position, (name, wires, word) in enumerate(shapes):
+        if _is_twirled(shapes[position]):  # CNOT and CZ are their own inverses
+            beside = ((w for w in neighbours.adj.get(own, ()) if w not in wires) for own in wires)
+            after = _frames_after([[_z_signs(frames[w]) for w in own] for own in beside], rng)
+            change_to(wires, _moved(name, *after) if name in _CLIFFORDS else after)
+        if name in _CLIFFORDS:
+            frames.update(zip(wires, _moved(name, *(frames[w] for w in wires)), strict=True))
+        elif name not in _ROTATIONS:
+            change_to(wires, repeat(_NO_FRAME))
+        for variant, flip in zip(variants, _flips(*((frames[w], p) for w, p in word)), strict=True):
+            variant.append(~position if flip else position)
+    change_to(list(frames), repeat(_NO_FRAME))
+    return variants
 
 
-def _is_twirled(gate: Operator) -> bool:
-    return len(gate.wires) == 2 and (gate.name in _CLIFFORDS or gate.name in _ROTATIONS)
+def _frames_after(beside: list[list[Frame]], rng: random.Random) -> list[Frame]:
+    """Deal the frames out to the variants, so that ZZ with each wire's neighbours cancels too.
+
+    Each gate has its own order and its own further Pauli word. Otherwise the errors of two gates
+    would add up at second order.
+    """
+    best = min(
+        rng.sample(_ORDERS, len(_ORDERS)),
+        key=lambda order: sum(map(list.count, beside, map(_z_signs, order))),
+    )
+    words = rng.randrange(4), rng.randrange(4)
+    return [tuple(code ^ word for code in frame) for frame, word in zip(best, words, strict=True)]
+
+
+@lru_cache(maxsize=1024)
+def _pauli(code: int, wire: Hashable) -> Operator:
+    return getattr(qml, LETTERS[code])([wire])
+
+
+def _is_twirled(shape: Shape) -> bool:
+    return len(shape[1]) == 2 and (shape[0] in _CLIFFORDS or shape[0] in _ROTATIONS)
 
 
 def _word_of(rotation: Operator) -> Sequence[tuple[Hashable, str]]:

@@ -14,8 +14,7 @@ from ..errors import BiasWarning, FallbackWarning, QNDMWarning, UnsupportedError
 from ..estimation.estimates import Estimate
 from ..options import Options
 from ..protocols.fallback import Unreadable
-from .formulas import Input
-from .plans import Plan
+from .plans import Plan, Served
 
 # When to warn is a choice, and no benchmark set it: past this share of a derivative lost to the
 # device's noise, and past this many times the shot noise of the automatic strength.
@@ -51,7 +50,7 @@ def warn_after_running(plans: Sequence[Plan]) -> None:
 
 def _worst_damping(plan: Plan) -> float:
     """Return the largest fraction of a derivative lost to noise. Parts weigh by squared norm."""
-    dampings: dict[Input, list[tuple[float, float]]] = defaultdict(list)
+    dampings: dict[Served, list[tuple[float, float]]] = defaultdict(list)
     for task, estimate in (item for copy in plan.estimates for item in copy.items()):
         rows = np.broadcast_to(estimate.damping, estimate.value.shape)
         for served, row in zip(plan.tasks[task], rows, strict=True):
@@ -64,7 +63,7 @@ def _worst_damping(plan: Plan) -> float:
 
 
 def warn_of_fallback(plans: Sequence[Plan]) -> None:
-    measured = (inputs[0][0] for plan in plans for inputs in plan.tasks.values())
+    measured = (inputs[0][1][0] for plan in plans for inputs in plan.tasks.values())
     listed = dict.fromkeys(x.reason for x in measured if isinstance(x, Unreadable))
     if reasons := "; ".join(listed):
         warnings.warn(

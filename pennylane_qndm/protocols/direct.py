@@ -6,7 +6,6 @@ import math
 from collections import ChainMap
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -25,7 +24,7 @@ from ..readout.commuting import Readout
 from ..readout.misreads import Misreads
 from .setting import Setting
 from .standard import stops_of
-from .tasks import Batches, Result, Task
+from .tasks import Batches, Result, Task, compiled
 
 Parts = Mapping[Derivative, frozenset[int]]
 """The terms that are to be measured for each derivative."""
@@ -105,7 +104,7 @@ class DirectTask(Task):
         self.is_one_group = len(parts) == 1
         self.useful_shots = self.least_shots = len(self.weights) * setting.device.shots_range[0]
 
-    @cached_property
+    @compiled
     def readout(self) -> Readout:
         return group_readout(self.setting, self._terms, *self._parts.values())
 
@@ -116,24 +115,24 @@ class DirectTask(Task):
     def predict(self, shots: int) -> Prediction:
         return self._prediction
 
-    @cached_property
+    @compiled
     def _prediction(self) -> Prediction:
         return predict_parts(self.setting, self._terms, self._parts, np.abs(self.weights).sum())
 
     def two_qubit_gates(self) -> int:
         return self._two_qubit_gates
 
-    @cached_property
+    @compiled
     def _two_qubit_gates(self) -> int:
         circuit_gates = (self.setting.circuit.operations[i] for i in self._kept)
         return self.setting.count([*circuit_gates, *self.readout.gates])
 
-    @cached_property
+    @compiled
     def _damping_gates(self) -> np.ndarray:
         behind = _gates_behind(self.setting, self._terms, self._parts)
         return behind + self.readout.two_qubit_gates / len(self._parts)
 
-    @cached_property
+    @compiled
     def _kept(self) -> list[int]:
         circuit = self.setting.circuit
         positions = circuit.positions(chain.from_iterable(self._parts))
@@ -230,17 +229,17 @@ class WordsTask(DirectTask):
         self.derivatives, self._words = list(words), [frozenset([k]) for k in words.values()]
         self.norm, self._norms, self.is_one_group = 1.0, np.ones(len(words)), False
 
-    @cached_property
+    @compiled
     def readout(self) -> Readout:
         return group_readout(self.setting, self._terms, *self._words)
 
-    @cached_property
+    @compiled
     def _prediction(self) -> Prediction:
         # One word has 1/√n of the norm of the group's n words, and n times its own shots.
         noise, bias = predict_parts(self.setting, self._terms, self._parts, 1.0)
         return Prediction(noise / len(self._words), bias / math.sqrt(len(self._words)))
 
-    @cached_property
+    @compiled
     def _damping_gates(self) -> np.ndarray:
         behind = [_gates_behind(self.setting, self._terms, {(): word}) for word in self._words]
         return np.concatenate(behind) + self.readout.two_qubit_gates

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from ..readout.commuting import Readout
 from ..readout.misreads import Misreads
 from .direct import DirectTask, scaled_sums
 from .setting import Setting
-from .tasks import Result
+from .tasks import Result, compiled
 
 
 class Table(Terms):
@@ -52,7 +51,7 @@ class JointCircuits(DirectTask):
 
         self._words = words.observable
 
-    @cached_property
+    @compiled
     def readout(self) -> Readout:
         return Readout([self._words], self.setting.device, tallies=self.setting.shots is None)
 
@@ -72,21 +71,21 @@ class _SumTask(DirectTask):
     def __init__(self, circuits: JointCircuits, terms: Terms) -> None:
         (derivative,), changed = circuits.derivatives, circuits.changed[terms]
         super().__init__(circuits.setting, terms, {derivative: changed})
-        self._circuits, self.quantity, self.is_one_group = circuits, terms, False
+        self.nested, self.quantity, self.is_one_group = [circuits], terms, False
         self.sharing = len(circuits.changed)
 
-    @cached_property
+    @compiled
     def readout(self) -> Readout:
-        return self._circuits.readout.of_sums(scaled_sums(self.quantity, self.group))
+        return self.nested[0].readout.of_sums(scaled_sums(self.quantity, self.group))
 
     def predict(self, shots: int) -> Prediction:
-        return Prediction(self.norm, self._circuits.predict(shots).bias)
+        return Prediction(self.norm, self.nested[0].predict(shots).bias)
 
     def two_qubit_gates(self) -> int:
-        return self._circuits.two_qubit_gates()
+        return self.nested[0].two_qubit_gates()
 
     def tape(self, number: int, shots: int | None) -> QuantumScript:
-        return self._circuits.tape(number, shots)
+        return self.nested[0].tape(number, shots)
 
 
 class _CountsTask(_SumTask):
@@ -103,9 +102,9 @@ class _CountsTask(_SumTask):
     def read_wires(self) -> list[Any]:
         return []
 
-    @cached_property
+    @compiled
     def readout(self) -> Readout:
-        return self._circuits.readout.of_sums([z_words([wire]) for wire in self._wires])
+        return self.nested[0].readout.of_sums([z_words([wire]) for wire in self._wires])
 
     def _damping(self, misreads: Misreads | None) -> tuple[Any, float]:
         """An error on any one wire moves the count, and no misread bit is corrected."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..estimation.estimates import Estimate
 from ..estimation.predictions import Prediction
 from ..estimation.shot_splits import split
 from .standard import stops_of
-from .tasks import Batches, Task, together
+from .tasks import Batches, Binding, Task, together
 
 
 class RowTask(Task):
@@ -46,11 +46,10 @@ class RowTask(Task):
         return len(self._stops) * self.nested[0].later_circuits(shots)
 
     def run(self, shots: int | None) -> Batches[Estimate]:
-        (task,), circuit = self.nested, self.setting.circuit
+        (task,), coin = self.nested, self.setting.coin
         if not self._built:  # the entries of a shot vector share the tasks, and so their tapes
             for number, stop in enumerate(self._stops):
-                shifted = replace(self.setting, circuit=circuit.shifted(stop.shifts))
-                self._built[number] = task.in_setting(shifted)
+                self._built[number] = Binding(methodcaller("shifted", stop.shifts), coin)(task)
         counts: list[Any] = [None] * len(self._stops)
         if shots is not None:
             least = task.least_shots if shots < self.useful_shots else task.useful_shots

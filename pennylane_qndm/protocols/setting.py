@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
@@ -13,6 +14,7 @@ from pennylane.operation import Operator
 
 from ..chips import COHERENT_DRIFT, DRIFT, IDEAL_CHIP, UNREADABLE_DRIFT
 from ..circuits.structure import Circuit
+from ..circuits.windows import Window
 from ..couplings.counting import ConeCounter, GateCounter
 from ..devices.description import NO_DEVICE, DeviceInfo
 from ..options import Options
@@ -25,6 +27,8 @@ from .spare_wires import SpareWires
 _WIDEST_SIMULATED = 16
 # Without shots, predictions still need a budget. The number is arbitrary.
 _NOMINAL_SHOTS = 10_000
+# How many readouts and choices are kept for the outputs of one circuit.
+MOST_KNOWN = 20_000
 
 T = TypeVar("T")
 
@@ -44,25 +48,28 @@ class Setting:
     """The shape of a broadcast batch that the circuits keep."""
     shots: int | None = None
     """The smallest budget among the entries of the shot vector."""
-    most_shots: int | None = None
-    """The largest."""
+    has_budget: bool = False
+    """Whether the shots are a limit. A QNode's own may be exceeded, to give each circuit one."""
+    windows: Sequence[Window] = ()
+    """The runs of gates that ``small_angles`` may read together."""
     known: dict[Hashable, Any] = field(default_factory=dict)
-    """Readouts and groups of terms, which many derivatives share."""
+    """Readouts and choices that many derivatives share, and the programs of other budgets too."""
+    coin: Callable[[], float] = np.random.random
+    """Draws a call's random numbers, which a journal must keep."""
 
     @classmethod
     def of(
-        cls,
-        circuit: Circuit,
-        options: Options,
-        device: DeviceInfo,
-        wires: SpareWires,
-        batch: tuple[int, ...] = (),
-        budgets: Collection[int] = (),
+        cls, circuit: Circuit, options: Options, device: DeviceInfo, wires: SpareWires, **more: Any
     ) -> Setting:
         couplers, counter = CouplerCache(options, device, wires), GateCounter(device.chip)
         cone_gates = ConeCounter(circuit, counter)
-        shots = min(budgets, default=None), max(budgets, default=None)
-        return cls(circuit, options, device, wires, couplers, counter, cone_gates, batch, *shots)
+        return cls(circuit, options, device, wires, couplers, counter, cone_gates, **more)
+
+    def bound(self, circuit: Circuit, coin: Callable[[], float]) -> Setting:
+        """Return a copy for one call. It has its own counter, which keeps every gate it sees."""
+        other = copy.copy(self)
+        vars(other).update(circuit=circuit, coin=coin, counter=GateCounter(self.device.chip))
+        return other
 
     @property
     def nominal_shots(self) -> int:
@@ -133,13 +140,18 @@ class Setting:
         may_err = device.chip.likely_readout_error > 0 and not device.only_means
         return self.calibrates and may_err and self.shots is not None and self.wires_stay
 
-    @cached_property
+    @property
     def wires_stay(self) -> bool:
         """Whether each wire is read from the same qubit in every circuit.
 
         Only then does a calibration of the readout hold for other circuits than its own. A
         compiler moves wires when it routes a gate, and when it turns a SWAP into a relabelling.
         """
+        if "wires_stay" not in self.known:
+            self.known["wires_stay"] = self._keeps_wires()
+        return self.known["wires_stay"]
+
+    def _keeps_wires(self) -> bool:
         device, gates = self.device, self.circuit.operations
         if not (device.keeps_layout and device.chip.routing_known):
             return False

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,7 @@ from ..options import Options
 from ..paulis.observables import BasisProjector, Observable
 from ..paulis.spectra import spectrum_shape
 from .setting import Setting
-from .tasks import Batches, Result, Task, relayed
+from .tasks import Batches, Result, Task, compiled, relayed
 
 # A pilot with fewer shots than this rules out no spread.
 _FEWEST_PILOT_SHOTS = 5
@@ -86,7 +85,7 @@ class SlopeTask(Task):
     def two_qubit_gates(self) -> int:
         return self._two_qubit_gates
 
-    @cached_property
+    @compiled
     @qml.QueuingManager.stop_recording()
     def _two_qubit_gates(self) -> int:
         return self.setting.count(self.operations(1.0))
@@ -163,7 +162,7 @@ class SlopeTask(Task):
         # Where noise may shrink the slope, its visibility is read even if it is not divided out.
         watch = not device.noiseless
         estimator = estimate_slope(
-            self.band, shots, options, device, self.apparatus, watch, device.coin
+            self.band, shots, options, device, self.apparatus, watch, self.setting.coin
         )
         estimate = yield from relayed(estimator, take)
         if estimate.weights and any(covariance is not None for covariance in covariances):

@@ -26,7 +26,7 @@ class SpareWires:
         used = set(tape.wires).union(*map(all_wires, tape.operations))
         used = {wire for wire in used if not isinstance(wire, qml.allocation.DynamicWire)}
         _check_wires(used, options.aux_wire, device)
-        self._options, self._device = options, device
+        self._options, self._device, self.used = options, device, frozenset(used)
         self._spare = _free_wires(used, options.aux_wire, device)
 
     def _take(self) -> Hashable:
@@ -55,7 +55,9 @@ class SpareWires:
 
     @cached_property
     def ancilla(self) -> Hashable | None:
-        return self._take() if self._options.synthesis == "ancilla" else None
+        if self._options.synthesis != "ancilla":
+            return None
+        return self._take() if self.has_detector else self.detector()  # that comes first
 
     def _no_wire_error(self) -> UnsupportedError:
         on_a_chip = self._device.chip.pairs is not None

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Generator, Hashable, Sequence
+from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 from pennylane.tape import QuantumScript
 
-from ..circuits.structure import Derivative
+from ..circuits.structure import Circuit, Derivative
 from ..estimation.estimates import Estimate
 from ..estimation.predictions import Prediction
 from ..readout.misreads import Misreads, calibration_circuits
@@ -40,7 +41,8 @@ class Task:
     Several tasks may serve one derivative, which is then the sum of their estimates. A protocol is
     a subclass that gives ``two_qubit_gates`` and ``run``, and sets the attributes below.
 
-    A task never changes once it is built. What a run learns arrives with its results.
+    A task never changes once it is built. That of a program has stand-ins for the angles, and a
+    ``Binding`` gives the copy that runs. What a run learns arrives with its results.
     """
 
     kind: str
@@ -62,6 +64,7 @@ class Task:
 
     def __init__(self, setting: Setting, derivatives: Sequence[Derivative]) -> None:
         self.setting, self.derivatives = setting, derivatives
+        self.shared: dict[str, Any] = {}
         self._built: dict[Hashable, Any] = {}  # a cache of gates and circuits at these angles
 
     def run(self, shots: int | None) -> Batches[Estimate]:
@@ -91,13 +94,6 @@ class Task:
         """Return its estimate, given those of its ``separate_runs``."""
         return estimates[0]
 
-    def in_setting(self, setting: Setting) -> Task:
-        """Return a copy for the same circuit at other angles."""
-        other = copy.copy(self)
-        other.setting, other._built = setting, {}
-        other.nested = [task.in_setting(setting) for task in self.nested]
-        return other
-
     @property
     def read_wires(self) -> list[Hashable]:
         """The wires that it measures directly, which can be corrected for misread bits."""
@@ -114,6 +110,35 @@ class Task:
     def noise_with_a_rule(self, shots: int) -> float:
         """Predict one shot's noise if the estimator chose its strengths. It is 0 if it has none."""
         return max((task.noise_with_a_rule(shots) for task in self.nested), default=0.0)
+
+
+def compiled(method: Callable[[Any], T]) -> T:
+    """A property of a task that holds at any angles. It is found once, for all its copies."""
+
+    def get(task: Task) -> T:
+        if method.__qualname__ not in task.shared:
+            task.shared[method.__qualname__] = method(task)
+        return task.shared[method.__qualname__]
+
+    return property(get, doc=method.__doc__)  # type: ignore[return-value]
+
+
+class Binding:
+    """Gives tasks other angles. Tasks that share a circuit or a task go on sharing it."""
+
+    def __init__(self, move: Callable[[Circuit], Circuit], coin: Callable[[], float]) -> None:
+        self._circuit, self._coin = cache(move), coin
+        self._settings: dict[int, Setting] = {}
+        self._tasks: dict[Task, Task] = {}
+
+    def __call__(self, task: Task) -> Task:
+        if (key := id(setting := task.setting)) not in self._settings:
+            self._settings[key] = setting.bound(self._circuit(setting.circuit), self._coin)
+        if task not in self._tasks:
+            self._tasks[task] = other = copy.copy(task)
+            other.setting, other._built = self._settings[key], {}
+            other.nested = list(map(self, task.nested))
+        return self._tasks[task]
 
 
 def together(generators: Sequence[Batches[T]]) -> Batches[list[T]]:

@@ -47,9 +47,6 @@ class WindowTask(Task):
         self.least_shots = sum(task.least_shots for task in tasks)
         self.useful_shots = sum(task.useful_shots for task in tasks)
 
-    def in_setting(self, setting: Setting) -> Task:
-        raise NotImplementedError("Windows follow from the angles, so they must be planned again.")
-
     def _predictions(self, shots: int) -> np.ndarray:
         """Return the nested tasks' noises, and their biases."""
         return np.transpose([task.predict(max(shots // 2, 1)) for task in self.nested])

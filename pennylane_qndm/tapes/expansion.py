@@ -16,7 +16,13 @@ from pennylane.operation import Channel, Operator, StatePrepBase
 from pennylane.tape import QuantumScript
 
 from ..circuits.evolution import MAX_EVOLUTION_WIRES
-from ..circuits.gates import SmoothnessCheck, check_width, frequencies, innermost
+from ..circuits.gates import (
+    DECOMPOSITION_ERRORS,
+    SmoothnessCheck,
+    check_width,
+    frequencies,
+    innermost,
+)
 from ..errors import UnsupportedError
 from ..frameworks import is_container, is_traced
 from . import rewrites
@@ -151,7 +157,7 @@ def _parts(op: Operator, is_active: IsActive, used_wires: set[Hashable]) -> list
     try:
         parts = op.decomposition()
     # It has no decomposition, or one that cannot take traced data. Both are reported later.
-    except Exception:
+    except DECOMPOSITION_ERRORS:
         return None
     # A decomposition that has lost the trainable data would give a silent zero.
     had, keeps = (any(map(is_active, chain(*map(rewrites.all_data, x)))) for x in ([op], parts))

@@ -170,7 +170,7 @@ def flattened(whole: Gates, device: DeviceInfo, keep_preparation: bool) -> Gates
         for i, (old, place) in whole.places.items()
         if old in new_positions
     }
-    return Gates(operations, places)
+    return Gates(operations, places, whole.sums, whole.idle)
 
 
 def _prepares_amplitudes(op: Operator) -> bool:

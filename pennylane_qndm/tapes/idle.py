@@ -49,7 +49,7 @@ def with_idle_gates(flat: Gates) -> Gates:
             index: (new_positions[position], place)
             for index, (position, place) in flat.places.items()
         },
-        idle={index for index, (position, _) in flat.places.items() if position in idle},
+        idle=flat.idle | {i for i, (position, _) in flat.places.items() if position in idle},
     )
 
 

@@ -20,6 +20,7 @@ from ..options import Options
 from ..planning.formulas import Formula
 from ..planning.outputs import Outputs
 from ..planning.plans import Plan
+from ..protocols.setting import Setting
 from ..protocols.tasks import Batches, Task
 
 
@@ -64,18 +65,18 @@ def characteristic_plan(
         raise OptionError("G(λ) belongs to the whole observable. Leave max_gates out.")
 
     class Curves(Outputs):
-        takes_tangents = reads_directly = False
+        name = "curves"
 
         def formula(self, output: int, derivative: Derivative) -> Formula:
             inputs = super().formula(output, derivative).inputs
-            if self.postselects:
+            if self.source.postselected:
                 raise UnsupportedError("A postselected mean is a ratio, which has no G(λ).")
             if not inputs:
                 return Formula.constant(np.ones(values.shape, dtype=complex))
             return Formula.measured(*inputs[0])
 
-        def tasks(self, quantity: Hashable, portions: Portions) -> Division:
-            paths = super().tasks(quantity, portions).allowances
+        def tasks(self, setting: Setting, quantity: Hashable, portions: Portions) -> Division:
+            paths = super().tasks(setting, quantity, portions).allowances
             return Division({_CurveTask(path, values): share for path, share in paths.items()})
 
     return Plan(

@@ -11,6 +11,7 @@ from typing import Any
 import autograd.extend
 import numpy as np
 import pennylane as qml
+from autograd.builtins import SequenceBox
 
 from ..errors import OptionError, UnsupportedError
 from ..frameworks import is_traced
@@ -90,20 +91,20 @@ def flat(arrays: Sequence[Any]) -> Any:
     return qml.math.concatenate([qml.math.reshape(x, (-1,)) for x in arrays])
 
 
+def _opened(tree: Any) -> Any:
+    """Autograd traces a tuple as a whole, which PennyLane would take for one leaf."""
+    leaves, nesting = qml.pytrees.flatten(tree)
+    opened = [_opened(tuple(x)) if isinstance(x, SequenceBox) else x for x in leaves]
+    return qml.pytrees.unflatten(opened, nesting)
+
+
 def leaves_of(tree: Any) -> list[Any]:
-    leaves: list[Any] = []
-    map_leaves(leaves.append, tree)
-    return leaves
+    return qml.pytrees.flatten(_opened(tree))[0]
 
 
 def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
-    """Apply a function to each leaf of nested dicts, lists and tuples, traced or not."""
-    if isinstance(tree, dict):
-        return {key: map_leaves(function, branch) for key, branch in tree.items()}
-    if isinstance(tree, tuple | list | autograd.builtins.SequenceBox):
-        kind = list if isinstance(tree, list) else tuple
-        return kind(map_leaves(function, branch) for branch in tree)
-    return function(tree)
+    leaves, nesting = qml.pytrees.flatten(_opened(tree))
+    return qml.pytrees.unflatten(list(map(function, leaves)), nesting)
 
 
 def side_by_side(blocks: Sequence[Any]) -> Any:

@@ -7,8 +7,7 @@ arguments.
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from itertools import accumulate, product
@@ -20,7 +19,6 @@ from pennylane.tape import QuantumScript
 
 from ..autodiff.backend import EVERYTHING, Backend, Selection
 from ..autodiff.requests import Request
-from ..devices.meter import MADE_UP_RESULT
 from ..errors import UnsupportedError
 from ..estimation.estimates import MISSED_OUTCOMES, Estimate
 from ..frameworks import is_active
@@ -28,11 +26,14 @@ from ..paulis.observables import parse_observable
 from ..planning.plans import Plan
 from ..protocols.fallback import shadow_spread
 from ..tapes.measurements import batch_shape, is_mean, output_shapes
+from .arguments import Tracer, in_numpy
 from .interception import intercepted_qnodes
-from .jacobians import Call, flat, side_by_side
+from .jacobians import Call, side_by_side
 
-DRY_RUN = Selection(lowest_order=sys.maxsize)
-"""Runs no circuit. Every derivative is then zero, and every result is made up."""
+DRY_RUN = Selection(is_dry=True)
+"""Finds a cost's circuits, and runs none. Every derivative is zero, and every result made up."""
+# It is a valid mean, variance and probability, and no special value of a loss.
+MADE_UP_RESULT = 0.37
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Dependence:
     """Returns a row for each trainable parameter, with its slopes by the arguments, flattened."""
 
 
-class CostDerivatives:
+class CostDerivatives(Tracer):
     """The ``value``, ``gradient`` and, for ``order=2``, ``hessian`` of a cost, as NumPy arrays."""
 
     def __init__(
@@ -64,31 +65,25 @@ class CostDerivatives:
         order: int = 1,
     ) -> None:
         """``prepare`` returns the QNode to run for each that the cost calls, given a selection."""
-        self._cost, self._call, self._prepare, self._selection = cost, call, prepare, selection
+        self._cost, self.call, self._prepare, self._selection = cost, call, prepare, selection
         self._requests: dict[Request, tuple[qml.QNode, dict[int, QuantumScript]]] = {}
         self._cotangents: dict[Request, np.ndarray] = {}
-        with np.errstate(**{"all": "ignore"} if selection is DRY_RUN else {}):  # type: ignore[arg-type]
+        with np.errstate(**{"all": "ignore"} if selection.is_dry else {}):  # type: ignore[arg-type]
             if order == 1:
                 gradient = self._gradient(call.values, graph=False)
             else:
                 first = partial(self._gradient, graph=True)
                 gradient, pullback = call.framework.vjp(first, call.values, graph=False)
-                self.hessian = _in_numpy(side_by_side(call.framework.rows(gradient, pullback)))
-        self.value, self.gradient = _in_numpy(self._vector)[0], _in_numpy(gradient)
+                self.hessian = in_numpy(side_by_side(call.framework.rows(gradient, pullback)))
+        self.value, self.gradient = in_numpy(self.vector)[0], in_numpy(gradient)
         self.circuits = [c for request in self._requests for c in self._dependences(request)]
 
     def _gradient(self, values: tuple[Any, ...], graph: bool) -> Any:
-        self._vector, self._pullback = self._call.framework.vjp(self._evaluate, values, graph)
-        return self._row(0)
+        self.trace(values, graph)
+        return self.pulled_back(np.eye(1, qml.math.shape(self.vector)[0])[0])
 
-    def _row(self, place: int) -> Any:
-        """Return the gradient of the cost, at place 0, or of one of the parameters after it."""
-        unit = np.eye(1, qml.math.shape(self._vector)[0], place)[0]
-        return flat(self._pullback(self._call.framework.constant(unit, self._vector)))
-
-    def _evaluate(self, values: tuple[Any, ...]) -> Any:
-        """Return the cost, followed by the trainable parameters of all its circuits."""
-        framework, zero = self._call.framework, 0 * qml.math.real(qml.math.sum(values[0]))
+    def follow(self, values: tuple[Any, ...], zero: Any) -> tuple[Any, Sequence[Any]]:
+        framework = self.call.framework
 
         def watch(qnode: qml.QNode, request: Request, value: Any) -> Any:
             opened = request.opened
@@ -101,7 +96,7 @@ class CostDerivatives:
             self._requests[request] = qnode, opened.bind(numbers, range(len(opened.tapes)))
             # The zero makes the result traced even if the circuit is constant.
             value = value if is_active(value) else qml.math.convert_like(value, zero)
-            value = value + zero + MADE_UP_RESULT * (self._selection is DRY_RUN)
+            value = value + zero + MADE_UP_RESULT * self._selection.is_dry
             return framework.tapped(value, partial(self._keep_cotangent, request))
 
         def run(original: Callable, qnode: qml.QNode, /, *args: Any, **kwargs: Any) -> Any:
@@ -110,7 +105,7 @@ class CostDerivatives:
 
         with intercepted_qnodes(run), framework.uncompiled():
             try:
-                value = self._cost(*self._call.args_at(values), **self._call.kwargs)
+                value = self._cost(*self.call.args_at(values), **self.call.kwargs)
             except TypeError as error:
                 if "ArrayBox" not in str(error):
                     raise
@@ -123,12 +118,12 @@ class CostDerivatives:
                 "This call needs a cost that returns a single number. Combine the outputs into one."
             )
         parameters = (x for request in self._requests for x in request.opened.parameters)
-        return qml.math.stack([value + zero, *map(partial(_as_scalar, zero), parameters)])
+        return value, list(map(partial(_as_scalar, zero), parameters))
 
     def _keep_cotangent(self, request: Request, cotangent: Any) -> None:
         """The first cotangent is the cost's. Later ones belong to the parameters' rows."""
         if request not in self._cotangents:
-            self._cotangents[request] = _in_numpy(cotangent)
+            self._cotangents[request] = in_numpy(cotangent)
 
     def _dependences(self, request: Request) -> list[Dependence]:
         opened, start = request.opened, self._starts[request]
@@ -136,9 +131,8 @@ class CostDerivatives:
         weights = self._cotangents.get(request, np.zeros(request.size))
 
         def jacobian(number: int) -> np.ndarray:
-            places = (start + k for k, (own, _) in enumerate(opened.origins) if own == number)
-            rows = [_in_numpy(self._row(place)) for place in places]
-            return np.reshape(rows, (len(rows), len(self.gradient)))
+            places = [start + k for k, (own, _) in enumerate(opened.origins) if own == number]
+            return self.jacobian[places]
 
         return [
             Dependence(
@@ -154,9 +148,9 @@ class CostDerivatives:
 
     @cached_property
     def _starts(self) -> dict[Request, int]:
-        """The place of each request's first parameter in the vector of ``_evaluate``."""
+        """The row of each request's first parameter in ``jacobian``."""
         counts = (len(request.opened.parameters) for request in self._requests)
-        return dict(zip(self._requests, accumulate(counts, initial=1), strict=False))
+        return dict(zip(self._requests, accumulate(counts, initial=0), strict=False))
 
     def errors(self, order: int) -> Estimate:
         """Return the errors that the derivatives of this order cause in the cost's, flattened.
@@ -207,7 +201,3 @@ def _as_scalar(zero: Any, parameter: Any) -> Any:
     """An array that is trainable is refused later, unless ``argnum`` leaves it out."""
     is_plain = not qml.math.ndim(parameter) and "complex" not in qml.math.get_dtype_name(parameter)
     return parameter if is_plain else zero
-
-
-def _in_numpy(array: Any) -> np.ndarray:
-    return np.asarray(qml.math.to_numpy(array), float)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -28,7 +27,8 @@ from ..tapes.expansion import (
 )
 from ..tapes.measurements import batch_shape, output_shapes, with_named_wires
 from ..tapes.parameters import check_scalars, plain, squeeze
-from .jacobians import Call, flat
+from .arguments import Tracer
+from .jacobians import Call
 
 _NOT_PLAIN = (
     "This call gives plain numbers, so it cannot be differentiated or compiled. Make it outside "
@@ -77,7 +77,7 @@ def one_circuit(
     return with_arrays(tape.copy(measurements=[]) if state_only else tape, is_active), finish
 
 
-class Traced:
+class Traced(Tracer):
     """The one circuit that a call runs, expanded, with its trainable parameters marked."""
 
     def __init__(self, qnode: qml.QNode, call: Call, state_only: bool = False) -> None:
@@ -86,14 +86,10 @@ class Traced:
             raise UnsupportedError(
                 "No argument of the QNode is trainable. Pass an array with requires_grad=True."
             )
-        self._value, self._pullback = call.framework.vjp(self._parameters, call.values, graph=False)
+        self.trace(call.values)
 
-    def _parameters(self, values: tuple[Any, ...]) -> Any:
-        """Build the circuit, and return its trainable parameters followed by a zero.
-
-        The zero keeps the vector from being empty or independent of the arguments. The circuit is
-        stored in ``_traced``, and the indices of its trainable parameters in ``indices``.
-        """
+    def follow(self, values: tuple[Any, ...], zero: Any) -> tuple[Any, Sequence[Any]]:
+        """The circuit is built and not run, so there is no value."""
         args, only_state = self.call.args_at(values), self._state_only
         tape, self._finish = one_circuit(self.qnode, args, self.call.kwargs, only_state)
         if has_trainable_batch(tape, is_active):
@@ -106,22 +102,21 @@ class Traced:
         parameters = self._traced.get_parameters(trainable_only=False)
         self.indices = [i for i, x in enumerate(parameters) if shares_trace(x, values[0])]
         check_scalars(self._traced, set(self.indices))
-        zero = 0 * qml.math.real(qml.math.sum(values[0]))
-        return qml.math.stack([*(qml.math.real(parameters[i]) + zero for i in self.indices), zero])
+        return zero, [qml.math.real(parameters[i]) + zero for i in self.indices]
 
     @cached_property
     @qml.QueuingManager.stop_recording()
     def tape(self) -> QuantumScript:
         """The circuit, with parameters that only an outer differentiation, if any, still traces."""
         tape = self._traced.bind_new_parameters(
-            [self._value[k] for k in range(len(self.indices))], self.indices
+            [self.vector[k + 1] for k in range(len(self.indices))], self.indices
         )
         tape.trainable_params = self.indices
         return tape
 
     def in_framework(self, value: Any) -> Any:
         """Return the value as an array of the framework that the call's arguments use."""
-        return value if is_active(value) else qml.math.convert_like(value, self._value)
+        return value if is_active(value) else qml.math.convert_like(value, self.vector)
 
     @property
     def plain_tape(self) -> QuantumScript:
@@ -132,7 +127,7 @@ class Traced:
     @property
     def is_differentiated(self) -> bool:
         """Whether autograd or JAX traces the call from outside."""
-        return is_traced(self._value) or has_active_data(self.tape, is_traced)
+        return is_traced(self.vector) or has_active_data(self.tape, is_traced)
 
     @property
     def options(self) -> Options:
@@ -142,35 +137,12 @@ class Traced:
     def backend(self) -> Backend:
         return self.qnode.device.backend_for(self.qnode.execute_kwargs, [self._traced])
 
-    @cached_property
-    def jacobians(self) -> list[Any]:
-        """For each argument, an array of shape (parameters, *argument's shape)."""
-        return [rows[:-1] for rows in self.call.framework.rows(self._value, self._pullback)]
-
-    def curvatures(self) -> list[Any]:
-        """Return the same for the second derivatives, with the argument's shape twice."""
-        # Tracing again overwrites the stored circuit, so it is done on a copy.
-        call, parameters = self.call, copy.copy(self)._parameters
-
-        def of_argument(k: int, shape: tuple[int, ...]) -> Any:
-            def slopes(values: tuple[Any, ...]) -> Any:
-                return flat([call.framework.jacobian(parameters, values, graph=True)[k]])
-
-            rows = call.framework.jacobian(slopes, call.values)[k]
-            return qml.math.reshape(rows, (-1, *shape, *shape))[:-1]
-
-        return [of_argument(k, shape) for k, shape in enumerate(call.shapes)]
-
     def pairs_apart(self, whole_arguments: bool) -> frozenset[Derivative]:
         """Return the pairs of parameters that depend on no common element of the arguments.
 
         With ``whole_arguments``, return those that depend on no common argument.
         """
-        shapes = [(len(self.indices), math.prod(shape)) for shape in self.call.shapes]
-        blocks = [
-            np.reshape(qml.math.to_numpy(j), s) != 0
-            for j, s in zip(self.jacobians, shapes, strict=True)
-        ]
+        blocks = [block != 0 for block in self.by_argument()]
         depends = np.hstack(
             [b.any(axis=1, keepdims=True) if whole_arguments else b for b in blocks]
         )
@@ -182,25 +154,6 @@ class Traced:
     def check_post_processing(self) -> None:
         """Refuse a transform whose post-processing a derivative of the circuit would bypass."""
         _check_post_processing(self._traced, self._finish, self.qnode)
-
-    def is_linear(self) -> bool:
-        """Whether the gates' parameters are linear in the arguments at this point.
-
-        It tests whether their second derivatives vanish along one random direction.
-        """
-        framework, rng = self.call.framework, np.random.default_rng(0)
-
-        def pulled_back(function: Callable, values: tuple[Any, ...]) -> Any:
-            value, pullback = framework.vjp(function, values, graph=True)
-            cotangent = framework.constant(rng.uniform(1, 2, qml.math.shape(value)), value)
-            return flat(pullback(cotangent))
-
-        # Tracing again overwrites the stored circuit, so it is done on a copy.
-        scratch = copy.copy(self)
-        curvature = pulled_back(
-            lambda values: pulled_back(scratch._parameters, values), self.call.values
-        )
-        return not qml.math.is_abstract(curvature) and not np.any(qml.math.to_numpy(curvature))
 
 
 def _check_post_processing(tape: QuantumScript, finish: Callable, qnode: qml.QNode) -> None:

@@ -5,8 +5,7 @@ import sys
 import pennylane as qml
 import pytest
 
-from pennylane_qndm import QNDMWarning, qndm_device, qndm_grad
-from pennylane_qndm.autodiff import registration
+from pennylane_qndm import qndm_device, qndm_grad
 from pennylane_qndm.internals import METHOD_HOOKS
 from tests.examples import X, qndm, small
 from tests.truth import close, derivative, exact
@@ -60,13 +59,7 @@ def test_second_import_does_not_stack():
     close(derivative(qndm(small), X), exact(small, X))
 
 
-def test_moved_internals_are_reported_and_the_device_still_works(unpatched, monkeypatch):
-    with (
-        monkeypatch.context() as moved,
-        pytest.warns(QNDMWarning, match="run has moved.*qndm_device"),
-    ):
-        moved.delattr(sys.modules["pennylane.workflow.execution"], "run")
-        registration.register()
+def test_the_device_works_without_the_patch(unpatched):
     with pytest.raises(qml.exceptions.QuantumFunctionError):
         qndm(small)
     for method in "qndm", "best", qndm_grad:

@@ -11,7 +11,7 @@ from pennylane_qndm.circuits.windows import windows_of
 
 def windows(gates, budget=10**4):
     places = {k: (k, 0) for k, gate in enumerate(gates) if gate.data}
-    return windows_of(Circuit(gates, places, np.pi / 2), budget)
+    return list(map(list, windows_of(Circuit(gates, places, np.pi / 2), budget)))
 
 
 def test_doubles_and_singles_are_a_window_each():

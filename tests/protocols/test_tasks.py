@@ -1,7 +1,5 @@
 """The least that a new protocol and its mode need: here, parameter shift term by term."""
 
-from dataclasses import replace
-
 import numpy as np
 import pennylane as qml
 import pytest
@@ -15,8 +13,9 @@ from pennylane_qndm.modes.choosing import MODES
 from pennylane_qndm.planning.metric import Metric
 from pennylane_qndm.planning.outputs import Outputs
 from pennylane_qndm.planning.plans import Plan
+from pennylane_qndm.planning.programs import forget
 from pennylane_qndm.protocols.standard import stops_of
-from pennylane_qndm.protocols.tasks import Task, drive
+from pennylane_qndm.protocols.tasks import Binding, Task, drive
 from tests.examples import WIDE, X, ansatz, qndm, small
 from tests.truth import close, exact
 
@@ -92,8 +91,8 @@ def test_a_task_moves_to_other_angles_and_is_itself_never_changed(name, derivati
         return next(task for task in tasks if type(task).__name__ == name)
 
     task, before, fresh = task_at(X), run(task_at(X)), task_at(np.add(X, [2.0, 0, 0]))
-    attributes, circuit = dict(vars(task)), task.setting.circuit.shifted({0: 2.0})
-    moved = task.in_setting(replace(task.setting, circuit=circuit))
+    attributes = dict(vars(task))
+    moved = Binding(lambda circuit: circuit.shifted({0: 2.0}), np.random.random)(task)
     close(run(moved).value, run(fresh).value, 1e-9)
     close(run(task).value, before.value, 0)
     assert np.abs(run(moved).value - before.value).max() > 10 * before.noise.max()
@@ -101,13 +100,14 @@ def test_a_task_moves_to_other_angles_and_is_itself_never_changed(name, derivati
 
 
 def test_auto_builds_only_the_direct_groups_and_paths_that_it_chooses(monkeypatch):
+    forget()
     built, start = [], Task.__init__
     monkeypatch.setattr(
         Task, "__init__", lambda task, *args: built.append(task) or start(task, *args)
     )
     tape, wanted = problem("H4 layered").copy(shots=10**4), [(index,) for index in range(24)]
     plan = Plan(tape, wanted, options.Options(mode="auto"), DeviceInfo())
-    chosen = {part for task in plan.tasks for part in (task, *task.nested)}
+    chosen = {part for task in plan.programs[0].tasks for part in (task, *task.nested)}
     assert {task.kind for task in built if task not in chosen} <= {"reversed"}
     assert sum(task.kind == "reversed" for task in built) == 3  # one for each slice
 

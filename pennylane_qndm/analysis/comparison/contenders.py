@@ -12,7 +12,7 @@ import numpy as np
 from ...couplings.counting import GateCounter
 from ...couplings.diagonalising import diagonalised
 from ...options import Options
-from ..stages import planned_batches
+from ...planning.running import nominal_batches
 from ..totals import count_resources
 from .baselines import MakeBaseline, default_groups, parameter_shift, sorted_groups
 from .expert import best_split, parallel_shifts
@@ -49,7 +49,7 @@ class Problem:
             options.append(own := replace(Options.parse(part.options | changes), budget=budget))
             on_hardware = replace(own, synthesis="network") if own.synthesis == "auto" else own
             plans.append(part.plan(on_hardware, self._source.hardware))
-        circuits = [c for plan in plans for batch in planned_batches(plan) for c in batch]
+        circuits = [c for plan in plans for batch in nominal_batches(plan) for c in batch]
         bill = count_resources(circuits, self._counter)
         ways = frozenset(task.kind for plan in plans for task in plan.tasks)
         measure = self._source.of_qndm(options, plans, bill)

@@ -102,10 +102,9 @@ class Predicted:
 
 def _squared_error(part: Part, plan: Plan) -> float:
     """What the tasks predict for all the entries."""
-    # The tasks of one sample share its cache, and those of one output their inputs' quantity.
     together: dict[Hashable, list[Task]] = defaultdict(list)
-    for task, ((quantity, _), *_) in plan.tasks.items():
-        together[id(task.setting.known), quantity].append(task)
+    for task, ((sample, (quantity, _)), *_) in plan.tasks.items():
+        together[sample, quantity].append(task)
     squares = dict.fromkeys(part.wanted, 0.0)
     for tasks in together.values():
         setting = replace(tasks[0].setting, shots=plan.options.budget)

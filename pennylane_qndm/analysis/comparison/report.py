@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -35,15 +35,15 @@ class Comparison:
     times its shots) are for one whole gradient or Hessian. ``seconds`` is the time that measuring
     the error took, for each seed. The method ``"QNDM"`` is the QNode's own mode.
     """
-    settings: dict[str, dict[str, Any]] = field(default_factory=dict)
+    settings: dict[str, dict[str, Any]]
     """The options behind each method of QNDM."""
-    expert_records: list[Record] = field(default_factory=list)
+    expert_records: list[Record]
     """Those of expert shift, whether or not ``records`` lists them too."""
-    uncertainties: dict[tuple[str, int], float] = field(default_factory=dict)
+    uncertainties: dict[tuple[str, int], float]
     """For a method and a budget, the standard deviation of the logarithm of the squared error."""
-    remarks: dict[str, str] = field(default_factory=dict)
+    remarks: dict[str, str]
     """What the verdict adds if a method is the best."""
-    predicted: bool = False
+    predicted: bool
     """Whether the errors are predictions, because the circuit was too large to simulate."""
 
     def _rows(self, method: str) -> list[Record]:
@@ -51,7 +51,7 @@ class Comparison:
         return [record for record in records if record["method"] == method]
 
     def _uncertainty(self, record: Record) -> float:
-        return self.uncertainties.get((record["method"], record.get("budget", 0)), 0.0)
+        return self.uncertainties[record["method"], record["budget"]]
 
     def _ratio(self, rivals: list[Record], ours: list[Record], cost: str) -> Ratio:
         """Cost × squared error of the rival over ours, as a geometric mean over our budgets."""
@@ -112,7 +112,7 @@ class Comparison:
     @property
     def options(self) -> dict[str, Any]:
         """The ``gradient_kwargs`` of the best mode."""
-        return self.settings.get(self._best, {})
+        return self.settings[self._best]
 
     @property
     def verdict(self) -> str:
@@ -140,7 +140,7 @@ class Comparison:
             sentences.insert(0, "These are predictions: the circuit is too large to simulate.")
         elif is_unsure:
             sentences.append("More seeds may decide it.")
-        if self.remarks.get(best):
+        if self.remarks[best]:
             sentences.append(self.remarks[best])
         if saves_shots or (circuits >= _WORTH_CHANGING and not loses):
             sentences.append(f'Use diff_method="qndm", gradient_kwargs={self.options!r}')

@@ -40,7 +40,11 @@ class Identity:
         self._before_jobs = _before_jobs.setdefault(device, {})
         is_legacy = isinstance(twin, qml.devices.LegacyDeviceFacade)
         self._plug_in = twin.target_device if is_legacy else twin
-        backend = getattr(self._plug_in, "backend", None) or internals.braket_backend(self._plug_in)
+        is_braket = any(
+            kind.__module__.startswith("braket.") for kind in type(self._plug_in).__mro__
+        )
+        backend = internals.braket_backend(self._plug_in) if is_braket else None
+        backend = getattr(self._plug_in, "backend", None) or backend
         self.name = f"{twin.name} {getattr(backend, 'name', backend or '')}".strip()
 
     def digests(self, *more: Any) -> list[str]:

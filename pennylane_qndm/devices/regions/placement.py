@@ -60,7 +60,7 @@ _WITHOUT_GATES = qml.Barrier | qml.Snapshot | qml.Identity | qml.GlobalPhase | q
 def _parts(op: qml.operation.Operator) -> Iterable[qml.operation.Operator]:
     try:
         return list(gates.flatten(op))
-    except Exception:  # a template that cannot be decomposed while its data are traced
+    except gates.DECOMPOSITION_ERRORS:
         return [op]
 
 
@@ -69,7 +69,7 @@ def _postselected_wires(op: qml.operation.Operator) -> int:
     return len(op.wires) * postselects
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Placement:
     machine: Machine
     layout: Layout

@@ -58,7 +58,8 @@ _TINY_STRENGTH, _COMPILED_STRENGTH = 1e-4, 2e-2
 class _Part:
     """One circuit. ``weight`` is the noise that one of its shots would bring to the entries."""
 
-    operations: list[Operator]
+    gates: list[Operator | int]
+    """The user's gates are given by their positions."""
     readout: Readout
     weight: float
 
@@ -145,9 +146,9 @@ class MetricTask(Task):
         )
         # Unless generators were moved past later gates, the slice's own gates commute with them.
         left_out = {*gate_slice.undone, *(() if gate_slice.crossed else gate_slice.generators)}
-        operations: list[Operator] = []
+        operations: list[Operator | int] = []
         for position in (position for position in needed if position not in left_out):
-            operations.append(circuit.operations[position])
+            operations.append(position)
             if position == first:
                 operations += self._coupling(first, strength)
         if first is not None:
@@ -168,15 +169,16 @@ class MetricTask(Task):
         weight = _VISIBILITY_NOISE * self._size(position) * self._norm(served)
         return _Part([*self._coupling(position, strength), *readout.gates], readout, weight)
 
-    def in_setting(self, setting: Setting) -> Task:
-        return MetricTask(setting, self.derivatives, self._slices)
+    def _gates(self, part: _Part) -> list[Operator]:
+        operations = self.setting.circuit.operations
+        return [operations[x] if isinstance(x, int) else x for x in part.gates]
 
     @property
     def read_wires(self) -> list[Any]:
         return [wire for part in self._parts for wire in part.readout.wires]
 
     def two_qubit_gates(self) -> int:
-        return max(self.setting.count(part.operations) for part in self._parts)
+        return max(self.setting.count(self._gates(part)) for part in self._parts)
 
     def run(self, shots: int | None) -> Batches[Estimate]:
         counts: list[Any] = [None] * len(self._parts)
@@ -185,7 +187,7 @@ class MetricTask(Task):
             counts = split(weights, max(shots, self.least_shots), self._least)
         with qml.QueuingManager.stop_recording():
             tapes = [
-                QuantumScript(p.operations, p.readout.measurements(), count, trainable_params=[])
+                QuantumScript(self._gates(p), p.readout.measurements(), count, trainable_params=[])
                 for p, count in zip(self._parts, counts, strict=True)
             ]
         results = yield tapes
@@ -269,8 +271,10 @@ class MetricTask(Task):
         @cache
         def of_part(part: _Part, calibration: _Part | None) -> tuple[np.ndarray, float]:
             # Dividing by the detector's visibility makes up for about half a coupling's errors.
-            made_up = exposure(calibration.operations) / 2 if calibration else 0
-            gates = (exposure(part.operations) - made_up) * HARMFUL_SHARE / HARMFUL_SHARE_IN_A_CONE
+            made_up = exposure(self._gates(calibration)) / 2 if calibration else 0
+            gates = (
+                (exposure(self._gates(part)) - made_up) * HARMFUL_SHARE / HARMFUL_SHARE_IN_A_CONE
+            )
             return self.setting.damping(gates, part.readout, misreads)
 
         def of_entry(first: int, second: int) -> tuple[float, float]:

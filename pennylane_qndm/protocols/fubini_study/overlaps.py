@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
+from pennylane.operation import Operator
+
+from ...circuits.gates import inverse
 from ...circuits.structure import Circuit, Derivative
 from ...circuits.terms import Terms
 from ...couplings.counting import ConeCounter
@@ -26,11 +30,14 @@ class OverlapTask(Task):
         circuit = setting.circuit
         # Gates outside the two past light cones act alike on both states, and cancel.
         kept = circuit.needed(0, circuit.positions(entry))
-        forward = [circuit.operations[i] for i in kept]
         places = {i: (kept.index(circuit.places[i][0]), circuit.places[i][1]) for i in entry}
-        gates = [*forward, *map(circuit.inverse, kept[::-1])]
-        overlap = Circuit(gates, places, circuit.shift, proves_zeros=False)
-        wires = tuple(dict.fromkeys(wire for op in forward for wire in op.wires))
+
+        def derive(operations: Sequence[Operator]) -> list[Operator]:
+            return [*(operations[i] for i in kept), *(inverse(operations[i]) for i in kept[::-1])]
+
+        gates = derive(circuit.operations)
+        overlap = Circuit(gates, places, circuit.shift, (), False, (circuit, derive))
+        wires = tuple(dict.fromkeys(wire for op in gates for wire in op.wires))
         terms = Terms(BasisProjector(wires, (0,) * len(wires)), overlap.cones)
         setting = replace(
             setting, circuit=overlap, cone_gates=ConeCounter(overlap, setting.counter)
@@ -42,9 +49,6 @@ class OverlapTask(Task):
         (task,) = self.nested
         self.kind, self.norm = task.kind, task.norm
         self.least_shots, self.useful_shots = task.least_shots, task.useful_shots
-
-    def in_setting(self, setting: Setting) -> Task:
-        return OverlapTask(setting, self.derivatives[0])
 
     def run(self, shots: int | None) -> Batches[Estimate]:
         return (yield from self.nested[0].run(shots)).scaled(-0.5)

@@ -7,7 +7,6 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -30,7 +29,7 @@ from ...readout.commuting import Readout
 from ...readout.generators import POOL_STRENGTHS, GeneratorReadout, scaled_generators
 from ..setting import Setting
 from ..slopes import SlopeTask, detector_value
-from ..tasks import Batches, Result
+from ..tasks import Batches, Result, compiled
 from .frequencies import slice_band
 from .pilot_circuits import LocalPilot, between_shifts, local_pilots, shift_by, starting_gates
 
@@ -165,7 +164,7 @@ class SliceTask(SlopeTask):
         shift = shift_by(setting, generator, pilot.detector)
         return [*starting_gates(before, pilot.wires), *between_shifts(setting, shift, trip)]
 
-    @cached_property
+    @compiled
     def _detector_readouts(self) -> list[Readout]:
         return [
             Readout(
@@ -174,7 +173,7 @@ class SliceTask(SlopeTask):
             for pilots in self._local_pilots
         ]
 
-    @cached_property
+    @compiled
     def _pilot_shifts(self) -> list[Coupler]:
         detector = self.setting.wires.detector()
         return [shift_by(self.setting, generator, detector) for generator in self._generators]
@@ -248,11 +247,11 @@ class SliceTask(SlopeTask):
             return 0
         return 2 * max(self.setting.count(shift.gates(1.0)) for shift in self._pilot_shifts)
 
-    @cached_property
+    @compiled
     def _gates_before(self) -> int:
         return self.setting.count(self._start)
 
-    @cached_property
+    @compiled
     def _damping_gates(self) -> tuple[float, float]:
         """The two-qubit gates whose errors can reach a generator: before the slice, and from it on.
 
@@ -288,7 +287,7 @@ class SliceTask(SlopeTask):
         variance = self.apparatus.variance * self._correlated_gates / gates
         return Prediction.of(noise * math.sqrt(variance), self.norm, kept)
 
-    @cached_property
+    @compiled
     def _correlated_gates(self) -> float:
         """How many gates, on average, may have the same error in the gradient by one argument.
 
