@@ -2,7 +2,7 @@
 
 import argparse
 
-from pennylane_qndm.analysis.tables import cells
+from pennylane_qndm.tools.tables import cells
 
 from . import (
     chemistry,

@@ -10,10 +10,10 @@ import numpy as np
 from pennylane.pauli import PauliWord
 from pennylane.tape import QuantumScript
 
-from pennylane_qndm.analysis.comparison import baselines as shifts
-from pennylane_qndm.analysis.comparison.expert import in_parallel, parallel_shifts
-from pennylane_qndm.analysis.comparison.variances import ExactMoments
-from pennylane_qndm.paulis.words import Word
+from pennylane_qndm.circuits.paulis.words import Word
+from pennylane_qndm.tools.comparison import baselines as shifts
+from pennylane_qndm.tools.comparison.expert import in_parallel, parallel_shifts
+from pennylane_qndm.tools.comparison.variances import ExactMoments
 
 Terms = dict[PauliWord, float]
 

@@ -16,8 +16,8 @@ from pennylane.tape import QuantumScript
 from scipy.sparse import csr_array
 
 from pennylane_qndm.circuits.gates import generator
-from pennylane_qndm.paulis.observables import pauli_sum
-from pennylane_qndm.paulis.words import anticommuting, letter_table, product_phases
+from pennylane_qndm.circuits.paulis.observables import pauli_sum
+from pennylane_qndm.circuits.paulis.words import anticommuting, letter_table, product_phases
 
 
 def shared_commutators(tape: QuantumScript) -> tuple[float, np.ndarray]:

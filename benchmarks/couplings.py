@@ -11,11 +11,11 @@ from timeit import timeit
 from typing import Any
 
 from pennylane_qndm import qndm_grad
-from pennylane_qndm.couplings import couplers
-from pennylane_qndm.couplings.counting import GateCounter
-from pennylane_qndm.couplings.operation import DetectorCoupling
+from pennylane_qndm.circuits.couplings import couplers
+from pennylane_qndm.circuits.couplings.counting import GateCounter
+from pennylane_qndm.circuits.couplings.operation import DetectorCoupling
+from pennylane_qndm.circuits.paulis import spectra
 from pennylane_qndm.options import MODES
-from pennylane_qndm.paulis import spectra
 
 from .noise import LINE
 from .problems import problem

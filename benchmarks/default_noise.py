@@ -13,7 +13,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pennylane_qndm import VisibilityWarning, estimate_gradient
-from pennylane_qndm.analysis.comparison.baselines import parameter_shift
+from pennylane_qndm.tools.comparison.baselines import parameter_shift
 
 from .baselines import Baseline, shift_baselines
 from .noisy_chip import Noise, NoisyChip, mean

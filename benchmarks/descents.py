@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pennylane_qndm.optimizers.newton import believed_curvatures, damped_move
+from pennylane_qndm.tools.optimizers.newton import believed_curvatures, damped_move
 
 from .landscapes import Landscape
 

@@ -12,9 +12,9 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_qndm import estimate_gradient
-from pennylane_qndm.optimizers.descent import Descent
-from pennylane_qndm.optimizers.minimizing import VALUE_SHARE
-from pennylane_qndm.transforms.tracing import tracer
+from pennylane_qndm.frontend.transforms.tracing import tracer
+from pennylane_qndm.tools.optimizers.descent import Descent
+from pennylane_qndm.tools.optimizers.minimizing import VALUE_SHARE
 
 from .everyday import Instance
 from .landscapes import Landscape

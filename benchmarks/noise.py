@@ -13,8 +13,8 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pennylane_qndm import VisibilityWarning, estimate_gradient, qndm_grad
-from pennylane_qndm.analysis.comparison.baselines import parameter_shift
-from pennylane_qndm.modes.division import readout_fraction
+from pennylane_qndm.compiler.modes.division import readout_fraction
+from pennylane_qndm.tools.comparison.baselines import parameter_shift
 
 from .baselines import Baseline
 from .noisy_chip import Noise, NoisyChip, elementary, mean

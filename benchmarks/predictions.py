@@ -7,7 +7,7 @@ from typing import Any
 from unittest.mock import patch
 
 from pennylane_qndm import compare
-from pennylane_qndm.analysis.comparison.predicted import Predicted
+from pennylane_qndm.tools.comparison.predicted import Predicted
 
 from .problems import problem, qnode_of
 from .shots import BUDGET, DRAWS

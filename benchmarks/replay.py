@@ -12,14 +12,14 @@ from pennylane.tape import QuantumScript
 from scipy.special import ndtr
 
 from pennylane_qndm import qndm_device
-from pennylane_qndm.analysis.comparison.replay import ExactResults, replay
+from pennylane_qndm.compiler.metric import Metric
+from pennylane_qndm.compiler.outputs import Outputs
+from pennylane_qndm.compiler.plans import Plan
 from pennylane_qndm.devices.description import DeviceInfo
-from pennylane_qndm.estimation.estimates import Estimate
 from pennylane_qndm.options import Options
-from pennylane_qndm.planning.metric import Metric
-from pennylane_qndm.planning.outputs import Outputs
-from pennylane_qndm.planning.plans import Plan
+from pennylane_qndm.protocols.estimation.estimates import Estimate
 from pennylane_qndm.protocols.tasks import Task
+from pennylane_qndm.tools.comparison.replay import ExactResults, replay
 
 
 @dataclass(frozen=True)

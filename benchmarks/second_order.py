@@ -16,8 +16,8 @@ from pennylane.tape import QuantumScript
 
 from pennylane_qndm import VisibilityWarning, qndm_hessian, qndm_metric_tensor
 from pennylane_qndm.chips import Chip
-from pennylane_qndm.couplings.counting import GateCounter
-from pennylane_qndm.couplings.couplers import routed
+from pennylane_qndm.circuits.couplings.counting import GateCounter
+from pennylane_qndm.circuits.couplings.couplers import routed
 
 from .baselines import Baseline, shift_baselines
 from .noise import LINE, Rivals

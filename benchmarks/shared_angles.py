@@ -10,8 +10,8 @@ import networkx as nx
 import numpy as np
 import pennylane as qml
 
-from pennylane_qndm.analysis.comparison.baselines import parameter_shift
-from pennylane_qndm.transforms.tracing import tracer
+from pennylane_qndm.frontend.transforms.tracing import tracer
+from pennylane_qndm.tools.comparison.baselines import parameter_shift
 
 from . import trust
 from .baselines import baseline

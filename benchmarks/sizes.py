@@ -11,10 +11,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 from pennylane.tape import QuantumScript
 
+from pennylane_qndm.compiler.plans import Plan
 from pennylane_qndm.devices.description import DeviceInfo
 from pennylane_qndm.options import Options
-from pennylane_qndm.planning.plans import Plan
-from pennylane_qndm.readout import commuting
+from pennylane_qndm.protocols.readout import commuting
 
 from .baselines import expert_alone
 from .problems import exact_gradient, problem

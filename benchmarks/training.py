@@ -17,9 +17,9 @@ import scipy.optimize
 import scipy.sparse
 from pennylane.tape import QuantumScript
 
-from pennylane_qndm.analysis.comparison.baselines import parameter_shift
-from pennylane_qndm.planning.metric import Metric
-from pennylane_qndm.planning.outputs import Outputs
+from pennylane_qndm.compiler.metric import Metric
+from pennylane_qndm.compiler.outputs import Outputs
+from pennylane_qndm.tools.comparison.baselines import parameter_shift
 
 from . import descents
 from .baselines import baseline

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from pennylane_qndm.compiler.metric import Metric
+from pennylane_qndm.compiler.tapes.parameters import of_order
+from pennylane_qndm.frontend.transforms.tracing import tracer
 from pennylane_qndm.options import MODES
-from pennylane_qndm.planning.metric import Metric
-from pennylane_qndm.tapes.parameters import of_order
-from pennylane_qndm.transforms.tracing import tracer
 
 from .everyday import FAMILY, HESSIAN_FAMILY, REPORTED_SEEDS, Instance, draw
 from .problems import excitations, tape_of

@@ -17,10 +17,10 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pennylane_qndm import compare, estimate_resources
+from pennylane_qndm.compiler.plans import Plan
+from pennylane_qndm.compiler.running import batches
 from pennylane_qndm.devices.description import DeviceInfo
 from pennylane_qndm.options import Options
-from pennylane_qndm.planning.plans import Plan
-from pennylane_qndm.planning.running import batches
 from pennylane_qndm.protocols.tasks import drive
 
 from .problems import qnode_of, tape_of

@@ -3,17 +3,7 @@
 Importing the package registers ``diff_method="qndm"``. The names below are its whole public API.
 """
 
-from .analysis.comparison.entry import compare
-from .analysis.error_bars import (
-    estimate_expval,
-    estimate_gradient,
-    estimate_hessian,
-    estimate_metric_tensor,
-)
-from .analysis.resources import estimate_resources
-from .autodiff.registration import register as _register
-from .autodiff.wrapper import qndm_device
-from .couplings.operation import DetectorCoupling
+from .circuits.couplings.operation import DetectorCoupling
 from .devices.records.account import read_journal
 from .errors import (
     BiasWarning,
@@ -26,16 +16,26 @@ from .errors import (
     UnsupportedError,
     VisibilityWarning,
 )
-from .optimizers.minimizing import minimize
-from .optimizers.newton import NewtonOptimizer
-from .options import QNDMOptions
-from .transforms.public import (
+from .frontend.autodiff.registration import register as _register
+from .frontend.autodiff.wrapper import qndm_device
+from .frontend.transforms.public import (
     characteristic_function,
     qndm_derivative,
     qndm_grad,
     qndm_hessian,
     qndm_metric_tensor,
 )
+from .options import QNDMOptions
+from .tools.comparison.entry import compare
+from .tools.error_bars import (
+    estimate_expval,
+    estimate_gradient,
+    estimate_hessian,
+    estimate_metric_tensor,
+)
+from .tools.optimizers.minimizing import minimize
+from .tools.optimizers.newton import NewtonOptimizer
+from .tools.resources import estimate_resources
 
 __version__ = "0.4.0"
 

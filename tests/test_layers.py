@@ -11,11 +11,18 @@ import pennylane_qndm
 
 PACKAGE = Path(pennylane_qndm.__file__).parent
 FILES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
+# A subfolder that is not listed lies on the floor of its folder.
 LAYERS = [
-    *("optimizers", "analysis", "transforms", "autodiff", "planning", "modes", "protocols"),
-    *("readout", "tapes", "estimation", "devices", "couplings", "circuits", "paulis"),
-    *("options", "chips", "progress", "frameworks", "internals", "errors"),
+    *("tools.optimizers", "tools", "frontend.transforms", "frontend.autodiff"),
+    *("compiler", "compiler.modes", "protocols", "protocols.readout", "compiler.tapes"),
+    *("protocols.estimation", "devices", "circuits.couplings", "circuits", "circuits.paulis"),
+    *("options", "chips", "progress", "frameworks", "internals", "errors", "frontend"),
 ]
+TOP = ["tools", "frontend", "compiler", "protocols", "devices", "circuits", *LAYERS[-7:-1]]
+
+
+def floor(parts):
+    return LAYERS.index(name if (name := ".".join(parts[:2])) in LAYERS else parts[0])
 
 
 def name(path):
@@ -26,9 +33,11 @@ def name(path):
 def test_imports_point_down(path):
     parts = path.relative_to(PACKAGE).with_suffix("").parts
     for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+        if isinstance(node, ast.ImportFrom) and node.level:
             for target in [node.module] if node.module else [alias.name for alias in node.names]:
-                assert LAYERS.index(target.split(".")[0]) > LAYERS.index(parts[0]), target
+                imported = [*parts[: -node.level], *target.split(".")]
+                assert floor(imported) >= floor(parts), target
+                assert TOP.index(imported[0]) >= TOP.index(parts[0]), target
         elif isinstance(node, ast.ImportFrom):
             assert not (node.module or "").startswith("pennylane_qndm")
 

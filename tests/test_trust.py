@@ -21,8 +21,8 @@ from benchmarks.structured import (
     two_layers,
 )
 from pennylane_qndm import BiasWarning, estimate_gradient, estimate_resources, qndm_grad
-from pennylane_qndm.paulis.observables import PauliSum
-from pennylane_qndm.paulis.words import Word
+from pennylane_qndm.circuits.paulis.observables import PauliSum
+from pennylane_qndm.circuits.paulis.words import Word
 from pennylane_qndm.protocols.slopes import band_of
 
 SEED = 7

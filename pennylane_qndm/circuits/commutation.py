@@ -13,10 +13,10 @@ from functools import cache, lru_cache
 import pennylane as qml
 from pennylane.operation import Operator
 
-from ..paulis.cliffords import as_clifford, conjugated_word
-from ..paulis.words import Word, commute
 from .gates import WITH_OWN_GENERATOR, generator
 from .light_cones import touched
+from .paulis.cliffords import as_clifford, conjugated_word
+from .paulis.words import Word, commute
 
 # After this many non-Clifford gates a group that grows holds nearly every word, so it is given up.
 _MAX_NON_CLIFFORD_GATES = 24

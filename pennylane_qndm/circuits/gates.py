@@ -15,10 +15,10 @@ from pennylane.pauli import PauliSentence, PauliWord
 from scipy.sparse import issparse
 
 from ..errors import SizeLimitError, UnsupportedError
-from ..paulis.cliffords import as_clifford, conjugated_word
-from ..paulis.observables import PauliSum, pauli_sentence, pauli_sum
-from ..paulis.words import Word
 from .evolution import MAX_DIAGONALISED_WIRES, MAX_MATRIX_WIRES, PauliEvolution
+from .paulis.cliffords import as_clifford, conjugated_word
+from .paulis.observables import PauliSum, pauli_sentence, pauli_sum
+from .paulis.words import Word
 from .shift_rules import Frequencies
 from .skeletons import NoSkeletonError, skeleton
 

@@ -11,7 +11,7 @@ from operator import or_
 import pennylane as qml
 from pennylane.operation import Operator
 
-from ..paulis.observables import plain_label
+from .paulis.observables import plain_label
 
 
 def all_wires(op: Operator) -> list[Hashable]:

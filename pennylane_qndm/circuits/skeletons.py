@@ -9,7 +9,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Channel, Operation, Operator
 
-from ..paulis.cliffords import as_clifford
+from .paulis.cliffords import as_clifford
 
 # The angle of every free parameter in a program. It is no multiple of π/2, and so no special case.
 STAND_IN = 0.577

@@ -13,12 +13,12 @@ from typing import Any
 import pennylane as qml
 from pennylane.operation import Operator
 
-from ..paulis.cliffords import as_clifford, conjugated
-from ..paulis.observables import PauliSum
-from ..paulis.words import Word, commute
 from . import gates
 from .commutation import known_words, single_wire_words
 from .light_cones import touched
+from .paulis.cliffords import as_clifford, conjugated
+from .paulis.observables import PauliSum
+from .paulis.words import Word, commute
 
 
 @dataclass(frozen=True)

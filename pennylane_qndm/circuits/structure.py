@@ -12,10 +12,10 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from ..errors import SizeLimitError, UnsupportedError
-from ..paulis.words import Word
 from . import gates
 from .commutation import Commutation
 from .light_cones import LightCones
+from .paulis.words import Word
 from .shift_rules import ShiftRule, shift_rule
 from .slices import Slicer
 from .terms import Terms

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..paulis.grouping import Grouping, grouping_of
-from ..paulis.observables import BasisProjector, Observable, PauliSum
-from ..paulis.spectra import SpectrumShape, spectrum_shape
-from ..paulis.words import Word, anticommuting, commute, letter_table
 from .light_cones import LightCones
+from .paulis.grouping import Grouping, grouping_of
+from .paulis.observables import BasisProjector, Observable, PauliSum
+from .paulis.spectra import SpectrumShape, spectrum_shape
+from .paulis.words import Word, anticommuting, commute, letter_table
 
 # Below this many pairs of words, a plain loop is quicker than a table.
 _FEW_PAIRS = 200

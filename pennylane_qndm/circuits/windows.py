@@ -16,9 +16,9 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
-from ..paulis.observables import PauliSum
-from ..paulis.words import letter_table
 from . import gates
+from .paulis.observables import PauliSum
+from .paulis.words import letter_table
 from .structure import Circuit
 
 # A window's bias is about this many times its noise, times the root of the budget, the amplitude

@@ -14,8 +14,8 @@ from pennylane.devices import Device, ExecutionConfig
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from ..couplings.building import Synthesiser
-from ..couplings.operation import DetectorCoupling
+from ..circuits.couplings.building import Synthesiser
+from ..circuits.couplings.operation import DetectorCoupling
 from ..errors import UnsupportedError
 from ..progress import Progress
 from .description import DeviceInfo

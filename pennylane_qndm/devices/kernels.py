@@ -10,9 +10,9 @@ import pennylane as qml
 from pennylane.devices import qubit, qubit_mixed
 from pennylane.operation import Operator
 
-from ..couplings.operation import DetectorCoupling
-from ..paulis.observables import PauliSum
-from ..paulis.words import Word
+from ..circuits.couplings.operation import DetectorCoupling
+from ..circuits.paulis.observables import PauliSum
+from ..circuits.paulis.words import Word
 
 # Above this width, cached index and sign tables would take too much memory and save little time.
 _MAX_CACHED_WIRES = 14

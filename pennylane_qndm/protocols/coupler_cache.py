@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 
+from ..circuits.couplings.counting import GateCounter
+from ..circuits.couplings.couplers import Coupler
+from ..circuits.paulis.observables import Observable, PauliSum
 from ..circuits.terms import Terms
-from ..couplings.counting import GateCounter
-from ..couplings.couplers import Coupler
 from ..devices.description import DeviceInfo
 from ..options import Options
-from ..paulis.observables import Observable, PauliSum
 from .spare_wires import SpareWires
 
 # These trade gates against planning time, which the benchmarks "couplings" and "planning" show.

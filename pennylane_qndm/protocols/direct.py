@@ -14,14 +14,14 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from ..chips import VALUE_DRIFT
+from ..circuits.paulis.observables import PauliSum
 from ..circuits.structure import Derivative
 from ..circuits.terms import Terms
-from ..estimation.estimates import MISSED_OUTCOMES, Estimate, Reading
-from ..estimation.predictions import Prediction
-from ..estimation.shot_splits import split
-from ..paulis.observables import PauliSum
-from ..readout.commuting import Readout
-from ..readout.misreads import Misreads
+from .estimation.estimates import MISSED_OUTCOMES, Estimate, Reading
+from .estimation.predictions import Prediction
+from .estimation.shot_splits import split
+from .readout.commuting import Readout
+from .readout.misreads import Misreads
 from .setting import Setting
 from .standard import stops_of
 from .tasks import Batches, Result, Task, compiled

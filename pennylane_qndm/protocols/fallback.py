@@ -13,12 +13,12 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Channel
 from pennylane.tape import QuantumScript
 
+from ..circuits.paulis.observables import pauli_sentence, pauli_sum
 from ..circuits.shift_rules import ShiftRule
 from ..circuits.structure import Circuit, Derivative
 from ..errors import UnsupportedError
-from ..estimation.estimates import Estimate, Reading
-from ..estimation.shot_splits import split
-from ..paulis.observables import pauli_sentence, pauli_sum
+from .estimation.estimates import Estimate, Reading
+from .estimation.shot_splits import split
 from .setting import Setting
 from .standard import Stop, stops_of
 from .tasks import Batches, Result, Task

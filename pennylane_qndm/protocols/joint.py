@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from pennylane.tape import QuantumScript
 
+from ..circuits.paulis.observables import BasisProjector, PauliSum
+from ..circuits.paulis.words import Word
 from ..circuits.structure import Derivative
 from ..circuits.terms import Terms
-from ..estimation.estimates import MISSED_OUTCOMES, Estimate, Reading
-from ..estimation.predictions import Prediction
-from ..paulis.observables import BasisProjector, PauliSum
-from ..paulis.words import Word
-from ..readout.commuting import Readout
-from ..readout.misreads import Misreads
 from .direct import DirectTask, scaled_sums
+from .estimation.estimates import MISSED_OUTCOMES, Estimate, Reading
+from .estimation.predictions import Prediction
+from .readout.commuting import Readout
+from .readout.misreads import Misreads
 from .setting import Setting
 from .tasks import Result, compiled
 

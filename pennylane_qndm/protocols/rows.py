@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.estimates import Estimate
-from ..estimation.predictions import Prediction
-from ..estimation.shot_splits import split
+from .estimation.estimates import Estimate
+from .estimation.predictions import Prediction
+from .estimation.shot_splits import split
 from .standard import stops_of
 from .tasks import Batches, Binding, Task, together
 

@@ -13,14 +13,14 @@ import numpy as np
 from pennylane.operation import Operator
 
 from ..chips import COHERENT_DRIFT, DRIFT, IDEAL_CHIP, UNREADABLE_DRIFT
+from ..circuits.couplings.counting import ConeCounter, GateCounter
 from ..circuits.structure import Circuit
 from ..circuits.windows import Window
-from ..couplings.counting import ConeCounter, GateCounter
 from ..devices.description import NO_DEVICE, DeviceInfo
 from ..options import Options
-from ..readout.commuting import Readout
-from ..readout.misreads import Misreads
 from .coupler_cache import CouplerCache
+from .readout.commuting import Readout
+from .readout.misreads import Misreads
 from .spare_wires import SpareWires
 
 # A state vector doubles with each wire, so on a simulator narrow circuits are joined only this far.

@@ -14,16 +14,16 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from ..circuits.paulis.observables import BasisProjector, Observable
+from ..circuits.paulis.spectra import spectrum_shape
 from ..circuits.structure import Derivative
 from ..devices.description import DeviceInfo
-from ..estimation.bands import Band
-from ..estimation.estimates import Apparatus, Estimate, Reading
-from ..estimation.estimators import estimate_slope, likely_noise, needs_pilot
-from ..estimation.ledger import Ledger
-from ..estimation.shot_splits import MIN_SHOTS_TO_SHARE, USUAL_STRENGTHS, shots_to_calibrate
 from ..options import Options
-from ..paulis.observables import BasisProjector, Observable
-from ..paulis.spectra import spectrum_shape
+from .estimation.allocation import Allocation
+from .estimation.bands import Band
+from .estimation.estimates import Apparatus, Estimate, Reading
+from .estimation.estimators import estimate_slope, likely_noise, needs_pilot
+from .estimation.shot_splits import MIN_SHOTS_TO_SHARE, USUAL_STRENGTHS, shots_to_calibrate
 from .setting import Setting
 from .tasks import Batches, Result, Task, compiled, relayed
 
@@ -90,13 +90,13 @@ class SlopeTask(Task):
     def _two_qubit_gates(self) -> int:
         return self.setting.count(self.operations(1.0))
 
-    def ledger(self, shots: int) -> Ledger:
-        return Ledger(
+    def allocation(self, shots: int) -> Allocation:
+        return Allocation(
             self.band, shots, self.setting.for_estimator, self.setting.device, self.apparatus
         )
 
     def needs_pilot(self, shots: int | None) -> bool:
-        return needs_pilot(self.ledger(shots or 0))
+        return needs_pilot(self.allocation(shots or 0))
 
     def worthwhile_shots(self) -> int:
         setting = self.setting
@@ -110,7 +110,7 @@ class SlopeTask(Task):
         return USUAL_STRENGTHS * self.apparatus.circuits_per_reading * self.needs_pilot(shots)
 
     def noise_with_a_rule(self, shots: int) -> float:
-        return likely_noise(Ledger(self.band, shots, Options(), DeviceInfo(), self.apparatus))
+        return likely_noise(Allocation(self.band, shots, Options(), DeviceInfo(), self.apparatus))
 
     def visibility(self, estimate: Estimate) -> Any:
         """Return the measured visibility, or else the one that the error rates predict."""
@@ -170,10 +170,10 @@ class SlopeTask(Task):
             weights = (np.broadcast_to(w, estimate.value.shape) for w in estimate.weights)
             pairs = zip(weights, covariances, strict=True)
             total: Any = sum(w[:, None] * w * c for w, c in pairs if c is not None)
-            estimate = estimate.with_covariance(total, self.band.limit)
+            estimate = estimate.with_covariance(total, self.band.bandwidth)
         if twirled and estimate.weights:
             slopes: Any = sum(estimate.weights[k] * means for k, means in twirled.items())
-            estimate = estimate.with_variants(self.band.limit * slopes)
+            estimate = estimate.with_variants(self.band.bandwidth * slopes)
         return replace(estimate, readings=tuple(taken)).scaled(1 / self._scale)
 
 
@@ -190,7 +190,7 @@ def band_of(
     """Return the band of frequencies along a path, and a scale for the strength.
 
     In a broadcast batch the coefficients may differ between samples. Multiplying the strength by
-    each sample's scale gives all of them the same band limit, so that one rule serves them all.
+    each sample's scale gives all of them the same bandwidth, so that one rule serves them all.
     """
     if isinstance(observable, BasisProjector):
         # A projector is half the identity, which cancels along a path, plus half a reflection.

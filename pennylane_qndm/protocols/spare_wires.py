@@ -12,8 +12,8 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from ..chips import Chip
+from ..circuits.couplings.couplers import routed
 from ..circuits.light_cones import all_wires
-from ..couplings.couplers import routed
 from ..devices.description import DeviceInfo
 from ..errors import OptionError, UnsupportedError
 from ..options import Options

@@ -24,10 +24,10 @@ from ..circuits.shift_rules import ShiftRule
 from ..circuits.structure import Circuit, Derivative, check_size
 from ..circuits.terms import Terms
 from ..errors import SizeLimitError
-from ..estimation.estimates import Apparatus, Estimate, Reading, damping_error
-from ..estimation.estimators import likely_noise
-from ..estimation.ledger import Ledger
-from ..estimation.predictions import Prediction
+from .estimation.allocation import Allocation
+from .estimation.estimates import Apparatus, Estimate, Reading, damping_error
+from .estimation.estimators import likely_noise
+from .estimation.predictions import Prediction
 from .setting import Setting
 from .slopes import SlopeTask, band_of, detector_value
 from .tasks import Batches, Result
@@ -173,20 +173,22 @@ class PathTask(SlopeTask):
 
     def predict(self, shots: int) -> Prediction:
         if self.setting.device.noiseless:
-            return predict_path(self.ledger(shots), self.norm, 0, 0)
+            return predict_path(self.allocation(shots), self.norm, 0, 0)
         behind = self.setting.cone_gates.behind_a_term(
             self._terms, self._indices, *self.derivatives
         )
-        return predict_path(self.ledger(shots), self.norm, self.two_qubit_gates(), behind)
+        return predict_path(self.allocation(shots), self.norm, self.two_qubit_gates(), behind)
 
 
-def predict_path(ledger: Ledger, norm: float, two_qubit_gates: float, behind: float) -> Prediction:
+def predict_path(
+    allocation: Allocation, norm: float, two_qubit_gates: float, behind: float
+) -> Prediction:
     """Predict the error of a path from its band and its gates, which need not have been built.
 
     ``behind`` counts the user's gates that can damp a term. No calibration sees those, so a path
     keeps no more of the signal than a direct measurement would.
     """
-    visibility = ledger.device.chip.visibility(two_qubit_gates, 1)
-    kept = 1 - damping_error(ledger.band, visibility, ledger.options.calibrate is True)
-    kept = min(kept, ledger.device.chip.kept_by_any_method(behind))
-    return Prediction.of(likely_noise(ledger, visibility), norm, kept)
+    visibility = allocation.device.chip.visibility(two_qubit_gates, 1)
+    kept = 1 - damping_error(allocation.band, visibility, allocation.options.calibrate is True)
+    kept = min(kept, allocation.device.chip.kept_by_any_method(behind))
+    return Prediction.of(likely_noise(allocation, visibility), norm, kept)

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, TypeVar
 from pennylane.tape import QuantumScript
 
 from ..circuits.structure import Circuit, Derivative
-from ..estimation.estimates import Estimate
-from ..estimation.predictions import Prediction
-from ..readout.misreads import Misreads, calibration_circuits
+from .estimation.estimates import Estimate
+from .estimation.predictions import Prediction
+from .readout.misreads import Misreads, calibration_circuits
 from .setting import Setting
 
 T = TypeVar("T")

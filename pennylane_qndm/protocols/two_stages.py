@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.estimates import Estimate
-from ..estimation.predictions import Prediction
-from ..estimation.shot_splits import split
 from .direct import DirectTask
+from .estimation.estimates import Estimate
+from .estimation.predictions import Prediction
+from .estimation.shot_splits import split
 from .tasks import Batches, Task, together
 
 # The benchmark "expert" checks what these constants save, and "trust" the error bars.

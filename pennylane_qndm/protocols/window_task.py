@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..circuits.structure import Derivative
-from ..estimation.estimates import Estimate
-from ..estimation.predictions import Prediction
-from ..estimation.shot_splits import split
+from .estimation.estimates import Estimate
+from .estimation.predictions import Prediction
+from .estimation.shot_splits import split
 from .setting import Setting
 from .tasks import Batches, Task, together
 

@@ -7,9 +7,9 @@ import pytest
 from benchmarks.problems import qnode_of, tape_of
 from benchmarks.replay import Replay
 from pennylane_qndm.circuits.colouring import Claim, coloured
+from pennylane_qndm.compiler.plans import Plan
 from pennylane_qndm.devices.description import NO_DEVICE
 from pennylane_qndm.options import Options
-from pennylane_qndm.planning.plans import Plan
 from tests.truth import differences
 
 

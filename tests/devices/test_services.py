@@ -23,7 +23,7 @@ from pennylane_qndm import (
     estimate_resources,
 )
 from pennylane_qndm.devices import plug_ins
-from pennylane_qndm.readout.commuting import MAX_TALLIED_WIRES
+from pennylane_qndm.protocols.readout.commuting import MAX_TALLIED_WIRES
 from tests.examples import WIDE, X, ansatz, small
 from tests.machines import aws, ibm, ionq
 from tests.truth import derivative, exact

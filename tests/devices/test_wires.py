@@ -5,9 +5,9 @@ import pennylane as qml
 import pytest
 
 from pennylane_qndm import FallbackWarning, compare, estimate_gradient, qndm_metric_tensor
+from tests.compiler.test_metric import true_metric
 from tests.examples import qndm
 from tests.machines import aws, ibm
-from tests.planning.test_metric import true_metric
 from tests.truth import close, derivative, exact, trainable
 
 pytestmark = pytest.mark.filterwarnings(

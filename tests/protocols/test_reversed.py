@@ -12,8 +12,8 @@ from pennylane_qndm import (
     qndm_grad,
     qndm_metric_tensor,
 )
+from tests.compiler.test_metric import as_qnode, true_metric
 from tests.examples import OBSERVABLE, WIDE, X, ansatz, generic_layer, qndm, random_sum, small
-from tests.planning.test_metric import as_qnode, true_metric
 from tests.test_trust import check
 from tests.truth import close, derivative, exact, trainable
 

@@ -7,8 +7,8 @@ import pytest
 
 from benchmarks.noisy_chip import Noise, NoisyChip
 from pennylane_qndm import estimate_resources, qndm_hessian
+from tests.compiler.test_metric import GATES, LINE
 from tests.examples import generic_layer, qndm, random_sum
-from tests.planning.test_metric import GATES, LINE
 from tests.truth import close, derivative, exact, trainable
 
 OBSERVABLE = random_sum(np.random.default_rng(3), range(4), 60)

@@ -6,14 +6,14 @@ import pytest
 
 from benchmarks.problems import problem
 from pennylane_qndm import OptionError, estimate_gradient, options
+from pennylane_qndm.compiler.metric import Metric
+from pennylane_qndm.compiler.modes.choosing import MODES
+from pennylane_qndm.compiler.outputs import Outputs
+from pennylane_qndm.compiler.plans import Plan
+from pennylane_qndm.compiler.programs import forget
 from pennylane_qndm.devices.description import DeviceInfo
-from pennylane_qndm.estimation.estimates import Estimate, Reading
-from pennylane_qndm.estimation.shot_splits import split
-from pennylane_qndm.modes.choosing import MODES
-from pennylane_qndm.planning.metric import Metric
-from pennylane_qndm.planning.outputs import Outputs
-from pennylane_qndm.planning.plans import Plan
-from pennylane_qndm.planning.programs import forget
+from pennylane_qndm.protocols.estimation.estimates import Estimate, Reading
+from pennylane_qndm.protocols.estimation.shot_splits import split
 from pennylane_qndm.protocols.standard import stops_of
 from pennylane_qndm.protocols.tasks import Binding, Task, drive
 from tests.examples import WIDE, X, ansatz, qndm, small

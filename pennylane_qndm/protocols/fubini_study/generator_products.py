@@ -22,11 +22,13 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from ...chips import ALL_PAIRS, HARMFUL_SHARE, HARMFUL_SHARE_IN_A_CONE
+from ...circuits.couplings.diagonalising import diagonalised
+from ...circuits.paulis.observables import PauliSum
+from ...circuits.paulis.words import Word
 from ...circuits.shift_rules import Frequencies, shift_rule
 from ...circuits.slices import Slice
 from ...circuits.structure import Derivative
-from ...couplings.diagonalising import diagonalised
-from ...estimation.estimates import (
+from ..estimation.estimates import (
     MISSED_OUTCOMES,
     Estimate,
     Reading,
@@ -34,12 +36,10 @@ from ...estimation.estimates import (
     relative_noise,
     usable,
 )
-from ...estimation.shot_splits import split
-from ...paulis.observables import PauliSum
-from ...paulis.words import Word
-from ...readout.commuting import MAX_TALLIED_WIRES, Readout
-from ...readout.misreads import Misreads
-from ...readout.shared_shots import Effect, SharingShots
+from ..estimation.shot_splits import split
+from ..readout.commuting import MAX_TALLIED_WIRES, Readout
+from ..readout.misreads import Misreads
+from ..readout.shared_shots import Effect, SharingShots
 from ..setting import Setting
 from ..tasks import Batches, Task
 

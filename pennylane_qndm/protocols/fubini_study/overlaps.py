@@ -7,12 +7,12 @@ from dataclasses import replace
 
 from pennylane.operation import Operator
 
+from ...circuits.couplings.counting import ConeCounter
 from ...circuits.gates import inverse
+from ...circuits.paulis.observables import BasisProjector
 from ...circuits.structure import Circuit, Derivative
 from ...circuits.terms import Terms
-from ...couplings.counting import ConeCounter
-from ...estimation.estimates import Estimate
-from ...paulis.observables import BasisProjector
+from ..estimation.estimates import Estimate
 from ..joint import JointCircuits
 from ..setting import Setting
 from ..standard import PathTask

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ...circuits.paulis.observables import PauliSum
+from ...circuits.paulis.words import anticommuting
 from ...circuits.terms import Terms
-from ...estimation.bands import Band
-from ...paulis.observables import PauliSum
-from ...paulis.words import anticommuting
+from ..estimation.bands import Band
 from ..setting import Setting
 from ..slopes import band_of
 
@@ -59,7 +59,7 @@ def _narrowed(
         # A pool has too many gates to find the shape of each one's spectrum.
         shape = terms.shape(coupled if is_pool else gate_terms)
         if is_pool:
-            # Assume that the frequencies reach the band limit.
+            # Assume that the frequencies reach the bandwidth.
             shape = replace(shape, reach=1.0)
         return Band.of(terms.sizes[sorted(gate_terms)], _WEIGHTS, shape)
 
@@ -68,12 +68,12 @@ def _narrowed(
     if len(terms.grouping.groups(coupled, qubit_wise=False)) == 1:
         # All the terms commute, so those that a gate cannot change do not affect its frequencies.
         widest = max(bands.values(), key=lambda gate_band: gate_band.typical * gate_band.tail)
-        limit = max(gate_band.limit for gate_band in bands.values())
+        bandwidth = max(gate_band.bandwidth for gate_band in bands.values())
         return replace(
             band,
-            limit=limit,
+            bandwidth=bandwidth,
             typical=widest.typical,
-            lines=band.lines and round(band.lines * limit / band.limit),
+            lines=band.lines and round(band.lines * bandwidth / band.bandwidth),
             tail=widest.tail,
             reach=max(gate_band.reach for gate_band in bands.values()),
         )

@@ -17,11 +17,11 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from ...circuits.colouring import Claim, coloured
+from ...circuits.couplings.couplers import Coupler
 from ...circuits.light_cones import all_wires
+from ...circuits.paulis.observables import PauliSum
 from ...circuits.slices import Slice
 from ...circuits.terms import Terms
-from ...couplings.couplers import Coupler
-from ...paulis.observables import PauliSum
 from ..setting import Setting
 
 

@@ -15,18 +15,18 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from ...chips import LEFT_BY_A_ROUND_TRIP
+from ...circuits.couplings.building import MAX_ROTATION_CONTROLS
+from ...circuits.couplings.couplers import Coupler
+from ...circuits.paulis.observables import BasisProjector, PauliSum
+from ...circuits.paulis.words import Word
 from ...circuits.slices import Slice
 from ...circuits.structure import Circuit, check_size
 from ...circuits.terms import Terms
-from ...couplings.building import MAX_ROTATION_CONTROLS
-from ...couplings.couplers import Coupler
-from ...estimation.estimates import Apparatus, Estimate, Reading
-from ...estimation.estimators import likely_noise
-from ...estimation.predictions import Prediction
-from ...paulis.observables import BasisProjector, PauliSum
-from ...paulis.words import Word
-from ...readout.commuting import Readout
-from ...readout.generators import POOL_STRENGTHS, GeneratorReadout, scaled_generators
+from ..estimation.estimates import Apparatus, Estimate, Reading
+from ..estimation.estimators import likely_noise
+from ..estimation.predictions import Prediction
+from ..readout.commuting import Readout
+from ..readout.generators import POOL_STRENGTHS, GeneratorReadout, scaled_generators
 from ..setting import Setting
 from ..slopes import SlopeTask, detector_value
 from ..tasks import Batches, Result, compiled
@@ -188,7 +188,7 @@ class SliceTask(SlopeTask):
         # The strength is lowered because every term acts here, and not only those that set the
         # band.
         total_size = self._terms.sizes[list(self._indices)].sum()
-        trip = self._there_and_back(strength * min(self.band.limit / total_size, 1))
+        trip = self._there_and_back(strength * min(self.band.bandwidth / total_size, 1))
         return [
             ([*preparation, *trip, *last], measured)
             for sign in _SIGNS
@@ -283,7 +283,7 @@ class SliceTask(SlopeTask):
             visibility = self.likely_visibility()
             kept = visibility ** (LEFT_BY_A_ROUND_TRIP if self.setting.calibrates else 1)
             kept *= self.setting.device.chip.kept_by_any_method(self._damping_gates[0])
-        noise = 2 * self.sizes.mean() * likely_noise(self.ledger(gates * shots), visibility)
+        noise = 2 * self.sizes.mean() * likely_noise(self.allocation(gates * shots), visibility)
         variance = self.apparatus.variance * self._correlated_gates / gates
         return Prediction.of(noise * math.sqrt(variance), self.norm, kept)
 

@@ -1,1 +1,0 @@
-"""What a derivative costs, and how far to trust it."""

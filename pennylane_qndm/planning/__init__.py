@@ -1,1 +1,0 @@
-"""Turns the derivatives wanted of a tape into tasks, and their estimates into results."""

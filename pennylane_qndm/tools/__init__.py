@@ -1,0 +1,1 @@
+"""What users call around derivatives: error bars, the bill, ``compare`` and optimisers."""
