@@ -1,7 +1,7 @@
 PYTHON ?= python3
-QUICK_TESTS = $(addprefix tests/, paulis circuits couplings estimation readout test_layers.py \
-	protocols/test_standard.py protocols/test_tasks.py protocols/test_reversed.py modes/test_limits.py \
-	planning/test_plans.py planning/test_outputs.py planning/test_metric.py)
+QUICK_TESTS = $(addprefix tests/, circuits protocols/estimation protocols/readout test_layers.py \
+	protocols/test_standard.py protocols/test_tasks.py protocols/test_reversed.py \
+	compiler/test_plans.py compiler/test_programs.py compiler/test_outputs.py compiler/test_metric.py)
 
 .PHONY: demo docs outputs test test-quick lint test-newest-jax test-catalyst benchmarks
 

@@ -39,7 +39,7 @@ class UsersCode:
             for own in kind.__mro__
             if _package(own.__module__) not in _KNOWN
             for name, value in vars(own).items()
-            if _counts(name) and (callable(value) or not name.startswith(("__", "_abc")))
+            if _counts(name) and (callable(value) or not re.match("_(_|abc)", name))
         }
 
     def of(self, value: Any) -> Any:

@@ -33,7 +33,7 @@ class Band:
     norm_bound: float = math.inf
     """N, a bound on the observable's own frequencies, far below B for a dense observable."""
     reach: float = math.inf
-    """An estimate of the observable's highest frequency. Unlike the bandwidth, it is not a bound."""
+    """An estimate of the observable's highest frequency, and not a bound as the bandwidth is."""
     outliers: float = 0.0
     """From 0 to 1, how clearly some commuting terms have a few eigenvalues far outside the rest."""
     spread_bound: float = math.inf
