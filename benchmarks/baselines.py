@@ -12,8 +12,14 @@ from pennylane.tape import QuantumScript
 
 from pennylane_qndm.circuits.paulis.words import Word
 from pennylane_qndm.tools.comparison import baselines as shifts
-from pennylane_qndm.tools.comparison.expert import in_parallel, parallel_shifts
-from pennylane_qndm.tools.comparison.variances import ExactMoments
+from pennylane_qndm.tools.comparison.expert import (
+    in_parallel,
+    least_variances,
+    overlapping,
+    parallel_shifts,
+    without_zeros,
+)
+from pennylane_qndm.tools.comparison.variances import ExactMoments, true_covariances
 
 Terms = dict[PauliWord, float]
 
@@ -26,7 +32,7 @@ class Baseline:
     equal: float
     """Qubit-wise commuting groups with equal shots, as ``default.qubit`` runs them."""
     qubit_wise: float
-    """Such groups by sorted insertion, with shots split by their true variances."""
+    """Such groups that overlap, with coefficients and shots split by the true covariances."""
     expert: float
     """The same with groups that merely commute, each measured after a Clifford circuit."""
 
@@ -51,11 +57,13 @@ def shift_baselines(
     chosen = range(len(derivatives)) if chosen is None else list(chosen)
     alone = _each_alone(shifts.parameter_shift(tape, [derivatives[k] for k in chosen]), tape)
     rows, shift = dict(zip(chosen, alone, strict=True)), shifts.parameter_shift(tape, derivatives)
+    shift = without_zeros(shift, tape, derivatives)
+    rows |= {k: replace(rows[k], qubit_wise=0.0, expert=0.0) for k in rows if not shift.rows[k]}
     for name in "qubit_wise", "expert":
         groups = _groups(name, *_terms_of(tape))
-        for colour in parallel_shifts(tape, derivatives, groups):
+        for colour in parallel_shifts(tape, derivatives, shift, groups):
             if not rows.keys().isdisjoint(colour):
-                squares = in_parallel(shift, groups, colour, exact_variances).squared_errors
+                squares = in_parallel(shift, groups, colour, true_covariances).squared_errors
                 for k, square in zip(colour, squares, strict=True):
                     if k in rows:
                         rows[k] = replace(rows[k], **{name: square})
@@ -64,7 +72,8 @@ def shift_baselines(
 
 def expert_alone(tape: QuantumScript, derivatives: Sequence[tuple[int, ...]]) -> np.ndarray:
     """Only ``Baseline.expert``, which is far quicker, for derivatives that all share terms."""
-    return _at_ideal_shots(shifts.parameter_shift(tape, derivatives), "expert", tape)
+    shift = without_zeros(shifts.parameter_shift(tape, derivatives), tape, derivatives)
+    return _at_ideal_shots(shift, "expert", tape)
 
 
 def _each_alone(shift: shifts.Baseline, tape: QuantumScript) -> list[Baseline]:
@@ -77,7 +86,9 @@ def _each_alone(shift: shifts.Baseline, tape: QuantumScript) -> list[Baseline]:
 
 
 def _at_ideal_shots(shift: shifts.Baseline, name: str, tape: QuantumScript) -> np.ndarray:
-    spreads = np.sqrt(exact_variances(shift, _groups(name, *_terms_of(tape)))).sum(axis=1)
+    spreads = np.sqrt(
+        least_variances(shift, _groups(name, *_terms_of(tape)), true_covariances)
+    ).sum(axis=1)
     return np.square([sum(abs(w) * spreads[n] for n, w in row.items()) for row in shift.rows])
 
 
@@ -121,7 +132,8 @@ def _groups(name: str, *pairs: tuple[PauliWord, float]) -> list[shifts.Group]:
         groups = [[pairs[k][0] for k in own] for own in shifts.default_groups([*words.values()])]
     else:
         groups = sorted_insertion(terms, qubit_wise=name == "qubit_wise")
-    return [
+    own = [
         shifts.Group(tuple(words[w] for w in group), np.array([[terms[w]] for w in group]))
         for group in groups
     ]
+    return own if name == "equal" else overlapping(own, qubit_wise=name == "qubit_wise")

@@ -18,6 +18,7 @@ from .light_cones import LightCones
 from .paulis.words import Word
 from .shift_rules import ShiftRule, shift_rule
 from .slices import Slicer
+from .symmetries import zero_by_symmetry
 from .terms import Terms
 
 Derivative = tuple[int, ...]
@@ -77,6 +78,8 @@ class Circuit:
         self._influence = cache(self._find_influence)
         self._past = lru_cache(1024)(self.cones.past)
         self._slicer = cache(partial(Slicer, operations, self.idle, self.parameter_at))
+        zeros = partial(zero_by_symmetry, operations, self.idle, self.parameter_at)
+        self._zeros_of = lru_cache(64)(lambda terms: zeros(terms.observable))
         self._changed = lru_cache(4096)(self._find_changed)
 
     def positions(self, parameters: Iterable[int]) -> list[int]:
@@ -142,7 +145,11 @@ class Circuit:
         return self._changed(terms, (*derivative, *self.row))
 
     def _find_changed(self, terms: Terms, parameters: Derivative) -> frozenset[int]:
-        influences = list(map(self._influence, self.positions(parameters)))
+        positions = self.positions(parameters)
+        is_idle = self._proves_zeros and len(positions) == 1 and positions[0] in self.idle
+        if is_idle and positions[0] in self._zeros_of(terms):
+            return frozenset()
+        influences = list(map(self._influence, positions))
         reached = [terms.reached(wires) for wires, _ in influences]
         in_cones = frozenset.intersection(*reached) if reached else terms.everything
         changed = (terms.changed(words) for _, words in influences if words is not None)
@@ -160,6 +167,13 @@ class Circuit:
     @property
     def slicer(self) -> Slicer:
         return self._slicer()
+
+    @cached_property
+    def has_only_excitations(self) -> bool:
+        """Whether each gate but X flips one set of several wires, as a molecule's do."""
+        others = (k for k, op in enumerate(self.operations) if op.name != "PauliX")
+        flips = ({w.x for w in g.words} if g else () for g in map(self.slicer.generator, others))
+        return all(len(own) == 1 and len(min(own)) > 1 for own in flips)
 
     def obstacle(self, derivative: Derivative, wires: int) -> Operator | None:
         """Return an irreversible operation that moving these parameters must undo, if any."""

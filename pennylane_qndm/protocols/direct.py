@@ -26,6 +26,10 @@ from .setting import Setting
 from .standard import stops_of
 from .tasks import Batches, Result, Task, compiled
 
+# Excitations stay near a basis state, where the words of a group largely cancel. That leaves this
+# share of a generic state's noise. The benchmarks "expert" and "sizes" check it.
+_AMONG_EXCITATIONS = 0.6
+
 Parts = Mapping[Derivative, frozenset[int]]
 """The terms that are to be measured for each derivative."""
 
@@ -72,6 +76,8 @@ def predict_group(
 def predict_parts(setting: Setting, terms: Terms, parts: Parts, stop_weight: float) -> Prediction:
     """Predict the error of a ``DirectTask``, whose stops' weights sum to ``stop_weight``."""
     norm = stop_weight * math.hypot(*map(terms.norm, parts.values())) / math.sqrt(len(parts))
+    if setting.device.noiseless and setting.circuit.has_only_excitations:
+        norm *= _AMONG_EXCITATIONS
     behind = 0.0 if setting.device.noiseless else _gates_behind(setting, terms, parts).mean()
     group = frozenset().union(*parts.values())
     return predict_group(setting, terms, group, norm, behind, len(parts))
@@ -93,11 +99,14 @@ class DirectTask(Task):
     reads_means = True
     """Whether the words' exact means are all that it needs of a device without shots."""
 
-    def __init__(self, setting: Setting, terms: Terms, parts: Parts) -> None:
+    def __init__(
+        self, setting: Setting, terms: Terms, parts: Parts, further: frozenset[int] = frozenset()
+    ) -> None:
+        """The ``further`` terms belong to other groups, and are read here too."""
         super().__init__(setting, list(parts))
-        self._terms, self._parts, self.group = terms, parts, frozenset().union(*parts.values())
+        self.terms, self._parts, self.group = terms, parts, further.union(*parts.values())
         paths = [stops_of(setting.circuit, derivative) for derivative in parts]
-        self._shifts = [ChainMap(*(s.shifts for s in stops)) for stops in zip(*paths, strict=True)]
+        self.shifts = [ChainMap(*(s.shifts for s in stops)) for stops in zip(*paths, strict=True)]
         self.weights = np.array([stop.weight for stop in paths[0]])
         self._norms = np.abs(self.weights).sum() * np.array(list(map(terms.norm, parts.values())))
         self.norm = math.hypot(*self._norms) / math.sqrt(len(parts))
@@ -106,7 +115,8 @@ class DirectTask(Task):
 
     @compiled
     def readout(self) -> Readout:
-        return group_readout(self.setting, self._terms, *self._parts.values())
+        parts = [self.group] if len(self._parts) == 1 else self._parts.values()
+        return group_readout(self.setting, self.terms, *parts)
 
     @property
     def read_wires(self) -> list[Hashable]:
@@ -117,7 +127,7 @@ class DirectTask(Task):
 
     @compiled
     def _prediction(self) -> Prediction:
-        return predict_parts(self.setting, self._terms, self._parts, np.abs(self.weights).sum())
+        return predict_parts(self.setting, self.terms, self._parts, np.abs(self.weights).sum())
 
     def two_qubit_gates(self) -> int:
         return self._two_qubit_gates
@@ -129,19 +139,19 @@ class DirectTask(Task):
 
     @compiled
     def _damping_gates(self) -> np.ndarray:
-        behind = _gates_behind(self.setting, self._terms, self._parts)
+        behind = _gates_behind(self.setting, self.terms, self._parts)
         return behind + self.readout.two_qubit_gates / len(self._parts)
 
     @compiled
     def _kept(self) -> list[int]:
         circuit = self.setting.circuit
         positions = circuit.positions(chain.from_iterable(self._parts))
-        return circuit.needed(self._terms.wires_of(self.group), positions)
+        return circuit.needed(self.terms.wires_of(self.group), positions)
 
     @qml.QueuingManager.stop_recording()
     def tape(self, number: int, shots: int | None) -> QuantumScript:
         if (number, shots) not in self._built:  # the entries of a shot vector share tapes
-            shifted = self.setting.circuit.shifted(self._shifts[number]).operations
+            shifted = self.setting.circuit.shifted(self.shifts[number]).operations
             operations = [*(shifted[i] for i in self._kept), *self.readout.gates]
             if self.setting.batch and all(op.batch_size is None for op in operations):
                 # Every sample needs its own shots. If no broadcast gate is left, a rotation by zero
@@ -161,23 +171,21 @@ class DirectTask(Task):
         return self.joined(*(yield from self.at_stops(counts)))
 
     def at_stops(
-        self, counts: Sequence[int | None]
+        self, counts: Sequence[int | None], readouts: Sequence[Readout] = ()
     ) -> Batches[tuple[list[Estimate], Misreads | None]]:
-        """Run each stop with its shots.
+        """Run each stop with its shots, and with its own readout if those are given.
 
         Returns each one's weighted part of the derivatives, and the calibration that they have.
         """
         results = yield [self.tape(number, count) for number, count in enumerate(counts)]
-        weights = self.weights * self._terms.sizes.max()
-        parts = [
-            self._of_stop(result).scaled(w) for result, w in zip(results, weights, strict=True)
-        ]
-        return parts, results[0].misreads
+        weights = self.weights * self.terms.sizes.max()
+        parts = map(self._of_stop, results, readouts or [self.readout] * len(results))
+        return list(map(Estimate.scaled, parts, weights)), results[0].misreads
 
-    def _of_stop(self, result: Result) -> Estimate:
-        estimate = self._read(result)
-        variants = [self._read(x._replace(misreads=result.misreads)).value for x in result.variants]
-        return estimate.with_variants(variants) if variants else estimate
+    def _of_stop(self, result: Result, readout: Readout) -> Estimate:
+        estimate, misreads = self._read(result, readout), result.misreads
+        others = [self._read(x._replace(misreads=misreads), readout).value for x in result.variants]
+        return estimate.with_variants(others) if others else estimate
 
     def joined(self, parts: Sequence[Estimate], misreads: Misreads | None) -> Estimate:
         """Add up the stops' parts, with the errors that none of the circuits measures."""
@@ -196,17 +204,17 @@ class DirectTask(Task):
         sums = len(self.readout.largest) // len(self.derivatives)
         return self.setting.damping(np.repeat(self._damping_gates, sums), self.readout, misreads)
 
-    def _read(self, outcome: Result) -> Estimate:
+    def _read(self, outcome: Result, readout: Readout) -> Estimate:
         result, shots, misreads, _ = outcome
         rows, batch = len(self.derivatives), self.setting.batch
-        largest, samples = self.readout.largest.reshape(rows, -1), math.prod(batch)
+        largest, samples = readout.largest.reshape(rows, -1), math.prod(batch)
         # Each sample has its own sums if the coefficients are broadcast. Otherwise all share them.
         own_sums, readings = largest.shape[1] > 1, (Reading(0.0, shots),)
         if shots is None:
-            means = self.readout.means(result).reshape(rows, -1, samples)
+            means = readout.means(result).reshape(rows, -1, samples)
             means = means.diagonal(axis1=1, axis2=2) if own_sums else means
             return Estimate(means.reshape(rows, *batch), readings=readings)
-        moments = self.readout.corrected(misreads).moments(result, samples, own_sums)
+        moments = readout.corrected(misreads).moments(result, samples, own_sums)
         means, covariance, moves = (np.stack(x, axis=-1) for x in zip(*moments, strict=True))
         # An extreme outcome may never be drawn if the shots are few or, for a projector, even many.
         missed = math.sqrt(MISSED_OUTCOMES) / (shots + 1) * np.broadcast_to(largest, means.shape)
@@ -224,22 +232,23 @@ class WordsTask(DirectTask):
     """Reads each word of a group on its own, with the circuit that measures the group's value."""
 
     def __init__(self, setting: Setting, terms: Terms, words: Mapping[Derivative, int]) -> None:
-        """``words`` has the index of each derivative's term, whose coefficient must be 1."""
+        """``words`` has the index of each derivative's term, whose coefficient is its weight."""
         super().__init__(setting, terms, {(): frozenset(words.values())})
         self.derivatives, self._words = list(words), [frozenset([k]) for k in words.values()]
-        self.norm, self._norms, self.is_one_group = 1.0, np.ones(len(words)), False
+        self._norms = np.sqrt(terms.sizes[list(words.values())])
+        self.norm, self.is_one_group = 1.0, False
 
     @compiled
     def readout(self) -> Readout:
-        return group_readout(self.setting, self._terms, *self._words)
+        return group_readout(self.setting, self.terms, *self._words)
 
     @compiled
     def _prediction(self) -> Prediction:
         # One word has 1/√n of the norm of the group's n words, and n times its own shots.
-        noise, bias = predict_parts(self.setting, self._terms, self._parts, 1.0)
+        noise, bias = predict_parts(self.setting, self.terms, self._parts, 1.0)
         return Prediction(noise / len(self._words), bias / math.sqrt(len(self._words)))
 
     @compiled
     def _damping_gates(self) -> np.ndarray:
-        behind = [_gates_behind(self.setting, self._terms, {(): word}) for word in self._words]
+        behind = [_gates_behind(self.setting, self.terms, {(): word}) for word in self._words]
         return np.concatenate(behind) + self.readout.two_qubit_gates

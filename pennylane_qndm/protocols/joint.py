@@ -113,7 +113,7 @@ class _CountsTask(_SumTask):
         by_readout = self.setting.damping(0, self.readout, None)[0]
         return np.array([min(by_gates.max() + by_readout.sum() - by_readout.max(), 1)]), drift
 
-    def _read(self, outcome: Result) -> Estimate:
+    def _read(self, outcome: Result, readout: Readout) -> Estimate:
         batch, shots = self.setting.batch, outcome.shots
         samples = list(map(self._counted, np.reshape(outcome.value, (math.prod(batch), -1))))
         chances = np.reshape(samples, (1, *batch, *np.shape(samples[0])))

@@ -54,7 +54,7 @@ class Task:
     useful_shots = 1
     """The fewest shots with which it can also calibrate, if calibration is on."""
     is_one_group = False
-    """Whether it measures one group for one derivative, and so can join ``GroupsByVariance``."""
+    """Whether it measures one group for one derivative, and so can join ``OverlappingGroups``."""
     quantity: Hashable = None
     """What it measures, if it is one of several that read the same circuits."""
     sharing = 1

@@ -16,6 +16,10 @@ import numpy as np
 from .observables import PauliSum
 from .words import Word, letter_table
 
+# A group takes at most this many times the mean group's words from others, so that the work stays
+# in proportion to the terms.
+_MOST_OVERLAP = 8
+
 
 class Grouping:
     def __init__(self, letters: np.ndarray, sizes: np.ndarray) -> None:
@@ -38,10 +42,29 @@ class Grouping:
         """
         return list(self._groups(frozenset(indices), qubit_wise))
 
-    def _find_groups(self, indices: frozenset[int], qubit_wise: bool) -> list[frozenset[int]]:
+    def further_words(
+        self, groups: Sequence[Collection[int]], qubit_wise: bool
+    ) -> list[frozenset[int]]:
+        """Return for each group the words of the others that it can take too, heaviest first."""
+        indices, found = frozenset().union(*groups), []
+        offered, most = self._chosen(indices), _MOST_OVERLAP * len(indices) // len(groups)
+        for group in groups:
+            fitting, ranks = offered & ~self._chosen(group), list[int]()
+            for rank in self._ranks[list(group)].tolist():
+                fitting = fitting and fitting & ~self.conflicts(rank, qubit_wise)
+            while fitting and len(ranks) < most:
+                ranks.append((heaviest := fitting & -fitting).bit_length() - 1)
+                fitting &= ~(heaviest | self.conflicts(ranks[-1], qubit_wise))
+            found.append(frozenset(self._by_size[ranks].tolist()))
+        return found
+
+    def _chosen(self, indices: Collection[int]) -> int:
         chosen = np.zeros(len(self._ranks), bool)
         chosen[self._ranks[list(indices)]] = True
-        ungrouped, groups = _as_bits(chosen), []
+        return _as_bits(chosen)
+
+    def _find_groups(self, indices: frozenset[int], qubit_wise: bool) -> list[frozenset[int]]:
+        ungrouped, groups = self._chosen(indices), []
         while ungrouped:
             fitting, ranks = ungrouped, []
             while fitting:

@@ -12,7 +12,6 @@ from ...protocols.estimation.estimates import Estimate
 from ...protocols.estimation.shot_splits import split
 from ...protocols.setting import Setting
 from ...protocols.tasks import Batches, Task, once_each, together, with_misreads
-from ...protocols.two_stages import GroupsByVariance
 from .offers import predict_together
 
 # The fraction of a derivative's shots that goes to measuring misread bits. The first applies to a
@@ -97,28 +96,7 @@ def divided(setting: Setting, tasks: Sequence[Task], portions: Portions) -> Divi
         for task, fraction in zip(own, fractions, strict=True):
             allowances[task] += fraction * available * portions[derivative]
     wires = dict.fromkeys(wire for task in tasks if for_readout for wire in task.read_wires)
-    return Division(_in_two_stages(setting, allowances), tuple(wires), calibration)
-
-
-def _in_two_stages(setting: Setting, allowances: Mapping[Task, float]) -> dict[Task, float]:
-    """Join a derivative's direct groups, if it has the shots to measure their variances first.
-
-    Groups that several derivatives share are left apart. They sum many independent terms, so their
-    variances are close to the predicted ones, and a first stage would only double the circuits.
-    """
-    groups: dict[Derivative, list[Task]] = defaultdict(list)
-    for task in allowances if setting.device.adaptive else ():
-        if task.is_one_group:
-            groups[task.derivatives[0]].append(task)
-    into: dict[Task, Task] = {}
-    for own in (own for own in groups.values() if len(own) > 1):
-        shots = _shots(setting.shots or 0, sum(allowances[group] for group in own))
-        if (joined := GroupsByVariance(own)).is_affordable(shots):
-            into.update(dict.fromkeys(own, joined))
-    merged: dict[Task, float] = defaultdict(float)
-    for task, allowance in allowances.items():
-        merged[into.get(task, task)] += allowance
-    return dict(merged)
+    return Division(allowances, tuple(wires), calibration)
 
 
 def _fractions(tasks: Sequence[Task], noises: Sequence[float], shots: int) -> list[float]:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ...circuits.structure import Derivative
 from ...protocols.estimation.predictions import Prediction
+from ...protocols.overlapping import OverlappingGroups
 from ...protocols.setting import Setting
 from ...protocols.tasks import Task
 
@@ -29,7 +31,15 @@ Candidate = Task | Offer
 
 
 def built(parts: Iterable[Candidate]) -> list[Task]:
-    return [task for part in parts for task in part.tasks()]
+    """Return the tasks, with each derivative's own direct groups joined into one.
+
+    Groups that several derivatives share are left apart. They sum many independent terms, so their
+    variances are close to the predicted ones.
+    """
+    sets: dict[Hashable, list[Any]] = defaultdict(list)
+    for task in (task for part in parts for task in part.tasks()):
+        sets[task.derivatives[0] if task.is_one_group and task.setting.shots else task].append(task)
+    return [OverlappingGroups(own) if len(own) > 1 else own[0] for own in sets.values()]
 
 
 def circuits_of(parts: Iterable[Candidate]) -> float:

@@ -18,7 +18,9 @@ from ...circuits.paulis.words import Word
 from ...circuits.structure import Derivative
 from ...circuits.terms import Terms
 from ...protocols.direct import WordsTask
+from ...protocols.overlapping import further_words
 from ...protocols.setting import Setting
+from ...protocols.tasks import Task
 from .division import Division, Portions, divided, for_the_least
 from .groups import Group, direct_groups
 from .hybrid import direct_offers, in_parts
@@ -32,6 +34,7 @@ _CLEARLY_BETTER = 0.7
 # zero by symmetry can change fast too. So only this fraction of the shots that pooling adds goes by
 # the coefficients' sizes. Set by the benchmark "forces".
 _FRACTION_BY_SIZE = 1 / 2
+_NO_SIZE = 1e-100
 
 
 def value(setting: Setting, terms: Terms, wanted: Sequence[Derivative]) -> Sequence[Candidate]:
@@ -84,7 +87,32 @@ class Words:
         if any(norms := [self._norm(words[d] for d in group) for group in groups]):
             pooled += spare.sum() * np.divide(norms, sum(norms)) - spare
         shares = {d: x / len(group) for group, x in zip(groups, pooled, strict=True) for d in group}
-        return divided(setting, tasks, shares)
+        division = divided(setting, tasks, shares)
+        # Among excitations the words of a group cancel in a force, and a split would undo that.
+        if not setting.shots or len(tasks) < 2 or setting.circuit.has_only_excitations:
+            return division
+        return self._overlapping(setting, division, words)
+
+    def _overlapping(
+        self, setting: Setting, division: Division, words: dict[Derivative, Word]
+    ) -> Division:
+        """Read each word in every group that can take it, and weigh the readings by their shots."""
+        place = {derivative: k for k, derivative in enumerate(words)}
+        sizes = {word: self._sizes[word] or _NO_SIZE for word in words.values()}
+        terms, cones = Terms(PauliSum.of(sizes), setting.circuit.cones), setting.circuit.cones
+        own = [frozenset(place[d] for d in task.derivatives) for task in division.allowances]
+        groups = [*map(sorted, map(frozenset.union, own, further_words(setting, terms, own)))]
+        totals, allowances, listed = np.zeros(len(words)), {}, list(words)
+        for group, share in zip(groups, division.allowances.values(), strict=True):
+            totals[group] += share
+        for group, share in zip(groups, division.allowances.values(), strict=True):
+            weighted = Terms(
+                PauliSum.of({words[listed[k]]: share / totals[k] for k in group}), cones
+            )
+            task: Task = WordsTask(setting, weighted, {listed[k]: n for n, k in enumerate(group)})
+            allowances[task] = share
+        wires = (w for task in allowances if division.calibrated_wires for w in task.read_wires)
+        return replace(division, allowances=allowances, calibrated_wires=(*dict.fromkeys(wires),))
 
     def _norm(self, words: Iterable[Word]) -> float:
         return math.hypot(*(self._sizes[word] for word in words))

@@ -77,6 +77,16 @@ class Readout:
         other._take(sums)
         return other
 
+    def with_coefficients(self, coefficients: np.ndarray) -> Readout:
+        """Return a copy that reads one other sum, given in the order of its words.
+
+        It is one of many parts, so its ``largest`` is only that of a typical outcome.
+        """
+        other = copy.copy(self)
+        other._coefficients = (coefficients * self._diagonal.signs)[:, None]
+        other.largest = np.linalg.norm(other._coefficients, axis=0)
+        return other
+
     @cached_property
     @qml.QueuingManager.stop_recording()
     def gates(self) -> list[Operator]:

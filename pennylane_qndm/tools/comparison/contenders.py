@@ -15,7 +15,7 @@ from ...compiler.running import nominal_batches
 from ...options import Options
 from ..totals import count_resources
 from .baselines import MakeBaseline, default_groups, parameter_shift, sorted_groups
-from .expert import best_split, parallel_shifts
+from .expert import best_split, overlapping, parallel_shifts, without_zeros
 from .parts import Part, joined
 from .predicted import Predicted
 from .simulated import Simulated
@@ -91,20 +91,30 @@ class Problem:
         ]
 
     def by_expert(self, method: str, budgets: Sequence[int]) -> list[Contender]:
-        """Parameter shift in sorted commuting groups, with shots divided by their variances."""
+        """Parameter shift in overlapping groups, with shots divided by their variances."""
         if not self._source.knows_variances:
             return []
         square, circuits, shots, gates = 0.0, 0, 0.0, 0.0
         for part in self._parts:
-            chip, terms = self._source.chip(part), part.groups(sorted_groups)[0]
+            chip, samples = self._source.chip(part), part.rival(parameter_shift, sorted_groups)
+            shifts = [
+                without_zeros(b, x, part.shifted)
+                for (b, _), x in zip(samples, part.samples, strict=True)
+            ]
+            groups = [overlapping(own) for _, own in samples]
             ansatz = GateCounter(chip).two_qubit_gates(part.samples[0].operations)
             in_a_circuit = [
-                ansatz + diagonalised(g.words, chip.geometry).schedule.cnots for g in terms
+                ansatz + diagonalised(g.words, chip.geometry).schedule.cnots for g in groups[0]
             ]
-            colours = parallel_shifts(part.tape, part.shifted, terms)
             splits = [
-                best_split(baseline, groups, colours, part.rival_chain, self._source.variances)
-                for baseline, groups in part.rival(parameter_shift, sorted_groups)
+                best_split(
+                    shift,
+                    own,
+                    parallel_shifts(part.tape, part.shifted, shift, own),
+                    part.rival_chain,
+                    self._source.covariances,
+                )
+                for shift, own in zip(shifts, groups, strict=True)
             ]
             by_group = part.budgets_for_a_row * np.sum([split.shots for split in splits], axis=0)
             square += sum(split.squared_errors for split in splits) / part.budgets_for_a_row

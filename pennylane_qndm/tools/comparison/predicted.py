@@ -7,12 +7,15 @@ independently and with its full variance, as in a generic state.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from itertools import repeat
+from typing import Any
 
 import numpy as np
 from pennylane.devices import Device
+from scipy.sparse import eye_array
 
 from ...chips import Chip
 from ...circuits.couplings.counting import ConeCounter, GateCounter
@@ -75,6 +78,9 @@ class Predicted:
     def variances(self, baseline: Baseline, groups: Sequence[Group], shots: int = 1) -> np.ndarray:
         by_group = [np.square(group.coefficients).sum() for group in groups]
         return np.broadcast_to(by_group, (len(baseline.circuits), len(groups)))
+
+    def covariances(self, baseline: Baseline, groups: Sequence[Group]) -> Iterator[Any]:
+        return repeat(eye_array(sum(len(group.words) for group in groups), format="csr"))
 
     def _squared_bias(self, part: Part) -> float:
         """That of every rival. It comes from the user's gates alone, with the readout corrected."""

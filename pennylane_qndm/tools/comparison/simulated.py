@@ -22,7 +22,7 @@ from .parts import Part, joined
 from .replay import ExactResults, expected_sums
 from .sampling import sampled
 from .uncertainty import Errors
-from .variances import MAX_WIRES, ExactMoments, exact_means
+from .variances import MAX_WIRES, ExactMoments, exact_means, true_covariances
 
 # The gates times amplitudes that one method may simulate, which take a few seconds. Past it, the
 # error is measured on a random subset of the entries, which grows with the seeds. All three
@@ -43,7 +43,7 @@ class Simulated:
         """The device for which QNDM's circuits and gates are counted."""
         self.knows_variances = self.hardware.noiseless and self._width <= MAX_WIRES
         self.samples_rivals = device is not None or self._width > MAX_WIRES
-        self._moments = cache(ExactMoments)
+        self._moments, self.covariances = cache(ExactMoments), true_covariances
         self._simulator = qndm_device(lightning, progress=False).backend_for({})
         self._exact_results = ExactResults(self._simulator.run_detectors)
 

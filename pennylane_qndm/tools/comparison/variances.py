@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
-from scipy.sparse import csc_array
+from scipy.sparse import block_diag, csc_array, csr_array
 
-from ...circuits.paulis.words import Word
+from ...circuits.paulis.words import Word, letter_table, product_phases
 from .baselines import Baseline, Group
 
 MAX_WIRES = 18
@@ -19,9 +20,6 @@ MAX_WIRES = 18
 # rounding and not a variance.
 _AMPLITUDES_AT_ONCE = 2**22
 _ROUNDING = 1e-13
-
-VariancesOf = Callable[[Baseline, Sequence[Group]], np.ndarray]
-"""Gives one shot's variance, summed over the outputs, by circuit (a row) and group (a column)."""
 
 
 class ExactMoments:
@@ -61,6 +59,26 @@ class ExactMoments:
 
 
 @qml.QueuingManager.stop_recording()
+def true_covariances(baseline: Baseline, groups: Sequence[Group]) -> Iterator[Any]:
+    """Yield for each circuit the covariances of each group's words, as blocks of a matrix."""
+    wires = list(dict.fromkeys(wire for tape in baseline.tapes for wire in tape.wires))
+    sizes = [len(group.words) for group in groups]
+    rows, columns = block_diag([np.ones((n, n)) for n in sizes], "coo").coords
+    letters = letter_table([word for group in groups for word in group.words], wires)[0]
+    # Commuting words have a real product. The words themselves come first in the table.
+    phases = np.append(np.zeros(len(letters)), product_phases(letters[rows], letters[columns]))
+    table = np.vstack([letters, letters[rows] ^ letters[columns]])
+    x, z = (part @ (1 << np.arange(len(wires))[::-1]) for part in (table & 1, table >> 1))
+    distinct, places = np.unique(x << len(wires) | z, return_inverse=True)
+    step = max(1, _AMPLITUDES_AT_ONCE // max(2 ** len(wires), len(distinct) // 4))
+    for start in range(0, len(baseline.tapes), step):
+        states = _States(baseline.tapes[start : start + step], wires)
+        for own in states.means(*np.divmod(distinct, 2 ** len(wires))).T:
+            means, products = np.split(own[places] * (1 - phases), [len(letters)])
+            yield csr_array((products - means[rows] * means[columns], (rows, columns)))
+
+
+@qml.QueuingManager.stop_recording()
 def exact_means(baseline: Baseline, groups: Sequence[Group]) -> np.ndarray:
     """Return only the ``means`` of ``ExactMoments``, for parameter shift at any width."""
     if not groups:
@@ -80,7 +98,18 @@ class _States:
         device = qml.device("lightning.qubit", wires=wires)
         vectors = np.stack(qml.execute(states, device, interface=None), axis=1)
         self.occupied = np.flatnonzero(vectors.any(axis=1))
-        self.amplitudes = vectors[self.occupied]
+        self._vectors, self.amplitudes = vectors, vectors[self.occupied]
+
+    def means(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The mean of each word (a row), from the masks of its X and Z parts, sorted by X."""
+        means = []
+        for own in np.split(np.arange(len(x)), np.flatnonzero(np.diff(x)) + 1):
+            products = self._vectors[self.occupied ^ x[own[0]]].conj() * self.amplitudes
+            rows = products.any(axis=1)
+            signs = 1.0 - 2 * (np.bitwise_count(z[own, None] & self.occupied[rows]) & 1)
+            sums = (signs @ products[rows].view(float)).view(complex)
+            means.append((1j ** np.bitwise_count(x[own] & z[own])[:, None] * sums).real)
+        return np.vstack(means)
 
     def times(self, terms: Iterable[tuple[Word, float]]) -> np.ndarray:
         """The whole vectors that a sum of words makes of the states."""
