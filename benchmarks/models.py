@@ -14,7 +14,8 @@ import pennylane as qml
 from pennylane_qndm import estimate_gradient
 from pennylane_qndm.frontend.transforms.tracing import tracer
 from pennylane_qndm.tools.optimizers.descent import Descent
-from pennylane_qndm.tools.optimizers.minimizing import VALUE_SHARE
+from pennylane_qndm.tools.optimizers.probes import is_within
+from pennylane_qndm.tools.optimizers.runs import VALUE_SHARE
 
 from .everyday import Instance
 from .landscapes import Landscape
@@ -170,6 +171,19 @@ def minimized(
     descents = [Descent(x, scales, BUDGETS[0], model.labels is None) for x in starts]
     spent, steps = np.zeros((2, len(starts)))
     effort, live = (1 - VALUE_SHARE) * total / model.price, range(len(starts))
+    next_checks = np.zeros(len(starts))
+
+    def has_converged(k: int) -> bool:
+        def measure(x: np.ndarray, budget: int) -> Any:
+            spent[k] += budget
+            return [part[0] for part in model.measured(x[None], np.array([budget]), rng)]
+
+        so_far = descents[k].budgets.sum()
+        if so_far < next_checks[k] or descents[k].likely_gain() >= tolerance:
+            return False
+        next_checks[k] = 2 * so_far
+        return is_within(descents[k], measure, tolerance)
+
     while budgets := {
         k: b for k in live if (b := descents[k].next_budget(effort - spent[k], tolerance))
     }:
@@ -179,5 +193,5 @@ def minimized(
             descents[k].tell(gradient, errors)
             spent[k] += budget
             steps[k] += 1
-        live = [k for k in budgets if not (tolerance and descents[k].likely_gain() < tolerance)]
+        live = [k for k in budgets if not (tolerance and has_converged(k))]
     return np.array([descent.answer() for descent in descents]), steps, spent * model.price

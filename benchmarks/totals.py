@@ -15,31 +15,76 @@ import scipy.optimize
 from pennylane_qndm import minimize
 
 from . import problems, trainees
+from .baselines import baseline
 from .models import BUDGETS, minimized, momentum_descent
+from .replay import Replay
 from .trainees import OTHERS, TUNING, Trainee
 
 Row = dict[str, Any]
 
 trainee = cache(trainees.trainee)
 
-# Totals, with the number of seeds. A training of H₆ takes ten minutes.
+# Totals, with the number of seeds.
 SAMPLED = (
-    ("H4 excitations", 170_000, 9),
-    ("H4 excitations", 400_000, 9),
-    ("LiH excitations", 2_500_000, 3),
-    ("H6 excitations", 2_500_000, 3),
+    ("H4 excitations", 60_000, 9),
+    ("H4 excitations", 130_000, 9),
+    ("LiH excitations", 500_000, 3),
+    ("LiH excitations", 1_000_000, 3),
+    ("H6 excitations", 1_500_000, 3),
 )
+WITH_A_PRECISION = (
+    ("H4 excitations", 1_000_000, 5),
+    ("LiH excitations", 1_400_000, 3),
+    ("H6 excitations", 3_300_000, 3),
+)
+STRETCHED = ("H4-stretched excitations", 400_000, 5), ("H6-stretched excitations", 2_500_000, 1)
 # The totals of the modelled tables are these sums of budgets, times the price of a step.
 EFFORTS = (10_000, 300_000)
 STEPS, STEP_SIZES, MOMENTA = (12, 25, 50, 100, 200), (0.01, 0.03, 0.1, 0.2, 0.4, 0.8), (0, 0.6, 0.9)
 
 
-def molecules(cases: Iterable[tuple[str, int, int]] = SAMPLED) -> Iterable[Row]:
+def energies(names: Iterable[str] = trainees.MOLECULES, budget: int = 10**6) -> Iterable[Row]:
+    """Shots × squared error of the energy at the minimum, beside the expert's."""
+    for name in names:
+        problem = trainee(name)
+        tape = qml.tape.make_qscript(problem.instance.circuit)(problem.minimum.x)
+        found = Replay(tape, [()], [problem.minimum.fun]).accuracy(budget, 4, mode="auto")
+        yield {
+            "problem": name,
+            "cost": budget * found.squared_error,
+            "by its error bar": budget * np.mean(found.claimed**2),
+            "expert shift": baseline([tape], lambda results: results[0]).expert,
+        }
+
+
+def perturbative(problem: Trainee) -> np.ndarray:
+    """Each angle's own Newton step from Hartree-Fock, which is second-order perturbation theory."""
+    x = problem.instance.x
+    slopes = problem.exact(x[None])[1][0]
+    curvatures = (np.diag(problem.exact(x + 1e-4 * np.eye(len(x)))[1]) - slopes) / 1e-4
+    angles = -np.arctan2(slopes, curvatures)
+    return np.where(abs(slopes) > 1e-6, angles, 0)
+
+
+def with_a_precision() -> Iterable[Row]:
+    return molecules(WITH_A_PRECISION, precision=1e-3)
+
+
+def stretched() -> Iterable[Row]:
+    for case in STRETCHED:
+        for name, start in ("Hartree-Fock", None), ("perturbative", perturbative(trainee(case[0]))):
+            yield {"start": name, **next(iter(molecules([case], start)))}
+
+
+def molecules(
+    cases: Iterable[tuple[str, int, int]] = SAMPLED, start: Any = None, **settings: Any
+) -> Iterable[Row]:
     """Every shot is sampled."""
     for name, total, seeds in cases:
         problem, runs = trainee(name), []
         for seed in range(seeds):
-            result = minimize(problem.instance.qnode(seed), problem.instance.x, total_shots=total)
+            x0 = problem.instance.x if start is None else start
+            result = minimize(problem.instance.qnode(seed), x0, total_shots=total, **settings)
             (gap,) = problem.gaps(result.x[None])
             miss = (result.fun - problem.minimum.fun - gap) / result.standard_error
             runs.append((1e3 * gap, result.nit, result.circuits, 1e3 * result.standard_error, miss))
@@ -155,7 +200,7 @@ def on_a_chip(seeds: int = 5) -> Iterable[Row]:
 
 
 def tolerances(names: Iterable[str] = (*OTHERS, "H4 excitations")) -> Iterable[Row]:
-    """A stop is premature if BFGS on exact values gains more than the tolerance from there."""
+    """What BFGS on exact values still gains after an early stop."""
     for name in names:
         problem, stops = trainee(name), []
         total, height = 10**7 * problem.model.price, np.median(problem.gaps(problem.starts))
@@ -172,7 +217,8 @@ def tolerances(names: Iterable[str] = (*OTHERS, "H4 excitations")) -> Iterable[R
             "problem": name,
             "runs": 2 * len(problem.starts),
             "early stops": len(stops),
-            "premature": int(np.sum(np.array(stops) > 1)),
-            "median gain left, over the tolerance": np.median(stops),
-            "most gain left, over the tolerance": max(stops),
+            "over one tolerance": int(np.sum(np.array(stops) > 1)),
+            "over three": int(np.sum(np.array(stops) > 3)),
+            "median gain left, over the tolerance": np.median(stops or [0]),
+            "most gain left, over the tolerance": max(stops, default=0),
         }

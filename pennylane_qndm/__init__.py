@@ -28,7 +28,6 @@ from .frontend.transforms.public import (
 from .options import QNDMOptions
 from .tools.comparison.entry import compare
 from .tools.error_bars import (
-    estimate_expval,
     estimate_gradient,
     estimate_hessian,
     estimate_metric_tensor,
@@ -36,6 +35,7 @@ from .tools.error_bars import (
 from .tools.optimizers.minimizing import minimize
 from .tools.optimizers.newton import NewtonOptimizer
 from .tools.resources import estimate_resources
+from .tools.values import estimate_expval
 
 __version__ = "0.4.0"
 

@@ -179,7 +179,9 @@ class Submitter:
                 # It counts first, since a job that fails may still be billed.
                 meter.count([costs[place] for place in places])
                 send = partial(self._run_and_log, job, ours)
+                meter.is_running = True
                 answers = self.journal.run([entries[place] for place in places], self.device, send)
+                meter.is_running = False
                 results.update(zip(places, answers, strict=True))
                 self.progress.advance(len(job) / len(circuits))
         return tuple(results[place] for place in range(len(circuits)))

@@ -43,6 +43,8 @@ class Meter:
     circuits: int = 0
     prepaid: int = 0
     """Shots that are already counted, and that the journal may yet replay."""
+    is_running: bool = False
+    """Whether a job is under way. It stays so if the job fails."""
 
     def admit(self, batch: Sequence[Cost]) -> None:
         """Raise unless the whole batch fits under the limit."""

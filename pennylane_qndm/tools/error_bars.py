@@ -1,30 +1,31 @@
-"""Values, derivatives and the metric with their standard errors, and what they cost."""
+"""Derivatives and the metric with their standard errors, and what they cost."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import cycle
 from typing import Any, Unpack
 
 import numpy as np
+import optree
 import pennylane as qml
 
 from ..circuits.structure import Derivative
 from ..compiler.metric import Metric
 from ..compiler.outputs import Outputs
 from ..compiler.plans import Plan
-from ..compiler.tapes.measurements import is_mean
-from ..compiler.tapes.parameters import APPROXIMATIONS, metric_pairs, of_order, squeeze
-from ..errors import OptionError, UnsupportedError
+from ..compiler.tapes.parameters import APPROXIMATIONS, metric_pairs, of_order
+from ..devices.meter import Cost, Meter
+from ..errors import UnsupportedError
 from ..frontend.autodiff.backend import Backend
-from ..frontend.autodiff.forward import value_plan
-from ..frontend.transforms.jacobians import map_leaves
-from ..frontend.transforms.tracing import Traced, plain_circuit, tracer, with_qndm
-from ..options import QNDMOptions, parse_choice
+from ..frontend.transforms.jacobians import Call
+from ..frontend.transforms.tracing import Traced, tracer
+from ..options import Options, QNDMOptions, parse_choice, parse_indices
 from ..protocols.estimation.estimates import Estimate, noise_norm
+from .costs import CostFunction
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,7 +50,7 @@ class ExpvalEstimate:
 @dataclass(frozen=True, repr=False)
 class GradientEstimate(ExpvalEstimate):
     strengths: tuple[tuple[float, ...], ...]
-    """For each trainable gate parameter, the λ of every detector circuit that it took."""
+    """For each trainable gate parameter, the λ of its detector circuits. A cost lists none."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,6 +60,8 @@ class MatrixEstimate(ExpvalEstimate):
 
 
 def _text(nested: Any, digits: int) -> str:
+    if isinstance(nested, dict):
+        return f"{{{', '.join(f'{key!r}: {_text(x, digits)}' for key, x in nested.items())}}}"
     if isinstance(nested, tuple | list):
         return f"({', '.join(_text(part, digits) for part in nested)})"
     numbers: Any = {"all": f"{{:.{digits}g}}".format}
@@ -66,14 +69,15 @@ def _text(nested: Any, digits: int) -> str:
 
 
 def estimate_gradient(
-    qnode: qml.QNode, *, argnums: int | Sequence[int] | None = None, **options: Unpack[QNDMOptions]
+    qnode: Callable, *, argnums: int | Sequence[int] | None = None, **options: Unpack[QNDMOptions]
 ) -> Callable[..., GradientEstimate]:
-    """Measure the gradient of a QNode with error bars.
+    """Measure the gradient of a QNode or a cost with error bars.
 
     Args:
-        qnode: A QNode. Its shots, or the option ``budget``, are spent on each gate parameter.
-        argnums: The arguments to differentiate. By default, those that require a gradient, or else
-            the first.
+        qnode: A QNode, or a function that calls QNodes and returns one number. A QNode's shots, or
+            the option ``budget``, are spent on each gate parameter.
+        argnums: The arguments to differentiate, which may be pytrees. By default, those that
+            require a gradient, or else the first.
         **options: The options of QNDM, over any that the QNode has.
 
     Returns:
@@ -94,6 +98,9 @@ def estimate_gradient(
         >>> print(f"{result.value:.1f} ± {result.standard_error:.2f} from {result.shots} shots")
         -0.5 ± 0.01 from 10000 shots
     """
+    if not isinstance(qnode, qml.QNode):
+        positions = None if argnums is None else parse_indices("argnums", argnums)
+        return partial(_gradient_of_a_cost, as_cost(qnode, dict(options)), positions)
     trace = tracer(qnode, argnums, dict(options))
 
     def estimate(*args: Any, **kwargs: Any) -> GradientEstimate:
@@ -106,6 +113,28 @@ def estimate_gradient(
         return GradientEstimate(**fields, strengths=strengths)
 
     return estimate
+
+
+def as_cost(function: Callable, options: dict[str, Any]) -> CostFunction:
+    if not callable(function):
+        raise UnsupportedError(f"Expected a QNode, or a function that calls one, not {function!r}.")
+    Options.parse(options, complete=False)
+    return CostFunction(function, lambda own: own | options)
+
+
+def _gradient_of_a_cost(
+    cost: CostFunction, argnums: Any, /, *args: Any, **kwargs: Any
+) -> GradientEstimate:
+    cost.found_dry(call := Call.of(args, kwargs, argnums))
+    found, ends = (
+        cost.measured(call, 1, meter := Meter()),
+        np.cumsum([*map(math.prod, call.shapes)]),
+    )
+    value, errors, bias = (
+        call.nested([*map(np.reshape, np.split(x, ends[:-1]), call.shapes)])
+        for x in (found.value, found.standard_error, found.likely_bias)
+    )
+    return GradientEstimate(value, errors, meter.circuits, meter.shots, bias, ())
 
 
 def estimate_hessian(
@@ -197,7 +226,7 @@ def _by_arguments(traced: Traced, order: int, chains: dict[Plan, list[Any]]) -> 
     acts. A result of this ``order`` has the output's axes, and then the argument's that many times.
     """
     first = next(iter(chains))
-    circuits, shots = _run(traced.backend, *chains)
+    circuits, shots = run_plans(traced.backend, *chains)
 
     @cache
     def block(argument: int, output: int, copy: int) -> np.ndarray:
@@ -215,7 +244,7 @@ def _by_arguments(traced: Traced, order: int, chains: dict[Plan, list[Any]]) -> 
 
     def nested(row: int) -> Any:
         arguments = range(len(traced.call.shapes))
-        return first.nested(lambda *at: squeeze([block(k, *at)[row] for k in arguments]))
+        return first.nested(lambda *at: traced.call.nested([block(k, *at)[row] for k in arguments]))
 
     fields = {name: nested(row) for row, name in enumerate(("value", "standard_error", "bias"))}
     return {**fields, "circuits": circuits, "shots": shots}
@@ -229,66 +258,11 @@ def _matrices(traced: Traced, chains: dict[Plan, list[Any]]) -> MatrixEstimate:
         samples = np.shape(errors)[: np.ndim(errors) - 2 * len(shape)]
         return np.reshape([*map(noise_norm, errors.reshape(-1, size, size))], samples)[()]
 
-    return MatrixEstimate(**fields, error_norm=map_leaves(norms, fields["standard_error"]))
+    return MatrixEstimate(**fields, error_norm=optree.tree_map(norms, fields["standard_error"]))
 
 
-def estimate_expval(
-    qnode: qml.QNode, **options: Unpack[QNDMOptions]
-) -> Callable[..., ExpvalEstimate]:
-    """Measure the expectation values of a QNode with error bars.
-
-    They are measured as the option ``forward_budget`` has the forward pass measured.
-
-    Args:
-        qnode: A QNode that returns only expectation values. The option ``forward_budget``, or else
-            its shots, is the total that is spent on each.
-        **options: The options of QNDM, over any that the QNode has.
-
-    Returns:
-        A function of the QNode's arguments. Its result has ``value`` and ``standard_error``, each
-        nested as the QNode's own result is, and the ``circuits`` and ``shots`` that they took.
-
-    Raises:
-        OptionError: If an option cannot work, or there are no shots to spend.
-        UnsupportedError: If the QNode returns anything else, or runs several circuits for a call.
-
-    Example:
-        >>> @qml.qnode(qml.device("default.qubit", seed=1))
-        ... def circuit(x):
-        ...     qml.RY(x, 0)
-        ...     return qml.expval(qml.Z(0) + qml.X(0))
-        >>> result = estimate_expval(circuit, forward_budget=10_000)(0.8)
-        >>> print(f"{result.value:.1f} ± {result.standard_error:.2f} from {result.shots} shots")
-        1.4 ± 0.01 from 10000 shots
-    """
-    copied = with_qndm(qnode, dict(options))
-
-    def estimate(*args: Any, **kwargs: Any) -> ExpvalEstimate:
-        tape = plain_circuit(copied, args, kwargs)
-        if not all(map(is_mean, tape.measurements)):
-            raise UnsupportedError("estimate_expval needs a QNode that returns only qml.expval.")
-        backend = copied.device.backend_for(copied.execute_kwargs, [tape])
-        if not (backend.options.forward_budget or tape.shots):
-            raise OptionError(
-                "estimate_expval needs shots. Set them, or the option forward_budget."
-            )
-        plan: Any = value_plan(tape, backend.options, backend.info)
-        circuits, shots = _run(backend, plan)
-
-        sums = cache(lambda output, copy: plan.sums([()], np.eye(1), output, copy))
-        return ExpvalEstimate(
-            value=plan.nested(lambda *at: sums(*at).value[0]),
-            standard_error=plan.nested(lambda *at: sums(*at).standard_error[0]),
-            circuits=circuits,
-            shots=shots,
-            bias=plan.nested(lambda *at: sums(*at).likely_bias[0]),
-        )
-
-    return estimate
-
-
-def _run(backend: Backend, *plans: Plan) -> tuple[int, int]:
+def run_plans(backend: Backend, *plans: Plan) -> Cost:
     """The circuits and shots that it took. A broadcast circuit counts once for each sample."""
     sent = [(c.batch_size or 1, c.shots.total_shots or 0) for c in backend.run(*plans)]
     circuits, shots = sum(samples for samples, _ in sent), sum(map(math.prod, sent))
-    return backend.info.runs * circuits, backend.info.runs * shots
+    return Cost(backend.info.runs * circuits, backend.info.runs * shots)

@@ -88,10 +88,8 @@ class Words:
             pooled += spare.sum() * np.divide(norms, sum(norms)) - spare
         shares = {d: x / len(group) for group, x in zip(groups, pooled, strict=True) for d in group}
         division = divided(setting, tasks, shares)
-        # Among excitations the words of a group cancel in a force, and a split would undo that.
-        if not setting.shots or len(tasks) < 2 or setting.circuit.has_only_excitations:
-            return division
-        return self._overlapping(setting, division, words)
+        is_alone = not setting.shots or len(tasks) < 2
+        return division if is_alone else self._overlapping(setting, division, words)
 
     def _overlapping(
         self, setting: Setting, division: Division, words: dict[Derivative, Word]

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Number
 from typing import Any
 
 import autograd.extend
 import numpy as np
+import optree
 import pennylane as qml
 from autograd.builtins import SequenceBox
 
 from ...errors import OptionError, UnsupportedError
 from ...frameworks import is_traced
+
+_WITH_GRADIENT = {"requires_grad": True}
 
 
 @dataclass(frozen=True)
@@ -113,20 +117,34 @@ def side_by_side(blocks: Sequence[Any]) -> Any:
     return qml.math.concatenate([qml.math.reshape(block, (rows, -1)) for block in blocks], axis=1)
 
 
-def _trainable(value: Any, framework: str) -> Any:
-    """Return an argument in a form that the framework can differentiate."""
-    if framework == "torch":
-        return value if value.requires_grad else value.detach().requires_grad_()
-    if framework == "jax" or is_traced(value):
-        return value
-    if isinstance(value, Mapping) or qml.math.get_deep_interface(value) in ("jax", "torch"):
-        raise UnsupportedError(
-            "This call cannot differentiate a dict or a list of tensors. Pass arrays, or use "
-            "diff_method='qndm'."
-        )
-    return qml.numpy.array(
-        value, dtype=np.result_type(np.asarray(value), float), requires_grad=True
+def _is_list_of_numbers(value: Any) -> bool:
+    """Such a list stands for one array, as it does in SciPy."""
+    return type(value) is list and all(
+        _is_list_of_numbers(x) or (isinstance(x, Number | np.ndarray) and not qml.math.ndim(x))
+        for x in value
     )
+
+
+def arrays_of(tree: Any) -> tuple[list[Any], Any]:
+    """Return the numbers and arrays in a user's pytree, and its structure."""
+    return optree.tree_flatten(tree, is_leaf=_is_list_of_numbers)
+
+
+def _trainable(value: Any, framework: str) -> Any:
+    """Return an array in a form that the framework can differentiate."""
+    if is_traced(value):
+        return value
+    if (own := qml.math.get_deep_interface(value)) == framework == "torch":
+        return value if value.requires_grad else value.detach().requires_grad_()
+    if own == framework == "jax":
+        return value
+    if own in ("jax", "torch") or (array := np.asarray(value)).dtype.kind not in "biufc":
+        raise UnsupportedError(
+            f"This call cannot differentiate {type(value).__name__}. Pass numbers and arrays of "
+            "one framework, alone or in tuples, lists and dicts."
+        )
+    array = array.astype(np.result_type(array, float))
+    return qml.math.array(array, like=framework, **{} if framework == "jax" else _WITH_GRADIENT)
 
 
 @dataclass(frozen=True)
@@ -137,6 +155,9 @@ class Call:
     kwargs: dict[str, Any]
     positions: tuple[int, ...]
     framework: Framework
+    values: tuple[Any, ...]
+    """The arrays in the differentiated arguments, each of which may be a pytree."""
+    structure: Any
 
     @classmethod
     def of(
@@ -145,9 +166,8 @@ class Call:
         """Find the arguments to differentiate, and their framework.
 
         They are ``argnums`` if that is given, and otherwise those that require a gradient, as in
-        PennyLane. JAX and NumPy do not mark any, so there the default is the first argument.
+        PennyLane. JAX, NumPy and pytrees mark none, so there the default is the first argument.
         """
-        args = list(args)
         interfaces = [qml.math.get_interface(x) for x in args]
         marked = [
             i
@@ -160,16 +180,12 @@ class Call:
             raise OptionError(
                 f"argnums={positions}, but the QNode was given {len(args)} arguments."
             )
-        name = next(
-            (n for n in ("jax", "torch") if any(interfaces[i] == n for i in positions)), "autograd"
-        )
-        for i in positions:
-            args[i] = _trainable(args[i], name)
-        return cls(tuple(args), kwargs, tuple(positions), Framework(name))
-
-    @property
-    def values(self) -> tuple[Any, ...]:
-        return tuple(self.args[i] for i in self.positions)
+        arrays, structure = arrays_of(tuple(args[i] for i in positions))
+        used = set(map(qml.math.get_interface, arrays))
+        name = next((n for n in ("jax", "torch") if n in used), "autograd")
+        values = tuple(_trainable(x, name) for x in arrays)
+        call = cls(tuple(args), kwargs, tuple(positions), Framework(name), values, structure)
+        return replace(call, args=tuple(call.args_at(values)))
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
@@ -177,5 +193,10 @@ class Call:
 
     def args_at(self, values: Sequence[Any]) -> list[Any]:
         """Return all the positional arguments, with ``values`` for the differentiated ones."""
-        replaced = dict(zip(self.positions, values, strict=True))
+        replaced = dict(zip(self.positions, self.structure.unflatten(values), strict=True))
         return [replaced.get(i, x) for i, x in enumerate(self.args)]
+
+    def nested(self, blocks: Sequence[Any]) -> Any:
+        """Return a block for each array, in the structure of the differentiated arguments."""
+        trees = self.structure.unflatten(blocks)
+        return trees[0] if len(trees) == 1 else trees

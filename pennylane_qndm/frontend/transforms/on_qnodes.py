@@ -68,7 +68,7 @@ def _hessian_selection(qnode: qml.QNode, call: Call, argnum: Any, is_last_order:
     left_out = frozenset(hessian_pairs(traced.tape, None))
     left_out -= frozenset(hessian_pairs(traced.tape, argnum))
     if is_last_order and not traced.is_differentiated:
-        if len(call.positions) > 1:
+        if len(call.values) > 1:
             left_out |= traced.pairs_apart(whole_arguments=True)
         # The gradient enters the Hessian only through nonlinear classical processing.
         if lowest_order and traced.is_linear():
@@ -113,7 +113,7 @@ def _derivative(qnode: qml.QNode, call: Call, order: int) -> Any:
         rows = slice(start, start + math.prod(shape))
         start = rows.stop
         arguments = zip(spans, call.shapes, strict=True)
-        return squeeze(
+        return call.nested(
             [
                 qml.math.reshape(table[rows, *[span] * order], shape + argument_shape * order)
                 for span, argument_shape in arguments

@@ -63,12 +63,17 @@ class CostDerivatives(Tracer):
         prepare: Callable[[qml.QNode, Selection], qml.QNode],
         selection: Selection = EVERYTHING,
         order: int = 1,
+        results: Sequence[np.ndarray] = (),
     ) -> None:
-        """``prepare`` returns the QNode to run for each that the cost calls, given a selection."""
+        """``prepare`` returns the QNode to run for each that the cost calls, given a selection.
+
+        A dry run takes ``results`` for those of its QNodes, in turn, and makes up any others.
+        """
+        self._given, self.results = results, list[np.ndarray]()
         self._cost, self.call, self._prepare, self._selection = cost, call, prepare, selection
         self._requests: dict[Request, tuple[qml.QNode, dict[int, QuantumScript]]] = {}
         self._cotangents: dict[Request, np.ndarray] = {}
-        with np.errstate(**{"all": "ignore"} if selection.is_dry else {}):  # type: ignore[arg-type]
+        with np.errstate(all="ignore"):  # the callers look for what is not finite
             if order == 1:
                 gradient = self._gradient(call.values, graph=False)
             else:
@@ -78,12 +83,16 @@ class CostDerivatives(Tracer):
         self.value, self.gradient = in_numpy(self.vector)[0], in_numpy(gradient)
         self.circuits = [c for request in self._requests for c in self._dependences(request)]
 
+    def replayed(self, results: Sequence[np.ndarray], order: int = 1) -> CostDerivatives:
+        """Return the cost with its QNodes held at these results. No circuit runs."""
+        return CostDerivatives(self._cost, self.call, self._prepare, DRY_RUN, order, results)
+
     def _gradient(self, values: tuple[Any, ...], graph: bool) -> Any:
         self.trace(values, graph)
         return self.pulled_back(np.eye(1, qml.math.shape(self.vector)[0])[0])
 
     def follow(self, values: tuple[Any, ...], zero: Any) -> tuple[Any, Sequence[Any]]:
-        framework = self.call.framework
+        framework, given, self.results = self.call.framework, iter(self._given), []
 
         def watch(qnode: qml.QNode, request: Request, value: Any) -> Any:
             opened = request.opened
@@ -96,7 +105,11 @@ class CostDerivatives(Tracer):
             self._requests[request] = qnode, opened.bind(numbers, range(len(opened.tapes)))
             # The zero makes the result traced even if the circuit is constant.
             value = value if is_active(value) else qml.math.convert_like(value, zero)
-            value = value + zero + MADE_UP_RESULT * self._selection.is_dry
+            value = value + zero
+            if self._selection.is_dry:
+                made_up = next(given, np.full(request.size, MADE_UP_RESULT))
+                value = value + framework.constant(np.resize(made_up, request.size), value)
+            self.results.append(in_numpy(qml.math.detach(value)))
             return framework.tapped(value, partial(self._keep_cotangent, request))
 
         def run(original: Callable, qnode: qml.QNode, /, *args: Any, **kwargs: Any) -> Any:
@@ -158,10 +171,10 @@ class CostDerivatives(Tracer):
         Those of lower orders count as exact. A value has errors only under ``forward_budget``.
         """
         size = len(self.gradient) ** order
-        noise, bias = np.zeros((2, size))
+        noise, further, bias = np.zeros((3, size))
         for circuit in self.circuits:
             if not order:
-                noise = np.hypot(noise, np.abs(circuit.weights) @ _resolutions(circuit.tape))
+                further = np.hypot(further, np.abs(circuit.weights) @ _resolutions(circuit.tape))
             for plan, rows in circuit.plans:
                 if len(plan.derivatives[0]) != order or not any(plan.budgets):
                     continue
@@ -170,10 +183,12 @@ class CostDerivatives(Tracer):
                 for copy, output in product(range(len(plan.budgets)), range(len(plan.shapes))):
                     part = plan.by_arguments(*chain, output, copy)
                     own, weights = np.split(weights, [part.value[0].size])
-                    scatter = np.hypot.reduce(part.scatter.reshape(size, -1) * abs(own), axis=1)
-                    noise = np.hypot(noise, scatter)
+                    noise, further = (
+                        np.hypot(total, np.hypot.reduce(x.reshape(size, -1) * abs(own), axis=1))
+                        for total, x in zip((noise, further), part.two_scatters, strict=True)
+                    )
                     bias += part.likely_bias.reshape(size, -1) @ abs(own)
-        return Estimate(np.zeros(size), noise, bias=bias)
+        return Estimate(np.zeros(size), noise, bias=bias, further_noise=further)
 
 
 def _resolutions(tape: QuantumScript) -> np.ndarray:

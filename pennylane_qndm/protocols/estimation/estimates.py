@@ -114,6 +114,13 @@ class Estimate:
         return _in_quadrature(self.value, self.noise, self.further_noise, *shared)
 
     @property
+    def two_scatters(self) -> tuple[np.ndarray, np.ndarray]:
+        """The scatter without ``further_noise``, and that alone."""
+        return replace(self, further_noise=0.0).scatter, _in_quadrature(
+            self.value, self.further_noise
+        )
+
+    @property
     def likely_bias(self) -> np.ndarray:
         """The part of the error that repeats do not average away."""
         return _in_quadrature(self.value, self.bias, self.loss, self.drift)

@@ -3,56 +3,45 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from numbers import Real
 from typing import Any, Unpack
 
 import numpy as np
 import pennylane as qml
 from scipy.optimize import OptimizeResult
 
-from ...devices.meter import Meter, OutOfShotsError
 from ...errors import OptionError, QNDMWarning, UnsupportedError
+from ...frontend.transforms.jacobians import arrays_of
 from ...options import Options, QNDMOptions, parse_count
 from ...progress import Progress
-from .descent import FEWEST_STEPS, Descent
+from ..precision import check_positive
 from .priced_costs import PricedCost
+from .runs import Run, Step
 
-# The last value's share of the shots. It raises the noise of the training by half as much.
-VALUE_SHARE = 0.05
-# A device that needs equal shots rounds them, so a price can be off by a few.
-_MARGIN = 1.02
-
-
-@dataclass(frozen=True)
-class Step:
-    """One step of ``minimize``. Its arrays have the shape of ``x0``."""
-
-    x: Any
-    """The best point after this step."""
-    gradient: np.ndarray
-    """The gradient that the step measured, at a trial point near the previous best."""
-    standard_error: np.ndarray
-    """That of the gradient. For a loss, it takes the QNodes' outputs as exact."""
-    budget: int
-    shots: int
-    """All that the run has spent so far."""
+# The last is SciPy's own status for it.
+_FINISHED, _CUT_SHORT, _NOT_FINITE, _STOPPED_BY_THE_CALLBACK = 0, 1, 2, 99
 
 
 class MinimizeResult(OptimizeResult):
     """A SciPy result.
 
     Attributes:
-        x: The best point, in the shape and the framework of ``x0``.
-        fun: The cost, measured afresh at ``x``. It is NaN if the run was cut short.
+        x: The best point, in the structure and the framework of ``x0``.
+        fun: The cost, measured afresh at ``x``. With ``batches`` it is the mean over all of them.
+            It is NaN if the run was cut short.
         standard_error: That of ``fun``.
+        jac: The mean of the last gradients, which were measured near ``x``.
         shots: All that were spent, including those of a job that failed.
         circuits: Likewise.
         history: A ``Step`` for each of the ``nit`` steps.
-        success: False if an interrupt or an error cut the run short. That is then in ``error``.
+        nfev: How often the cost was measured.
+        njev: How often its gradient was.
+        status: 0 at a normal end, 1 if the run was cut short, 2 if no gradient or no last value
+            was finite, and 99 if the callback stopped it.
+        success: False if the status is 1 or 2. What cut the run short is in ``error``.
         message: Why the run ended.
     """
 
@@ -75,7 +64,7 @@ class MinimizeResult(OptimizeResult):
             ax = plt.subplots(layout="constrained")[1]
         shots = [step.shots for step in self.history]
         for name, style in ("gradient", ".-"), ("standard_error", "--"):
-            lengths = [np.linalg.norm(getattr(step, name)) for step in self.history]
+            lengths = [np.linalg.norm(_numbers(getattr(step, name))) for step in self.history]
             ax.loglog(shots, lengths, style, label=name.replace("_", " "))
         title = f"Last value: {self.fun:.5g} ± {self.standard_error:.2g}"
         ax.set(xlabel="shots spent", ylabel="length", title=title)
@@ -89,25 +78,35 @@ def minimize(
     *,
     total_shots: int,
     args: Sequence[Any] = (),
+    batches: Sequence[Any] | None = None,
     tolerance: float | None = None,
-    callback: Callable[[Step], Any] | None = None,
+    precision: float | None = None,
+    callback: Callable[..., Any] | None = None,
     **options: Unpack[QNDMOptions],
 ) -> MinimizeResult:
     """Find a local minimum with a total of shots, choosing the budgets and the steps on the way.
 
     It descends on QNDM's gradient with momentum, and answers with an average of its last points.
     A twentieth of the shots measures the cost there. An interrupt or a failed job ends the run with
-    a warning and a result. Pass that result as ``x0`` to go on from where it stopped.
+    a warning and a result. Any other error is raised, with that result as its attribute ``result``.
+    Pass the result as ``x0`` to go on from where it stopped.
 
     Args:
         cost: A QNode, or a function that calls QNodes in its own thread, that returns one number.
             The QNodes' shots and budgets are ignored, and they are not changed.
-        x0: The first argument of ``cost``, as one array of NumPy, autograd, JAX or Torch. Or an
-            earlier result, whose shots then count towards the total.
+        x0: The first argument of ``cost``: numbers and arrays of NumPy, autograd, JAX or Torch,
+            alone or in tuples, lists and dicts. A list of numbers counts as one array. Or an
+            earlier result: of the same cost, its shots count towards the total, and of another
+            it gives only the starting point.
         total_shots: The most shots to spend, on everything.
         args: Further arguments of ``cost``, which are not trained.
-        tolerance: Stop early once no more than this is likely to be gained, in the cost's units.
+        batches: Mini-batches. Each step passes the next as the last argument, going round again.
+        tolerance: Stop early once probes confirm that about this much is left to gain, in the
+            cost's units.
+        precision: Keep back the shots that ``fun`` needs for this standard error.
         callback: It is given each ``Step``, and may raise ``StopIteration`` to end the training.
+            If its one parameter is named ``intermediate_result``, it is given ``x`` and ``fun`` as
+            by SciPy, and each step pays for that value.
         **options: The options of QNDM, over any that a QNode or its device has. Here the defaults
             are ``mode="auto"`` and, in the modes that can use it, ``small_angles=True``.
 
@@ -116,9 +115,10 @@ def minimize(
         ``history`` and ``plot()``.
 
     Raises:
-        OptionError: If an option cannot work, or the total is too small. No shot is spent then.
+        OptionError: If an option cannot work, the total is too small, or the precision is out of
+            reach.
         UnsupportedError: If the cost is not one number, differs from call to call, or cannot be
-            differentiated, or ``x0`` is not one array of real numbers.
+            differentiated, or ``x0`` holds anything but real numbers.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit", seed=1))
@@ -131,135 +131,116 @@ def minimize(
     """
     total = parse_count("total_shots", total_shots, 1)
     earlier = x0 if isinstance(x0, MinimizeResult) else None
-    _check_settings(cost, args, tolerance, callback, dict(options))
-    priced = PricedCost(cost, _checked_start(earlier.x if earlier else x0), args, dict(options))
-    run = _Run(priced, total, earlier)
+    _check_settings(cost, args, batches, callback, dict(options))
+    check_positive("tolerance", tolerance)
+    check_positive("precision", precision)
+    _check_start(x0 := earlier.x if earlier else x0)
+    priced = PricedCost(cost, x0, args, dict(options), () if batches is None else batches)
+    state: Any = copy.deepcopy(earlier.get("state")) if earlier else None
+    is_same = state and len(state.start) == len(priced.start)
+    is_same = is_same and state.fingerprint == priced.fingerprint(state.start)
+    run = Run(priced, total, state if is_same else None, tolerance or 0.0, precision)
     try:
-        with Progress("minimize", "shots", priced.wants_progress) as progress:
-            message = run.train(tolerance or 0.0, callback, progress)
-            return run.result(message, *run.last_value())
-    except (Exception, KeyboardInterrupt) as error:
+        return _finished(run, priced, callback)
+    except BaseException as error:
         if not run.meter.shots:
             raise
         message = f"Cut short by {error!r}. To go on, pass this result as x0."
-        warnings.warn(f"minimize has no last value. {message}", QNDMWarning, stacklevel=2)
-        return run.result(message, error=error)
+        result = _result(run, priced, _CUT_SHORT, message, error=error)
+        has_failed = run.meter.is_running and isinstance(error, Exception)
+        if has_failed or isinstance(error, KeyboardInterrupt):
+            warnings.warn(f"minimize has no last value. {message}", QNDMWarning, stacklevel=2)
+            return result
+        vars(error)["result"] = result
+        error.add_note("The steps so far are in this error's result. To go on, pass that as x0.")
+        raise
 
 
 def _check_settings(
-    cost: Any, args: Any, tolerance: Any, callback: Any, options: dict[str, Any]
+    cost: Any, args: Any, batches: Any, callback: Any, options: dict[str, Any]
 ) -> None:
     if named := options.keys() & {"budget", "forward_budget", "shots"}:
         raise OptionError(f"minimize sets its own budgets from total_shots. Remove {min(named)}.")
     Options.parse(options, complete=False)
-    if not (tolerance is None or (isinstance(tolerance, Real) and 0 < float(tolerance) < math.inf)):
-        raise OptionError(f"tolerance must be a positive number or None, not {tolerance!r}.")
     if not callable(cost) or not (callback is None or callable(callback)):
         raise OptionError("cost and callback must be functions. Pass them without calling them.")
     if not isinstance(args, tuple | list):
         raise OptionError("args must be a tuple. For one further argument, write args=(data,).")
+    is_sequence = hasattr(batches, "__getitem__") and not isinstance(batches, dict | str)
+    if batches is not None and not (is_sequence and hasattr(batches, "__len__") and len(batches)):
+        raise OptionError("batches must be a sequence that is not empty. Pass list(batches).")
 
 
-def _checked_start(x0: Any) -> Any:
+def _numbers(tree: Any) -> np.ndarray:
+    arrays = (x if isinstance(x, list) else qml.math.detach(x) for x in arrays_of(tree)[0])
+    return np.hstack([np.ravel(qml.math.to_numpy(x)) for x in arrays])
+
+
+def _check_start(x0: Any) -> None:
     try:
-        x0 = x0 if hasattr(x0, "shape") else np.array(x0)
-        numbers = np.asarray(qml.math.to_numpy(qml.math.detach(x0)))
-    except (ValueError, TypeError, RuntimeError):  # ragged, or traced
+        numbers = _numbers(x0)
+    except (ValueError, TypeError, RuntimeError):  # ragged, empty or traced
         numbers = np.array([])
     if not (numbers.size and numbers.dtype.kind in "fiu" and np.isfinite(numbers).all()):
         raise UnsupportedError(
-            "x0 must be one array of finite real numbers, outside any autodiff or jit. Join "
-            "several arrays into one, and split it in the cost."
+            "x0 must hold finite real numbers, outside any autodiff or jit: arrays, or tuples, "
+            "lists and dicts of them. A list of numbers must make one array."
         )
-    return x0
 
 
-class _Run:
-    """The state of one call: its descent, its history and its bill."""
+def _finished(run: Run, cost: PricedCost, callback: Callable | None) -> MinimizeResult:
+    is_scipys = callback and set(inspect.signature(callback).parameters) == {"intermediate_result"}
 
-    def __init__(self, cost: PricedCost, total: int, earlier: MinimizeResult | None) -> None:
-        self._cost, self._total = cost, total
-        self._least_value = math.ceil(_MARGIN * cost.least_value)
-        self.meter = Meter(total - self._least_value)
-        self._history: list[Step] = []
-        self._descent = Descent(cost.start, cost.scales, cost.least_budget, cost.is_bare)
-        if earlier:
-            self.meter.shots, self.meter.circuits = earlier.shots, earlier.circuits
-            self._history, self._descent = list(earlier.history), copy.deepcopy(earlier.descent)
-        if earlier and not earlier.success:
-            self.meter.prepaid = earlier.shots - (self._history[-1].shots if self._history else 0)
-        steps = 0 if earlier else math.ceil(_MARGIN * FEWEST_STEPS * cost.least_step)
-        if total < (least := self.meter.shots + steps + self._least_value):
-            raise OptionError(
-                f"total_shots={total:,} is too small for this cost. The least that would do is "
-                f"total_shots={least:,}, and a precise answer takes many times that."
-            )
+    def after_a_step(step: Step) -> None:
+        if callback and is_scipys:
+            found = run.value(max(step.budget, cost.least_forward), len(run.state.history) - 1)
+            values = {"fun": found.value[0], "standard_error": found.standard_error[0]}
+            callback(intermediate_result=OptimizeResult(x=step.x, shots=run.meter.shots, **values))
+        elif callback:
+            callback(step)
 
-    def train(self, tolerance: float, callback: Callable | None, progress: Progress) -> str:
-        """Take steps until there is a reason to stop, and return that reason."""
-        descent, meter = self._descent, self.meter
-        end = min(meter.limit, (1 - VALUE_SHARE) * self._total)
-        price = max(self._cost.least_step, 1) / self._cost.least_budget
-        progress.start(self._total)
-        progress.advance(meter.shots / self._total)
-        while budget := descent.next_budget((end - meter.shots) / price, tolerance):
-            before, prepaid = meter.shots, meter.prepaid
-            try:
-                self._step(budget)
-            except OutOfShotsError:
-                break
-            # A step can be free, where the circuit shows that the gradient is zero.
-            price = (meter.shots - before + prepaid - meter.prepaid) / budget
-            meter.prepaid = 0
-            progress.advance((meter.shots - before) / self._total)
-            try:
-                if callback:
-                    callback(self._history[-1])
-            except StopIteration:
-                return "The callback stopped the training."
-            if not price:
-                return "No measurement can change the gradient."
-            if tolerance and descent.likely_gain() < tolerance:
-                return "No more than the tolerance is likely to be gained."
-        return "The shots are spent."
-
-    def _step(self, budget: int) -> None:
-        found = self._cost.gradient(self._descent.point, budget, self.meter)
-        gradient, errors = found.value, found.standard_error
-        if not np.isfinite([gradient, errors]).all():
-            raise UnsupportedError(
-                "The cost's gradient holds NaN or infinity. A sampled output can be exactly 0 or "
-                "±1, so keep it away from where a logarithm or a root fails."
-            )
-        self._descent.tell(gradient, found.scatter)
-        x = self._cost.shaped(self._descent.answer())
-        shape = qml.math.shape(x)
-        step = Step(x, gradient.reshape(shape), errors.reshape(shape), budget, self.meter.shots)
-        self._history.append(step)
-
-    def last_value(self) -> tuple[float, float]:
-        x, spent = self._descent.answer(), self.meter.shots
-        shots = min(self._total - spent, spent * VALUE_SHARE / (1 - VALUE_SHARE))
-        self.meter.limit = self._total
-        return self._cost.value(x, self._cost.value_budget(x, shots / _MARGIN), self.meter)
-
-    def result(
-        self,
-        message: str,
-        fun: float = math.nan,
-        standard_error: float = math.nan,
-        error: BaseException | None = None,
-    ) -> MinimizeResult:
-        return MinimizeResult(
-            x=self._cost.shaped(self._descent.answer()),
-            fun=fun,
-            standard_error=standard_error,
-            shots=self.meter.shots,
-            circuits=self.meter.circuits,
-            nit=len(self._history),
-            history=self._history,
-            success=error is None,
-            message=message,
-            error=error,
-            descent=self._descent,
+    with Progress("minimize", "shots", cost.wants_progress) as progress:
+        try:
+            status, message = _FINISHED, run.train(after_a_step, progress)
+        except StopIteration:
+            status, message = _STOPPED_BY_THE_CALLBACK, "The callback stopped the training."
+        found = run.last_value()
+    if not (np.isfinite(found.value).all() and (run.state.history or not run.state.gradients)):
+        status = _NOT_FINITE
+        message = (
+            "The cost or its gradient is NaN or infinite. A sampled output can be exactly 0 or ±1, "
+            "so keep it away from where a logarithm or a root fails."
         )
+    return _result(
+        run, cost, status, message, float(found.value[0]), float(found.standard_error[0])
+    )
+
+
+def _result(
+    run: Run,
+    cost: PricedCost,
+    status: int,
+    message: str,
+    fun: float = math.nan,
+    standard_error: float = math.nan,
+    error: BaseException | None = None,
+) -> MinimizeResult:
+    state, descent = run.state, run.state.descent
+    gradient = descent.settled()[1] if len(descent.budgets) else np.nan * cost.start
+    return MinimizeResult(
+        x=cost.shaped(descent.answer()),
+        fun=fun,
+        standard_error=standard_error,
+        jac=cost.shaped(gradient, as_given=False),
+        shots=run.meter.shots,
+        circuits=run.meter.circuits,
+        nit=len(state.history),
+        nfev=state.values,
+        njev=state.gradients,
+        history=state.history,
+        status=status,
+        success=status not in (_CUT_SHORT, _NOT_FINITE),
+        message=message,
+        error=error,
+        state=state,
+    )

@@ -120,7 +120,7 @@ class NewtonOptimizer:
             raise UnsupportedError("The cost's derivatives hold NaN or infinity. Check its inputs.")
         if not isinstance(objective_fn, qml.QNode) and gradient.any() and not hessian.any():
             raise UnsupportedError(f"The cost's Hessian is exactly zero. {REMEDY}")
-        errors = found.errors(2).noise.reshape(hessian.shape)
+        errors = found.errors(2).scatter.reshape(hessian.shape)
         noise = noise_norm(errors * np.eye(len(errors)) if self.diagonal else errors)
         curvatures, axes = believed_curvatures(hessian, noise, self.diagonal)
         checks = min(self.retries, 1) if noise else self.retries + bool(self.retries)

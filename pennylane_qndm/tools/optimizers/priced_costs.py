@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,152 +11,188 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from ...circuits.structure import Derivative
-from ...compiler.tapes.measurements import is_mean
 from ...devices.meter import Meter
-from ...errors import OptionError, UnsupportedError
-from ...frontend.autodiff.backend import EVERYTHING, Selection
-from ...frontend.transforms.jacobians import Call
+from ...devices.records.digests import Digests
+from ...errors import UnsupportedError
+from ...frontend.autodiff.backend import EVERYTHING
+from ...frontend.transforms.jacobians import Call, arrays_of
 from ...frontend.transforms.through_costs import DRY_RUN, CostDerivatives
-from ...frontend.transforms.tracing import with_qndm
 from ...options import MODES_WITH_SLICES
 from ...protocols.estimation.estimates import Estimate
+from ..costs import REPEATS, CostFunction, is_plain
+from ..precision import AMPLE_BUDGET, check_in_reach, least_budget
 from ..resources import Billed
-from ..stages import forward_shots
+from ..stages import forward_parts, forward_shots
 
-# The least budget is the first of these that the options and the device allow.
-_LEAST_BUDGETS = [30 * 2**doublings for doublings in range(12)]
 # Gates at angle zero are cheaper than they will ever be again, so prices are taken this far off.
 _ASIDE = 1e-3
-# An error bar from the scatter of this many values covers 93% at two standard errors.
-_REPEATS = 16
-
-
-class _OnlyValues(Selection):
-    def skips(self, derivative: Derivative) -> bool:
-        return bool(derivative)
+# The values that a nonlinear loss is differentiated at get this share of the derivatives' shots.
+# Set by the benchmark "models-tuning".
+_FORWARD_SHARE = 0.5
 
 
 class PricedCost:
-    """A cost as a function of one flat NumPy vector. Building it runs no circuit."""
+    """A cost as a function of one flat NumPy vector. Building it runs no circuit.
+
+    A ``batch`` is the number of a step. It chooses the mini-batch, if there are any.
+    """
 
     def __init__(
-        self, cost: Callable, x0: Any, args: Sequence[Any], options: dict[str, Any]
+        self,
+        cost: Callable,
+        x0: Any,
+        args: Sequence[Any],
+        options: dict[str, Any],
+        batches: Sequence[Any] = (),
     ) -> None:
-        self._cost, self._x0, self._args, self._options = cost, x0, args, options
-        self.start = np.array(qml.math.to_numpy(qml.math.detach(x0)), float).ravel()
-        self.wants_progress = True
+        self._cost, self._args, self._options, self.batches = cost, args, options, batches
+        self._leaves, self._structure = arrays_of(x0)
+        self._leaves = [x if hasattr(x, "shape") else np.array(x)[()] for x in self._leaves]
+        self.start = np.hstack(
+            [np.ravel(qml.math.to_numpy(qml.math.detach(x))) for x in self._leaves]
+        )
+        self.start, self.wants_progress, self.forward_factor = self.start.astype(float), True, 1.0
         # The gradient of a bare QNode does not depend on its output, so it needs no forward pass.
         self.is_bare = isinstance(cost, qml.QNode) and not cost.compile_pipeline
         aside = self.start + _ASIDE
-        here, again, nearby = (self._run(x, 1, DRY_RUN) for x in (self.start, self.start, aside))
-        if not any(circuit.tape.trainable_params for circuit in nearby.circuits):
+        here, nearby = (self._at(1).found_dry(self._call(x)) for x in (self.start, aside))
+        if not (parameters := max(len(c.tape.trainable_params) for c in nearby.circuits)):
             raise UnsupportedError(
                 "minimize found no QNode that depends on x0. Pass a QNode, or a function that "
                 "calls one in its own thread."
             )
-        if _fingerprint(here) != _fingerprint(again):
+        if _fingerprint(here) != self.fingerprint(self.start):
             raise UnsupportedError(
-                "The cost differs from call to call, so it has no one minimum. If it draws a batch "
-                "of data, draw that outside the cost."
+                "The cost differs from call to call, so it has no one minimum. If it draws "
+                "mini-batches, draw them beforehand and pass them as batches."
             )
         # The rate of a nonlinear angle can be near zero here, and large a step away.
         rates = _turning_rates(nearby)
         is_linear = np.isclose(rates, _turning_rates(here), rtol=1e-5, atol=0) & (rates > 0)
         self.scales = np.where(is_linear, rates, np.fmax(rates, 1))
-        (first, *others), self._ordinary = nearby.circuits, here.value
-        is_one_number = not others and first.weights.size == 1
-        self._is_one_mean = is_one_number and is_mean(first.tape.measurements[0])
-        self.least_budget, self.least_step = _least(partial(self.price, 1, aside))
-        self._least_forward, self.least_value = _least(partial(self.price, 0, aside))
+        self.is_classical = (rates == 0) & (not self.is_bare)
+        if not (self.is_bare or is_plain(nearby, 1)):
+            self.forward_factor = max(_FORWARD_SHARE * parameters, 1)
+        self._has_repeats = not is_plain(nearby, 0)
+        self.least_budget = least_budget(partial(self.step_price, aside))
+        self.least_forward = least_budget(partial(self.value_price, aside))
+        self.least_step = self.step_price(aside, self.least_budget)
+        self.least_value = self.value_price(aside, self.least_forward)
 
-    def shaped(self, x: np.ndarray) -> Any:
-        """Return a vector in the shape, the framework and the precision of ``x0``."""
-        array = x.reshape(qml.math.shape(self._x0)).copy()
-        array = qml.math.convert_like(array, self._x0)
-        is_float = "float" in qml.math.get_dtype_name(self._x0)
-        return qml.math.cast_like(array, self._x0) if is_float else array
+    def shaped(self, x: np.ndarray, as_given: bool = True) -> Any:
+        """Return a vector in the structure of ``x0``, and unless told not to in its frameworks."""
 
-    def _prepared(self, budget: int, qnode: qml.QNode, selection: Selection) -> qml.QNode:
-        if qnode.shots.has_partitioned_shots:
-            raise UnsupportedError("minimize sets the shots itself. Remove the shot vector.")
-        given = with_qndm(qnode, self._options).device.options
-        self.wants_progress &= given.get("progress", True)
-        ours = {"budget": budget, "forward_budget": budget, "progress": False}
-        return with_qndm(qml.set_shots(qnode, budget), _with_defaults(given) | ours, selection)
+        def like(leaf: Any, numbers: np.ndarray) -> Any:
+            array = numbers.reshape(qml.math.shape(leaf)).copy()
+            if not as_given or isinstance(leaf, np.generic):
+                return array[()]
+            array = qml.math.convert_like(array, leaf)
+            is_float = "float" in qml.math.get_dtype_name(leaf)
+            return qml.math.cast_like(array, leaf) if is_float else array
 
-    def _run(self, x: np.ndarray, budget: int, selection: Selection) -> CostDerivatives:
-        call = Call.of([self.shaped(x), *self._args], {}, [0])
-        return CostDerivatives(self._cost, call, partial(self._prepared, budget), selection)
+        ends = np.cumsum([math.prod(qml.math.shape(leaf)) for leaf in self._leaves])
+        return self._structure.unflatten(map(like, self._leaves, np.split(x, ends[:-1])))
 
-    def gradient(self, x: np.ndarray, budget: int, meter: Meter) -> Estimate:
-        """Return the gradient with its errors, which take the QNodes' outputs as exact."""
+    def _call(self, x: np.ndarray, batch: int = 0) -> Call:
+        own = [self.batches[batch % len(self.batches)]] if len(self.batches) else []
+        return Call.of([self.shaped(x), *self._args, *own], {}, [0])
+
+    def _at(self, budget: int, forward: float = 1.0) -> CostFunction:
+        def options(own: dict[str, Any]) -> dict[str, Any]:
+            given = own | self._options
+            self.wants_progress &= given.get("progress", True)
+            mode = given.get("mode") or "auto"
+            ours = {"budget": budget, "forward_budget": round(forward * budget), "progress": False}
+            return {"small_angles": mode in MODES_WITH_SLICES, **given, "mode": mode, **ours}
+
+        return CostFunction(self._cost, options)
+
+    def fingerprint(self, x: np.ndarray) -> str:
+        """Return a digest of the cost at a point, which is the same in every process."""
+        return _fingerprint(self._at(1).run(self._call(x), DRY_RUN))
+
+    def gradient(self, x: np.ndarray, budget: int, batch: int, meter: Meter) -> CostDerivatives:
         selection = replace(EVERYTHING, lowest_order=int(self.is_bare), meter=meter)
-        found = self._run(x, budget, selection)
-        return replace(found.errors(1), value=found.gradient)
+        return self._at(budget, self.forward_factor).run(self._call(x, batch), selection)
 
-    def value(self, x: np.ndarray, budget: int, meter: Meter) -> tuple[float, float]:
-        """Return the cost and its standard error."""
-        selection = _OnlyValues(meter=meter)
-        if self._is_one_mean:
-            found = self._run(x, budget, selection)
-            return float(found.value), float(found.errors(0).standard_error[0])
-        # A loss is biased by the noise of its inputs, in inverse proportion to their shots. So it
-        # is measured once finely and many times roughly, which shows both that bias and the noise.
-        fine = self._run(x, _REPEATS * budget, selection)
-        rough = np.array([self._run(x, budget, selection).value for _ in range(_REPEATS)])
-        bias = (rough.mean() - fine.value) / (_REPEATS - 1)
-        noise = rough.std(ddof=1) * np.sqrt(_REPEATS + 1 / _REPEATS) / (_REPEATS - 1)
-        errors = fine.errors(0)
-        # At a minimum the loss may have no slope, and every shot may agree. One shot that did not
-        # would still move it a little of the way to its value at ordinary results.
-        unseen = np.nan_to_num(abs(self._ordinary - fine.value), posinf=0) / (_REPEATS * budget)
-        noise = max(noise, errors.scatter[0]) or unseen
-        return float(fine.value - bias), float(np.hypot(noise, errors.likely_bias[0]))
+    def stiffness(self, found: CostDerivatives) -> np.ndarray:
+        """Return a diagonal bound on the curvature in the classical parameters, and 0 for others.
 
-    def price(self, order: int, x: np.ndarray, budget: int) -> int:
-        """Return the most shots that ``gradient``, or for order 0 ``value``, would take."""
-        if order:
-            return self._price_of_a_run(x, budget, order)
-        if self._is_one_mean:
-            return self._price_of_a_run(x, budget)
-        return self._price_of_a_run(x, _REPEATS * budget) + _REPEATS * self._price_of_a_run(
-            x, budget
-        )
+        The QNodes are held at their measured results, so it costs no shots.
+        """
+        hessian, own = found.replayed(found.results, order=2).hessian, self.is_classical
+        sizes = np.nan_to_num(np.abs(hessian), posinf=0) * np.outer(own, own)
+        roots = np.sqrt(np.diag(sizes))
+        # Gershgorin's bound, in units that make the diagonal one.
+        return roots * (sizes @ (1 / np.where(roots, roots, np.inf)))
 
-    def _price_of_a_run(self, x: np.ndarray, budget: int, order: int = 0) -> int:
-        circuits = self._run(x, budget, replace(DRY_RUN, meter=(meter := Meter()))).circuits
-        billed = [Billed(circuit.backend, circuit.tape, circuit.weights) for circuit in circuits]
-        forward = () if order and self.is_bare else (forward_shots(*x[:2]) for x in billed)
-        plans = [circuit.plan(order) for circuit in billed if order]
-        return meter.shots + sum(forward) + sum(plan.total_shots for plan in plans)
+    def value(self, x: np.ndarray, budget: int, meter: Meter, batch: int | None = None) -> Estimate:
+        """Return the cost of one mini-batch or, by default, the mean over all."""
+        numbers = range(len(self.batches) or 1) if batch is None else [batch]
+        if len(numbers) == 1:
+            return self._at(budget).measured(self._call(x, numbers[0]), 0, meter)
+        return self._of_all(budget).measured(Call.of([self.shaped(x)], {}, [0]), 0, meter)
+
+    def _of_all(self, budget: int) -> CostFunction:
+        def mean(x: Any) -> Any:
+            batches = (self.batches[k] for k in range(len(self.batches)))
+            return sum(self._cost(x, *self._args, batch) for batch in batches) / len(self.batches)
+
+        return replace(self._at(budget), function=mean)
+
+    def check_in_reach(self, precision: float) -> None:
+        for circuit in self._at(AMPLE_BUDGET).found_dry(self._call(self.start)).circuits:
+            for plan in forward_parts(circuit.backend, [circuit.tape])[0] if self.is_bare else ():
+                check_in_reach(plan, precision)
+
+    def step_price(self, x: np.ndarray, budget: int) -> int:
+        """Return the most shots that ``gradient`` would take."""
+        circuits, shots = self._billed(self._at(budget, self.forward_factor), x)
+        shots += sum(circuit.plan(1).total_shots for circuit in circuits)
+        return shots + (0 if self.is_bare else sum(forward_shots(*c[:2]) for c in circuits))
+
+    def value_price(self, x: np.ndarray, budget: int) -> int:
+        """Return the same for ``value``, if each mini-batch is like the first."""
+
+        def once(rough: bool) -> int:
+            circuits, shots = self._billed(self._at(budget), x, rough)
+            return shots + sum(forward_shots(*circuit[:2]) for circuit in circuits)
+
+        repeats = REPEATS * once(rough=True) if self._has_repeats else 0
+        return (once(rough=False) + repeats) * (len(self.batches) or 1)
+
+    def _billed(
+        self, cost: CostFunction, x: np.ndarray, rough: bool = False
+    ) -> tuple[list[Billed], int]:
+        """Return the circuits, and the shots of any that even a dry run has to run."""
+        found = cost.run(self._call(x), replace(DRY_RUN, meter=(meter := Meter())), rough)
+        return [Billed(c.backend, c.tape, c.weights) for c in found.circuits], meter.shots
 
     def value_budget(self, x: np.ndarray, shots: float) -> int:
         """Return a budget at which ``value`` takes nearly these shots, and no more."""
-        budget, price = self._least_forward, self.least_value
-        while (budget := int(budget * shots / price)) > self._least_forward:
-            if (price := self.price(0, x, budget)) <= shots:
-                return budget
-        return self._least_forward
+        best = budget = self.least_forward
+        price = self.least_value
+        for _ in range(6):
+            if (budget := int(0.995 * budget * shots / max(price, 1))) <= 1.01 * best:
+                break
+            best = budget if (price := self.value_price(x, budget)) <= shots else best
+        return best
+
+    def holds(self, x: np.ndarray, unmoved: np.ndarray) -> int:
+        """Return the price of a budget of one, if some of these are free only where they are."""
+        prices = [self.step_price(y, self.least_budget) for y in (x, x + _ASIDE * unmoved)]
+        return math.ceil(prices[1] / self.least_budget) if prices[1] > prices[0] else 0
 
 
-def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:
-    mode = given.get("mode") or "auto"
-    return {"small_angles": mode in MODES_WITH_SLICES, **given, "mode": mode}
+def _fingerprint(found: CostDerivatives) -> str:
+    """A shadow's seed is drawn afresh for each call, and does not change its mean."""
 
+    def output(m: Any) -> Any:
+        return m.H if isinstance(m, qml.measurements.ShadowExpvalMP) else m
 
-def _least(price: Callable[[int], int]) -> tuple[int, int]:
-    """Return the least budget that is not refused, and its price."""
-    for budget in _LEAST_BUDGETS[:-1]:
-        try:
-            return budget, price(budget)
-        except OptionError:
-            continue
-    return _LEAST_BUDGETS[-1], price(_LEAST_BUDGETS[-1])
-
-
-def _fingerprint(found: CostDerivatives) -> tuple[Any, ...]:
-    return repr(found.value), *(circuit.tape.hash for circuit in found.circuits)
+    tapes = [(c.tape.operations, [*map(output, c.tape.measurements)]) for c in found.circuits]
+    weights = [circuit.weights for circuit in found.circuits]
+    return Digests(lambda value: type(value).__name__).digest([found.value, tapes, weights])
 
 
 def _turning_rates(found: CostDerivatives) -> np.ndarray:
