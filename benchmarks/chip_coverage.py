@@ -68,7 +68,7 @@ PROBLEMS: dict[str, Callable[[Rng], Instance]] = {
 @contextmanager
 def quickly_sampled(backend: Any, seed: int = 0) -> Iterator[None]:
     """Inside the block, the Sampler's jobs run under the back end's noise model."""
-    from qiskit.primitives import BitArray
+    from qiskit.primitives import BitArray, DataBin
     from qiskit.quantum_info import Operator, SuperOp
     from qiskit_aer.noise.device import basic_device_gate_errors, basic_device_readout_errors
     from qiskit_ibm_runtime import SamplerV2
@@ -102,12 +102,14 @@ def quickly_sampled(backend: Any, seed: int = 0) -> Iterator[None]:
         return known.setdefault(key, np.maximum(table.ravel(), 0) / np.maximum(table, 0).sum())
 
     def run(_: Any, pubs: Sequence[tuple]) -> Any:
-        results, by_id = [], {id(pub[0]): pub[0] for pub in pubs}
-        tables = {address: chances(circuit) for address, circuit in by_id.items()}
-        for circuit, _, shots in pubs:
-            outcomes = rng.choice(len(table := tables[id(circuit)]), shots, p=table)
-            bits = BitArray(outcomes.astype(np.uint8)[:, None], circuit.num_clbits)
-            results.append(SimpleNamespace(join_data=lambda bits=bits: bits))
+        results = []
+        for circuit, values, shots in pubs:
+            tables = (
+                chances(circuit.assign_parameters(row)) for row in next(iter(values.values()))
+            )
+            outcomes = np.array([rng.choice(len(table), shots, p=table) for table in tables])
+            bits = BitArray(outcomes.astype(np.uint8)[..., None], circuit.num_clbits)
+            results.append(SimpleNamespace(data=DataBin(bits=bits, shape=bits.shape)))
         return SimpleNamespace(job_id=lambda: "mock", result=lambda: results)
 
     with patch.object(SamplerV2, "run", run):

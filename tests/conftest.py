@@ -25,3 +25,9 @@ def framework(request):
 @pytest.fixture(params=["standard", "reversed", "hybrid", "auto"])
 def mode(request):
     return request.param
+
+
+@pytest.fixture(autouse=True)
+def ungrouped_observable():
+    """PennyLane stores its groups in the shared observable, and a journal's digest holds them."""
+    OBSERVABLE.grouping_indices = None

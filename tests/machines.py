@@ -158,3 +158,11 @@ def ionq(wires, monkeypatch, noise=None, **settings):
     monkeypatch.setattr(IonQDevice, "batch_apply", record)
     monkeypatch.setattr(IonQDevice, "_submit_job", submit)
     return qml.device("ionq.qpu", wires, api_key="mock", **settings), jobs
+
+
+def one_by_one(pubs):
+    """Qiskit's entries, each repeated for every row of its array of values."""
+    tables = (next(part for part in pub if isinstance(part, dict)) for pub in pubs)
+    return [
+        pub for pub, table in zip(pubs, tables, strict=True) for _ in next(iter(table.values()))
+    ]

@@ -28,7 +28,7 @@ from .tasks import Batches, Result, Task, compiled
 
 # Excitations stay near a basis state, where the words of a group largely cancel. That leaves this
 # share of a generic state's noise. The benchmarks "expert" and "sizes" check it.
-_AMONG_EXCITATIONS = 0.6
+AMONG_EXCITATIONS = 0.6
 
 Parts = Mapping[Derivative, frozenset[int]]
 """The terms that are to be measured for each derivative."""
@@ -76,8 +76,10 @@ def predict_group(
 def predict_parts(setting: Setting, terms: Terms, parts: Parts, stop_weight: float) -> Prediction:
     """Predict the error of a ``DirectTask``, whose stops' weights sum to ``stop_weight``."""
     norm = stop_weight * math.hypot(*map(terms.norm, parts.values())) / math.sqrt(len(parts))
-    if setting.device.noiseless and setting.circuit.has_only_excitations:
-        norm *= _AMONG_EXCITATIONS
+    # Windows gain as much from such a state, and are compared with this prediction.
+    is_gain = setting.device.noiseless and not setting.options.small_angles
+    if is_gain and setting.circuit.has_only_excitations:
+        norm *= AMONG_EXCITATIONS
     behind = 0.0 if setting.device.noiseless else _gates_behind(setting, terms, parts).mean()
     group = frozenset().union(*parts.values())
     return predict_group(setting, terms, group, norm, behind, len(parts))

@@ -21,7 +21,7 @@ from pennylane_qndm import (
 )
 from tests.compiler.test_metric import true_metric
 from tests.examples import X, generic_layer, qndm, random_sum, small
-from tests.machines import aws, ibm
+from tests.machines import aws, ibm, one_by_one
 from tests.truth import close, derivative, exact, trainable
 
 pytestmark = pytest.mark.filterwarnings(
@@ -139,7 +139,7 @@ def test_fake_ibm_chip_runs_what_is_counted_on_one_layout(settings, mode, monkey
     sent = []
 
     def collect(self, pubs):
-        sent.extend(pub[0] for pub in pubs)
+        sent.extend(pub[0] for pub in one_by_one(pubs))
         raise InterruptedError
 
     monkeypatch.setattr(SamplerV2, "run", collect)

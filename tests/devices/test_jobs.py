@@ -14,7 +14,7 @@ from qiskit_ibm_runtime import EstimatorV2, SamplerV2, Session
 
 from pennylane_qndm import compare, estimate_gradient, estimate_resources, progress
 from tests.examples import WIDE, X, ansatz, qndm
-from tests.machines import aws, ibm, ionq
+from tests.machines import aws, ibm, ionq, one_by_one
 from tests.truth import close, derivative, differences, exact, trainable
 
 pytestmark = pytest.mark.filterwarnings(
@@ -34,7 +34,7 @@ def ibm_jobs(monkeypatch):
     for primitive in SamplerV2, EstimatorV2:
 
         def spy(self, pubs, run=primitive.run, **settings):
-            jobs.append((self, pubs))
+            jobs.append((self, one_by_one(pubs)))
             return run(self, pubs, **settings)
 
         monkeypatch.setattr(primitive, "run", spy)

@@ -16,7 +16,7 @@ from pennylane_qndm import (
 )
 from pennylane_qndm.devices.plug_ins import describe
 from tests.examples import X, ansatz, random_sum, small
-from tests.machines import ibm, ionq
+from tests.machines import ibm, ionq, one_by_one
 from tests.truth import close, derivative, exact, trainable
 
 pytestmark = pytest.mark.filterwarnings(
@@ -129,7 +129,9 @@ def pubs(monkeypatch):
     seen = []
     for kind in SamplerV2, EstimatorV2:
         monkeypatch.setattr(
-            kind, "run", lambda self, own, run=kind.run: (seen.extend(own), run(self, own))[1]
+            kind,
+            "run",
+            lambda self, own, run=kind.run: (seen.extend(one_by_one(own)), run(self, own))[1],
         )
     return seen
 

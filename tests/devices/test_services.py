@@ -25,7 +25,7 @@ from pennylane_qndm import (
 from pennylane_qndm.devices import plug_ins
 from pennylane_qndm.protocols.readout.commuting import MAX_TALLIED_WIRES
 from tests.examples import WIDE, X, ansatz, small
-from tests.machines import aws, ibm, ionq
+from tests.machines import aws, ibm, ionq, one_by_one
 from tests.truth import derivative, exact
 
 pytestmark = pytest.mark.filterwarnings(
@@ -165,7 +165,9 @@ def test_ionq_is_sent_no_circuit_without_gates(payloads):
 )
 def test_twirling_rounds_nothing_up_and_repeats_are_compiled_once(twirling, step, monkeypatch):
     entries, compiled, run, transpile = [], [], SamplerV2.run, qiskit.transpile
-    monkeypatch.setattr(SamplerV2, "run", lambda s, pubs: entries.extend(pubs) or run(s, pubs))
+    monkeypatch.setattr(
+        SamplerV2, "run", lambda s, pubs: entries.extend(one_by_one(pubs)) or run(s, pubs)
+    )
     monkeypatch.setattr(
         qiskit,
         "transpile",

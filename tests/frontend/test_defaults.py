@@ -229,7 +229,8 @@ def test_error_bar_of_shadows(as_list):
     found = estimate_gradient(qndm(qfunc, shots=3000))(0.5)
     truth = np.array([0.5 * np.cos(0.5) - np.sin(0.5), -np.sin(0.5)])[: 1 + as_list]
     assert np.all(np.abs(found.value - truth) < 4 * found.standard_error)
-    assert np.all(found.standard_error < 0.05)
+    # A shadow's deviation is at most √3 for Z and 3 for XX, and each of two stops has 1,500 shots.
+    assert np.all(found.standard_error < 1.01 * (3**0.5 + 1.5) / 3000**0.5)
 
 
 def test_a_product_of_two_readings_of_zero_has_an_error():

@@ -36,6 +36,8 @@ class Selection:
     """If given, the value of each forward request passes through ``watch(request, value)``."""
     meter: Meter | None = None
     """If given, it counts every circuit, and may refuse a batch."""
+    avoids_edges: bool = False
+    """Whether a watched cost sees no result at the edge of its range, where a logarithm fails."""
     is_dry: bool = False
     """Whether no circuit is to run at all."""
 

@@ -7,6 +7,7 @@ arguments.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
@@ -17,7 +18,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from ...circuits.paulis.observables import parse_observable
+from ...circuits.paulis.observables import PauliSum, parse_observable
 from ...compiler.plans import Plan
 from ...compiler.tapes.measurements import batch_shape, is_mean, output_shapes
 from ...errors import UnsupportedError
@@ -109,6 +110,10 @@ class CostDerivatives(Tracer):
             if self._selection.is_dry:
                 made_up = next(given, np.full(request.size, MADE_UP_RESULT))
                 value = value + framework.constant(np.resize(made_up, request.size), value)
+            elif self._selection.avoids_edges:
+                measured, tapes = in_numpy(qml.math.detach(value)), self._requests[request][1]
+                low, high = np.hstack([*map(_inner_bounds, tapes.values()), [[0], [0]]])
+                value = value + framework.constant(measured.clip(low, high) - measured, value)
             self.results.append(in_numpy(qml.math.detach(value)))
             return framework.tapped(value, partial(self._keep_cotangent, request))
 
@@ -210,6 +215,22 @@ def _resolutions(tape: QuantumScript) -> np.ndarray:
         [*map(np.ravel, map(np.broadcast_to, map(extent, tape.measurements), shapes))]
     )
     return np.hstack([MISSED_OUTCOMES**0.5 * extents / (n + 1) for n in [*tape.shots] or [np.inf]])
+
+
+def _inner_bounds(tape: QuantumScript) -> np.ndarray:
+    """Return each result's least and greatest value, if half a shot had given another outcome."""
+
+    def bounds(m: Any) -> tuple[float, float]:
+        terms = parse_observable(m.obs) if is_mean(m) else None
+        if isinstance(terms, PauliSum):
+            return terms.constant - terms.sizes.sum(), terms.constant + terms.sizes.sum()
+        is_chance = terms or isinstance(m, qml.measurements.ProbabilityMP)
+        return (0, 1) if is_chance else (-np.inf, np.inf)
+
+    sizes = [math.prod(batch_shape(tape) + shape) for shape in output_shapes(tape, None)]
+    low, high = np.repeat([*map(bounds, tape.measurements)], sizes, axis=0).T
+    margin = np.nan_to_num(high - low, posinf=0) / (2 * tape.shots.total_shots + 2)
+    return np.array([low + margin, high - margin])
 
 
 def _as_scalar(zero: Any, parameter: Any) -> Any:

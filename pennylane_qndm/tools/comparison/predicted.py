@@ -25,6 +25,7 @@ from ...devices.description import DeviceInfo
 from ...devices.plug_ins import describe
 from ...errors import SizeLimitError
 from ...options import Options
+from ...protocols.direct import AMONG_EXCITATIONS
 from ...protocols.estimation.predictions import Prediction
 from ...protocols.tasks import Task
 from ..totals import Resources
@@ -67,6 +68,8 @@ class Predicted:
             )
         info = DeviceInfo(name="a noiseless chip") if device is None else describe(device)
         self._parts, self.hardware = parts, replace(info, has_kernel=False)
+        is_gain = info.noiseless and all(circuit_of(p.tape).has_only_excitations for p in parts)
+        self._share = AMONG_EXCITATIONS**2 if is_gain else 1.0
         self.squared_bias = cache(self._squared_bias)
 
     def _device_for(self, part: Part) -> DeviceInfo:
@@ -76,11 +79,13 @@ class Predicted:
         return self._device_for(part).chip
 
     def variances(self, baseline: Baseline, groups: Sequence[Group], shots: int = 1) -> np.ndarray:
-        by_group = [np.square(group.coefficients).sum() for group in groups]
+        by_group = [self._share * np.square(group.coefficients).sum() for group in groups]
         return np.broadcast_to(by_group, (len(baseline.circuits), len(groups)))
 
     def covariances(self, baseline: Baseline, groups: Sequence[Group]) -> Iterator[Any]:
-        return repeat(eye_array(sum(len(group.words) for group in groups), format="csr"))
+        return repeat(
+            self._share * eye_array(sum(len(group.words) for group in groups), format="csr")
+        )
 
     def _squared_bias(self, part: Part) -> float:
         """That of every rival. It comes from the user's gates alone, with the readout corrected."""

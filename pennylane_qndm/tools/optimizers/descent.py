@@ -34,8 +34,10 @@ _HEAT, _COOLING = 0.0135, 0.6
 # Noise passes for curvature with a chance below exp(-_SURPRISE). A curvature that was seen this
 # many steps ago counts half.
 _SURPRISE, _MEMORY = 6, 55
-# The curvature of a loss changes with its residuals, so it is forgotten sooner.
-_MEMORY_OF_A_LOSS = 10
+# A loss's noise has heavy tails, which over a shorter move than this would pass for a huge curvature.
+_SHORTEST_SECANT = 0.1
+# Its gradient is cut to this many times the median length of the last few.
+_CLIP = 3
 # Where the error bars leave noise out, one step in so many stands still to measure it. What it
 # shows counts less by a factor e for each such stretch of steps.
 _STILL_EVERY, _STILL_WITH_BATCHES = 10, 5
@@ -45,7 +47,7 @@ OUTLIER, _RECENT = 8, 5
 _CLASSICAL_SHARE = 0.7
 
 # How much more an average's noise counts than its lag, and the variances that a move must exceed.
-_NOISE_OVER_LAG, _SHRINKAGE = 15, 2.2
+_NOISE_OVER_LAG, _SHRINKAGE = 15, 1.0
 # No angle's own curvature is taken to be further below the steepest.
 _SOFTEST = 10
 # Noise alone moves the whole answer from its start with about this chance.
@@ -92,6 +94,9 @@ class Descent:
         """Move the next point by some radians, off a point that no slope would let it leave."""
         self._trial, self._base = self._trial + move, self._base + move
         self._moves = self._moves and 1
+        if not self._slopes.any():  # steps without noise would outweigh all later ones
+            self._points = self._slopes = self._claimed = self._variances = self._slopes[:0]
+            self.budgets = self.budgets[:0]
 
     def next_budget(self, left: float, tolerance: float = 0) -> int:
         """Return a budget, or 0 if the effort that is ``left`` pays for none.
@@ -113,6 +118,10 @@ class Descent:
         """``stiffness`` bounds the curvature along each classical parameter. It is 0 for angles."""
         budget, self._pending = self._pending, 0
         self._rescale(stiffness + 0 * gradient, gradient)
+        if not self._has_full_bars and len(self.budgets) >= _RECENT:
+            recent = np.median(np.linalg.norm(self._slopes[-_RECENT:], axis=1))
+            cut = min(_CLIP * recent / (np.linalg.norm(gradient / self.scales) or 1), 1) or 1
+            gradient, noise = cut * gradient, cut * noise
         self._points = np.vstack([self._points, self._trial])
         self._slopes = np.vstack([self._slopes, gradient / self.scales])
         self._claimed = np.vstack([self._claimed, (noise / self.scales) ** 2])
@@ -125,6 +134,10 @@ class Descent:
             self._set_out(budget)
             return
         self._curvature, (_, slope, variance) = self._steepest(), self._mean(count // 2)
+        if not self._has_full_bars:
+            # An angle's slope is periodic, so it changes within a radian by about its own size.
+            lengths = np.linalg.norm(self._slopes[-_RECENT:, self._stiffness == 0], axis=1)
+            self._curvature = max(self._curvature, float(np.median(lengths)) / _FIRST_MOVE)
         # More shots do nothing against the scatter of mini-batches.
         by_shots = self._claimed[count // 2 :].sum() / self._variances[count // 2 :].sum()
         is_settled = slope @ slope < _SETTLED * variance.sum()
@@ -189,16 +202,17 @@ class Descent:
         here = int(np.argmax((self._points == self._trial).all(axis=1)))
         (_, slope, variance), most = self._mean(here), int(_START_SHARE * self._effort)
         repeats = len(self.budgets) - here
+        is_unclear = slope @ slope < _CLEAR_START * variance.sum() and not self._has_batches
         if repeats < (1 if self._has_full_bars else 2):
             self._wanted = budget
-        elif slope @ slope < _CLEAR_START * variance.sum() and budget < most:
+        elif is_unclear and budget < most:
             self._wanted = min(_START_GROWTH * budget, most)
         elif slope.any():
             length = np.linalg.norm(slope[self._stiffness == 0]) / _FIRST_MOVE
             steepest = np.max(self._stiffness / self.scales**2) / _CLASSICAL_SHARE
             self._wanted, self._moves = 0 if self._has_batches else budget, 1
             # Where noise chose the direction, the move only measures a curvature.
-            self._comes_back = slope @ slope < _CLEAR_START * variance.sum()
+            self._comes_back = is_unclear
             self._trial = self._base = self._trial - slope / max(length, steepest)
 
     def _steepest(self) -> float:
@@ -208,6 +222,7 @@ class Descent:
         """
         lengths = np.linalg.norm(np.diff(self._points, axis=0), axis=1)
         (moved,) = np.nonzero(lengths)
+        lengths = lengths.clip(0 if self._has_full_bars else _SHORTEST_SECANT)
         changes = np.sum((self._slopes[moved + 1] - self._slopes[moved]) ** 2, axis=1)
         variances = self._variances[moved + 1] + self._variances[moved]
         noise = variances.sum(axis=1)
@@ -216,8 +231,7 @@ class Descent:
         margin += _SURPRISE * variances.max(axis=1)
         if not (is_clear := changes > noise + 2 * margin).any():
             return np.min(np.sqrt(np.maximum(changes, noise)) / lengths[moved])
-        memory = _MEMORY if self._has_full_bars else _MEMORY_OF_A_LOSS
-        fading = 1 + (len(lengths) - 1 - moved) / memory
+        fading = 1 + (len(lengths) - 1 - moved) / _MEMORY
         return np.max(np.sqrt(is_clear * (changes - noise)) / lengths[moved] / fading)
 
     def _move(self, share_left: float) -> None:

@@ -113,6 +113,7 @@ class PricedCost:
 
     def gradient(self, x: np.ndarray, budget: int, batch: int, meter: Meter) -> CostDerivatives:
         selection = replace(EVERYTHING, lowest_order=int(self.is_bare), meter=meter)
+        selection = replace(selection, avoids_edges=not self.is_bare)
         return self._at(budget, self.forward_factor).run(self._call(x, batch), selection)
 
     def stiffness(self, found: CostDerivatives) -> np.ndarray:

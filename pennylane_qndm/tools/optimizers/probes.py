@@ -18,6 +18,8 @@ Measure = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]
 
 # A curvature is clear if it is this many times its noise. Until then a probe's budget grows.
 _CLEAR, _GROWTH = 2.0, 4
+# With few shots to spare, angles stay held if it is this many times its noise.
+_LIKELY = 0.5
 # For angles that a symmetry holds: the probes, their radius, and how far they move if in doubt.
 _HELD_PROBES, _HELD_RADIUS, _NUDGE = 3, 0.8, 0.02
 # Before a stop: the probes, their radius, and the most that each takes of the effort so far.
@@ -67,11 +69,11 @@ def _random(descent: Descent) -> np.ndarray:
 
 
 def release_if_unstable(descent: Descent, measure: Measure, held: np.ndarray, most: float) -> bool:
-    """Move the angles that a symmetry holds, unless they are clearly at a minimum."""
+    """Move the angles that a symmetry holds, unless they seem to be at a minimum."""
     direction = held * np.sign(_random(descent))
-    budgets = max(descent.least_budget, int(most) // _GROWTH**2), most
+    budgets = max(descent.least_budget, int(most) // _GROWTH), most
     found = _softest(descent, measure, direction, _HELD_PROBES, _HELD_RADIUS, budgets)
-    if found.curvature > _CLEAR * found.noise:
+    if found.curvature > _LIKELY * found.noise:
         return False
     is_downhill = found.curvature < -_CLEAR * found.noise
     descent.displace((_HELD_RADIUS if is_downhill else _NUDGE) * found.direction)

@@ -24,10 +24,12 @@ VALUE_SHARE = 0.05
 _MARGIN = 1.02
 # A probe of the angles that a symmetry holds takes at most this share of the training's shots, or
 # with a tolerance this budget. They are probed again once the others have moved so many radians.
-_PROBE_SHARE, _THRIFTY_PROBE, _PROBE_AGAIN = 0.03, 2000, 0.7
+_PROBE_SHARE, _THRIFTY_PROBE, _PROBE_AGAIN = 0.02, 2000, 1.0
 # What a precision needs is measured at the start, and after this share of the training's shots.
 # The start may vary more than the minimum, so it is refused only if it needs so many totals.
 _SECOND_PILOT, _HOPELESS = 0.4, 1.5
+# What a pilot asks for includes this margin, which a total need not pay.
+_SLACK = 1.1
 # A start without a finite gradient is left by this many radians in each angle.
 _OFF_A_POLE = 0.1
 # Bad gradients raise the shots of the forward pass by at most this factor.
@@ -64,7 +66,7 @@ class State:
     counted: int = 0
     """The shots at the end of the last measurement that finished."""
     stiffness: Any = 0.0
-    probed_at: Any = math.inf
+    probed_at: Any = None
     next_check: float = 0.0
     """The effort from which the tolerance may be checked again."""
 
@@ -187,15 +189,19 @@ class Run:
         """Check the angles whose derivatives are proven zero, and move them off a saddle."""
         state, descent = self.state, self.state.descent
         x = descent.answer()
-        moved = np.linalg.norm((x - state.probed_at) * descent.scales * ~self._cost.is_classical)
-        if not self._unmoved.any() or moved < _PROBE_AGAIN:
+        radians = descent.scales * ~self._cost.is_classical
+        is_far = (
+            state.probed_at is None
+            or math.dist(x * radians, state.probed_at * radians) > _PROBE_AGAIN
+        )
+        if not (self._unmoved.any() and is_far):
             return False
         is_released = False
         if price := self._cost.holds(descent.point, self._unmoved):
             most = _PROBE_SHARE * (self._total - self._kept_back) / price
             most = min(most, _THRIFTY_PROBE) if self._tolerance else most
             is_released = release_if_unstable(descent, self._probe, self._unmoved, most)
-        state.probed_at = math.inf if is_released else x
+        state.probed_at = None if is_released else x
         return is_released
 
     def _has_converged(self) -> bool:
@@ -221,13 +227,16 @@ class Run:
         budget = needed_budget(self.value, precision, cost.least_forward, most)
         needed, left = _MARGIN * cost.value_price(x, budget), self._total - self.meter.shots
         steps = 0 if self.state.history else FEWEST_STEPS * cost.least_step
-        if needed + steps > leeway * left:
+        if (needed + steps) / _SLACK > leeway * left:
             raise OptionError(
                 f"total_shots={self._total:,} cannot pay for precision={precision:g}: the last "
                 f"value alone takes about {needed:,.0f} shots. With the training, try "
                 f"total_shots={float(f'{2 * needed + self.meter.shots + steps:.2g}'):,.0f}."
             )
-        self._for_precision, self._kept_back = needed, min(needed, 0.9 * left)
+        self._for_precision, self._kept_back = (
+            needed,
+            min(needed, left if self.state.history else 0.9 * left),
+        )
 
     def last_value(self) -> Estimate:
         spent, self.meter.limit = self.meter.shots, self._total

@@ -6,6 +6,7 @@ import networkx as nx
 import numpy as np
 import pennylane as qml
 import pytest
+from pennylane_qiskit.converter import circuit_to_qiskit
 from qiskit import transpile
 from qiskit_ibm_runtime.fake_provider import FakeTorino
 from scipy.linalg import expm
@@ -20,7 +21,6 @@ from pennylane_qndm.circuits.couplings.couplers import Coupler
 from pennylane_qndm.circuits.couplings.diagonalising import diagonalised
 from pennylane_qndm.circuits.paulis.observables import parse_observable
 from pennylane_qndm.circuits.paulis.words import Word
-from pennylane_qndm.devices.qiskit_jobs import _Converter
 from tests.examples import random_sum
 
 WIRES = [0, "b", 2, 3, "d", "idle"]
@@ -139,9 +139,7 @@ def test_a_molecule_takes_few_gates(line, detector, most):
 
 def test_qiskit_adds_no_two_qubit_gate_on_a_fake_chip():
     gates = whole_coupling("H4", line=True, detector=True).gates(0.3)[0].decomposition()
-    circuit = _Converter({wire: wire for wire in range(9)}, keep_pairs=False).convert(
-        qml.tape.QuantumScript(gates), measure=False
-    )
+    circuit = circuit_to_qiskit(qml.tape.QuantumScript(gates), 9, measure=False)
     compiled = transpile(circuit, FakeTorino(), optimization_level=1, seed_transpiler=1)
     assert 300 < compiled.count_ops()["cz"] <= GateCounter().two_qubit_gates(gates)
 

@@ -12,7 +12,7 @@ from pennylane_qndm.protocols.estimation.bands import Band
 from pennylane_qndm.protocols.estimation.estimates import Apparatus
 from pennylane_qndm.protocols.estimation.estimators import estimate_slope
 
-WIDE = Band(limit=10.0, typical=1.0)
+WIDE = Band(bandwidth=10.0, typical=1.0)
 
 
 def core(strength):

@@ -137,7 +137,7 @@ def test_uncertain_ratio_is_too_close_to_call():
     def result(uncertainty):
         row = {"budget": 9, "circuits": 4, "shots": 9, "two_qubit_gates": 0}
         records = [{**row, "method": m, "error": e} for m, e in (("QNDM", 0.7), (SHIFT, 1.0))]
-        return Comparison(records, uncertainties={("QNDM", 9): uncertainty})
+        return Comparison(records, {}, [], {("QNDM", 9): uncertainty, (SHIFT, 9): 0}, {}, False)
 
     assert result(0.1).verdict.startswith("QNDM needs 2.0× fewer shots (1.7 to 2.5)")
     assert result(0.5).verdict.startswith("Too close to call")
@@ -237,9 +237,11 @@ def test_verdict_ends_with_options_that_can_be_pasted():
 
 def test_level_methods_are_called_level():
     def record(method, error):
-        return {"method": method, "error": error, "circuits": 4, "shots": 9, "two_qubit_gates": 0}
+        return {"method": method, "error": error, **sizes}
 
-    verdict = Comparison([record("QNDM", 0.99), record("parameter shift", 1.0)]).verdict
+    sizes = {"budget": 9, "circuits": 4, "shots": 9, "two_qubit_gates": 0}
+    records = [record("QNDM", 0.99), record(SHIFT, 1.0)]
+    verdict = Comparison(records, {}, [], {("QNDM", 9): 0, (SHIFT, 9): 0}, {}, False).verdict
     assert "×" not in verdict
     assert verdict.endswith('"parameter-shift"')
 

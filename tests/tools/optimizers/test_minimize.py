@@ -106,7 +106,8 @@ def test_the_last_value_of_a_loss_is_free_of_the_bias_that_its_noise_causes():
     # The true loss is 0. At 16 shots, its mean would be the outputs' variance, which is 0.05.
     data = (np.linspace(0.2, 1.4, 24),)
     cost = PricedCost(loss_on(qml.device("default.qubit", seed=1)), 0.8, data, {})
-    values, errors = np.transpose([cost.value(cost.start, 1, Meter()) for _ in range(2)])
+    found = [cost.value(cost.start, 16, Meter()) for _ in range(2)]
+    values, errors = np.hstack([[x.value, x.standard_error] for x in found])
     assert abs(values.mean()) < 0.025 and np.all(abs(values) < 3 * errors)
 
 
