@@ -37,7 +37,7 @@ from .tools.optimizers.newton import NewtonOptimizer
 from .tools.resources import estimate_resources
 from .tools.values import estimate_expval
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "BiasWarning",

@@ -3,6 +3,8 @@ import gc
 import jax
 import pytest
 
+from tests.examples import OBSERVABLE
+
 jax.config.update("jax_enable_x64", True)
 
 

@@ -266,7 +266,7 @@ def test_expert_shift_is_not_charged_for_a_derivative_that_is_zero_by_structure(
         qml.RY(x[1], 1)
         return qml.expval(qml.Z(0))
 
-    result = compare(qndm(qfunc), shots=[100, 10_000], mode="standard")(np.zeros(2))
+    result = compare(qndm(qfunc), shots=[100, 10_000], mode="standard")(np.full(2, np.pi))
     assert result.advantage("expert shift").value == pytest.approx(1)
     assert result.advantage("QNDM", over="QNDM").value == pytest.approx(1)
 

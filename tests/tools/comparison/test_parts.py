@@ -25,7 +25,7 @@ def field(x):
 @pytest.mark.parametrize("predicted", [False, True])
 def test_errors_are_those_of_the_argument(predicted):
     with patch.object(Predicted, "is_needed", return_value=predicted):
-        found = errors(compare(qndm(field), budget=1000, mode="hybrid", expert=True)(0.0))
+        found = errors(compare(qndm(field), budget=1000, mode="hybrid", expert=True)(np.pi))
     # At both stops only the shifted wire varies, though a prediction lets all three vary.
     assert found["parameter shift"] ** 2 == pytest.approx((3 if predicted else 1) * 14 / 1000)
     assert found["expert shift"] ** 2 == pytest.approx(14 / 3000)

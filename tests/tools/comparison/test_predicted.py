@@ -25,8 +25,8 @@ def errors(result):
 
 @pytest.mark.parametrize("qubits", [6, 40])
 def test_expert_shifts_independent_gates_in_parallel(qubits):
-    """At angle zero each Z has variance 1 at both stops, measured or predicted."""
-    result = compare(field(qubits), mode="hybrid", budget=1000, expert=True)(np.zeros(qubits))
+    """At the angle π each Z has variance 1 at both stops, measured or predicted."""
+    result = compare(field(qubits), mode="hybrid", budget=1000, expert=True)(np.full(qubits, np.pi))
     assert result.predicted == (qubits == 40)
     assert errors(result)["expert shift"] == pytest.approx((qubits * 1000) ** -0.5)
     assert errors(result)["QNDM"] == pytest.approx((qubits * 1000) ** -0.5, rel=0.02)
