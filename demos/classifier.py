@@ -1,7 +1,7 @@
-"""A Torch classifier trained with shots, in the reversed mode."""
+"""A Torch classifier trained with shots, on mini-batches."""
 
 # %% [markdown]
-# # A classifier in the reversed mode
+# # A classifier on mini-batches
 #
 # A classifier measures few Pauli words, so the paper's protocol [1] has no groups to save on. What
 # makes its gradient dear is the number of weights. The reversed mode couples to the output once,
@@ -15,14 +15,15 @@
 
 # %%
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import pennylane as qml
 import torch
 
-import pennylane_qndm  # noqa: F401
+from pennylane_qndm import minimize
 
-WIRES, LAYERS, STEPS, BATCH = 4, 2, 25, 8
+WIRES, LAYERS, BATCH, TOTAL_SHOTS = 4, 2, 4, 60_000
 
 torch.manual_seed(0)
 points = 2 * torch.rand(100, 2) - 1
@@ -45,47 +46,40 @@ def layer(inputs: torch.Tensor, weights: torch.Tensor) -> qml.measurements.Expec
 # %% [markdown]
 # ## Training
 #
-# Only `diff_method` and its options change. Parameter shift spends 100 shots on each of a weight's
-# two shifts. In the reversed mode a layer's four weights pool their budgets, so 50 each give about
-# the same precision.
-
+# The parameters are a dict: the circuit's weights, and a classical scale for its output. `minimize`
+# passes one mini-batch to the loss in each step, and needs no learning rate.
 
 # %%
-def train(diff_method: str, **options: object) -> tuple[list[int], list[float]]:
-    torch.manual_seed(1)
-    device = qml.device("default.qubit", seed=1)
-    circuit = qml.QNode(layer, device, diff_method=diff_method, shots=100, gradient_kwargs=options)
-    exact = qml.QNode(layer, qml.device("default.qubit"))  # only to judge the result
-    weights = torch.full((LAYERS, WIRES), 0.4, requires_grad=True)
-    optimizer, shots, losses = torch.optim.Adam([weights], lr=0.1), [], []
-    with qml.Tracker(device) as tracker:
-        for _ in range(STEPS):
-            batch = torch.randint(len(points), (BATCH,))
-            optimizer.zero_grad()
-            torch.mean((circuit(points[batch], weights) - labels[batch]) ** 2).backward()
-            optimizer.step()
-            outputs = exact(points, weights.detach())
-            losses.append(torch.mean((outputs - labels) ** 2).item())
-            shots.append(tracker.totals["shots"])
-    accuracy = (outputs.sign() == labels).float().mean()
-    circuits = tracker.totals["executions"]
-    print(f"{diff_method}: accuracy {accuracy:.0%}, {circuits:,} circuits, {shots[-1]:,} shots")
-    return shots, losses
+circuit = qml.QNode(layer, qml.device("default.qubit", seed=1))
 
+
+def loss(parameters: dict[str, Any], batch: torch.Tensor) -> torch.Tensor:
+    scores = parameters["scale"] * circuit(points[batch], parameters["weights"])
+    return torch.nn.functional.softplus(-labels[batch] * scores).mean()
+
+
+start = {"weights": torch.full((LAYERS, WIRES), 0.4), "scale": torch.tensor(1.0)}
+everything = torch.arange(len(points))
+result = minimize(loss, start, total_shots=TOTAL_SHOTS, batches=everything.split(BATCH))
+
+# Without shots the QNode is exact, and so can judge the result.
+accuracy = (circuit(points, result.x["weights"]).sign() == labels).float().mean()
+print(f"Accuracy {accuracy:.0%} after {result.nit} steps and {result.shots:,} shots")
+print(f"The measured loss on all points is {result.fun:.2f} ± {result.standard_error:.2f}")
+assert accuracy > 0.8
 
 figure, axes = plt.subplots(layout="constrained")
-axes.plot(*train("parameter-shift"), marker=".", label="parameter shift")
-axes.plot(*train("qndm", mode="reversed", budget=50), marker=".", label="QNDM, reversed")
-axes.set(xlabel="all shots so far", ylabel="mean squared loss on all points")
-axes.legend()
+losses = [loss(step.x, everything).item() for step in result.history]
+axes.plot([step.shots for step in result.history], losses, marker=".")
+axes.set(xlabel="all shots so far", ylabel="cross-entropy on all points")
 (plots := Path(__file__).parent / "plots").mkdir(exist_ok=True)
 figure.savefig(plots / "classifier.png")
 
 # %% [markdown]
 # ## Conclusion
 #
-# Both runs learn the same rule. The reversed mode's circuits grow with the layers and not with the
-# weights, so a wider model gains more.
+# The reversed mode's circuits grow with the layers and not with the weights, so a wider model gains
+# more. `minimize` takes that mode wherever it predicts the least error.
 #
 # ## References
 #

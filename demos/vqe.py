@@ -22,8 +22,8 @@ import pennylane as qml
 
 from pennylane_qndm import compare, minimize
 
-# The median run needs a sixth of this total. The rest makes a miss very unlikely.
-TOTAL_SHOTS, CHEMICAL_ACCURACY = 1_000_000, 1.6e-3
+# Two standard errors of this precision are within chemical accuracy.
+TOTAL_SHOTS, PRECISION, CHEMICAL_ACCURACY = 2_500_000, 0.7e-3, 1.6e-3
 
 positions = np.array([[0, 0, atom] for atom in range(4)], dtype=float)
 molecule = qml.qchem.Molecule(["H"] * 4, positions, unit="angstrom")
@@ -49,8 +49,8 @@ energy = qml.QNode(circuit, qml.device("lightning.qubit", wires=qubits, seed=1))
 # %% [markdown]
 # ## Training
 #
-# `minimize` is told only the total. It sets each step's size and shots from the gradient's error
-# bars, and keeps a twentieth of the total to measure the last energy.
+# `minimize` is told only the total and the precision. It keeps back what the last energy needs, and
+# sets each step's size and shots from the gradient's error bars.
 
 # %%
 errors = []
@@ -59,14 +59,13 @@ errors = []
 def report(step: Any) -> None:
     errors.append(1e3 * (energy(step.x) - ground_energy))
     if len(errors) % 4 == 0:
-        print(f"{step.shots:>7,} shots: {errors[-1]:4.1f} mHa too high", flush=True)
+        print(f"{step.shots:>9,} shots: {errors[-1]:4.1f} mHa too high", flush=True)
 
 
 print(f"Training with {TOTAL_SHOTS:,} real shots:", flush=True)
 start = qml.numpy.zeros(len(singles) + len(doubles))
-result = minimize(energy, start, total_shots=TOTAL_SHOTS, callback=report)
-print(f"Measured at the end: {result.fun:.3f} ± {result.standard_error:.3f} Ha")
-print(f"The exact energy there is {errors[-1]:.1f} mHa above the lowest, {ground_energy:.4f} Ha")
+result = minimize(energy, start, total_shots=TOTAL_SHOTS, precision=PRECISION, callback=report)
+print(f"The exact energy at the end is {errors[-1]:.1f} mHa above {ground_energy:.4f} Ha")
 assert errors[-1] < 1e3 * CHEMICAL_ACCURACY
 
 # %% [markdown]
@@ -79,6 +78,7 @@ print(f"The bill: {result.nit} steps, {result.circuits:,} circuits and {result.s
 options = {"mode": "auto", "small_angles": True, "budget": result.history[-1].budget}
 advantage = compare(energy, **options)(result.x).advantage()
 print(f"For the last gradient, parameter shift needs {advantage} times the shots.")
+print(f"The measured energy: {result.fun:.4f} ± {result.standard_error:.4f} Ha")
 
 figure, axes = plt.subplots(layout="constrained")
 axes.semilogy([step.shots for step in result.history], errors, ".-", label="H₄")

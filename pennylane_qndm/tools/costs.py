@@ -61,6 +61,7 @@ class CostFunction:
             )
         return found
 
+    @np.errstate(invalid="ignore")  # the callers look for what is not finite
     def measured(self, call: Call, order: int, meter: Meter) -> Estimate:
         """Return the value (order 0) or the flat gradient (order 1).
 
@@ -76,7 +77,8 @@ class CostFunction:
         draws = np.array([at(results) for results in _scattered(found, repeats)]) - at(
             found.results
         )
-        draws = draws[np.isfinite(draws).all(axis=1)]
+        is_finite = np.isfinite(draws).all(axis=1)
+        draws = draws[is_finite] if is_finite.any() else draws
         # The draws' mean is the bias that the noise of its inputs gives a nonlinear function.
         noise, bias = draws.std(axis=0), draws.mean(axis=0)
         if order:

@@ -214,9 +214,9 @@ class Billed(NamedTuple):
         tape, options, weights = self.tape, self.backend.options, None
         wanted = of_order(tape, order, options)
         if self.weights is not None and wanted and options.coupling == "auto":
-            # Made-up results may give no finite slope, where real ones would.
+            # Made-up results may give slopes that cancel or are not finite, unlike real ones.
             slopes = np.nan_to_num(self.weights, posinf=0, neginf=0)
-            slopes = slopes if slopes.any() else 1 / np.arange(1, len(slopes) + 1)
+            slopes = (slopes if slopes.any() else 1) * np.geomspace(1, 0.9, len(slopes))
             weights = weights_for(tape, slopes, wanted[-1][0], self.backend)
         # Without the kernel a broadcast batch is split, so that each sample's circuits count.
         info = replace(self.backend.info, has_kernel=False)

@@ -78,7 +78,7 @@ def run(task):
 @pytest.mark.parametrize(
     ("name", "derivatives", "settings"),
     [
-        ("GroupsByVariance", [(0,)], {"mode": "hybrid"}),
+        ("OverlappingGroups", [(0,)], {"mode": "hybrid"}),
         ("RowTask", [(0, 1)], {"mode": "reversed"}),
         ("SliceTask", [(0,)], {"mode": "reversed"}),
         ("PathTask", [(0,)], {}),

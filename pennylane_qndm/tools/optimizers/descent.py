@@ -87,7 +87,7 @@ class Descent:
         self.budgets = np.zeros(0)
         self._moves = self._pending = 0
         self._comes_back = False
-        self._wanted = self._efficient = self._effort = self._curvature = 0.0
+        self._wanted = self._efficient = self._effort = self.curvature = 0.0
 
     @property
     def point(self) -> np.ndarray:
@@ -137,11 +137,8 @@ class Descent:
         if not self._moves:
             self._set_out(budget)
             return
-        self._curvature, (_, slope, variance) = self._steepest(), self._mean(count // 2)
-        if not self._has_full_bars:
-            # An angle's slope is periodic, so it changes within a radian by about its own size.
-            lengths = np.linalg.norm(self._slopes[-_RECENT:, self._stiffness == 0], axis=1)
-            self._curvature = max(self._curvature, float(np.median(lengths)) / _FIRST_MOVE)
+        self.curvature, (_, slope, variance) = self._steepest(), self._mean(count // 2)
+        self.curvature = max(self.curvature, self._least_curvature())
         # More shots do nothing against the scatter of mini-batches.
         by_shots = self._claimed[count // 2 :].sum() / self._variances[count // 2 :].sum()
         is_settled = slope @ slope < _SETTLED * variance.sum()
@@ -159,7 +156,7 @@ class Descent:
         if is_angle.all():
             return
         steepest = np.linalg.norm((gradient / self.scales)[is_angle]) / _FIRST_MOVE
-        steepest = self._curvature or steepest or gradient**2 @ (1 / (stiffness + is_angle)) or 1
+        steepest = self.curvature or steepest or gradient**2 @ (1 / (stiffness + is_angle)) or 1
         scales = np.where(is_angle, self.scales, np.sqrt(stiffness / _CLASSICAL_SHARE / steepest))
         factors, self.scales = scales / self.scales, scales
         self._trial, self._base = self._trial * factors, self._base * factors
@@ -242,14 +239,25 @@ class Descent:
         fading = 1 + (len(lengths) - 1 - moved) / _MEMORY
         return np.max(np.sqrt(is_clear * (changes - noise)) / lengths[moved] / fading)
 
+    def _least_curvature(self) -> float:
+        """An angle's slope is periodic, so it changes within a radian by about its own size.
+
+        A secant across an inflection hides that, and too low a curvature would freeze the steps.
+        """
+        slopes = self._slopes[:, self._stiffness == 0]
+        if not self._has_full_bars:
+            return float(np.median(np.linalg.norm(slopes[-_RECENT:], axis=1))) / _FIRST_MOVE
+        clear = (np.abs(slopes) - 3 * np.sqrt(self._variances)).max(axis=1)
+        return np.max(clear / (1 + np.arange(len(clear))[::-1] / _MEMORY))
+
     def _move(self, share_left: float) -> None:
-        bearable = min(_MOST_GAIN, _HEAT * self._curvature**2 / self._variances[-1].mean())
+        bearable = min(_MOST_GAIN, _HEAT * self.curvature**2 / self._variances[-1].mean())
         gain = min(
             _PLAIN_GAIN + _RAMP * (self._moves - 1), bearable * min(share_left / _COOLING, 1)
         )
         plain = min(gain, _PLAIN_GAIN)
         here = (self._points[-2:] == self._trial).all(axis=1)
-        step = -plain / self._curvature * self._slopes[-2:][here].mean(axis=0)
+        step = -plain / self.curvature * self._slopes[-2:][here].mean(axis=0)
         move = step + (1 - plain / gain) * (self._trial + step - self._base)
         cut = _LONGEST_MOVE / np.abs(move[self._stiffness == 0]).max(initial=_LONGEST_MOVE)
         self._base, self._trial = self._trial + cut * step, self._trial + cut * move
@@ -265,7 +273,7 @@ class Descent:
 
     def _own_curvatures(self, first: int) -> np.ndarray:
         """Fit each slope to its own angle. One that has hardly moved is given the steepest."""
-        weights, steepest = self._weights(first), self._curvature
+        weights, steepest = self._weights(first), self.curvature
         point, _, variance = self._mean(first)
         offsets, prior = self._points[first:] - point, variance / steepest**2
         products = weights @ (offsets * self._slopes[first:]) + prior * steepest
@@ -273,10 +281,10 @@ class Descent:
 
     def answer(self) -> np.ndarray:
         """Return an average of the last points, shrunk towards the start by its noise."""
-        if not self._curvature:
+        if not self.curvature:
             return self._start
         point, slope, variance = self._mean(first := self._first_averaged())
-        moved = point - (_PLAIN_GAIN * slope / self._curvature).clip(-_FIRST_MOVE, _FIRST_MOVE)
+        moved = point - (_PLAIN_GAIN * slope / self.curvature).clip(-_FIRST_MOVE, _FIRST_MOVE)
         doubt = _SHRINKAGE * variance / self._own_curvatures(first) ** 2
         measured = self._slopes.any(axis=0)
         evidence = _SHRINKAGE * np.sum((moved**2 / doubt)[measured])

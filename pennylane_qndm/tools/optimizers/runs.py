@@ -23,8 +23,9 @@ VALUE_SHARE = 0.05
 # A device that needs equal shots rounds them, so a price can be off by a few.
 _MARGIN = 1.02
 # A probe of the angles that a symmetry holds takes at most this share of the training's shots, or
-# with a tolerance this budget. They are probed again once the others have moved so many radians.
-_PROBE_SHARE, _THRIFTY_PROBE, _PROBE_AGAIN = 0.02, 2000, 1.0
+# with a tolerance this budget. They are probed again once the others have moved so many radians,
+# and the shots have grown by the last factor.
+_PROBE_SHARE, _THRIFTY_PROBE, _PROBE_AGAIN, _PROBE_LATER = 0.02, 2000, 1.0, 3
 # What a precision needs is measured at the start, and after this share of the training's shots.
 # The start may vary more than the minimum, so it is refused only if it needs so many totals.
 _SECOND_PILOT, _HOPELESS = 0.4, 1.5
@@ -67,6 +68,8 @@ class State:
     """The shots at the end of the last measurement that finished."""
     stiffness: Any = 0.0
     probed_at: Any = None
+    probed_after: int = 0
+    """The point and the shots at which the held angles last seemed stable."""
     next_check: float = 0.0
     """The effort from which the tolerance may be checked again."""
 
@@ -125,9 +128,13 @@ class Run:
                 if len(state.history) == steps:
                     continue
                 after_a_step(state.history[-1])
-                if not (self._leaves_a_symmetry() or spent):
+                if not (self._leaves_a_symmetry(is_last=not spent) or spent):
                     return "No measurement can change the gradient."
-                if tolerance and self._has_converged():
+                if (
+                    tolerance
+                    and self._has_converged()
+                    and not self._leaves_a_symmetry(is_last=True)
+                ):
                     return "No more than the tolerance is likely to be gained."
             except OutOfShotsError:
                 return "The shots are spent."
@@ -185,7 +192,7 @@ class Run:
         state.stiffness = np.where(state.stiffness, np.maximum(state.stiffness, least / 2), least)
         return state.stiffness
 
-    def _leaves_a_symmetry(self) -> bool:
+    def _leaves_a_symmetry(self, is_last: bool) -> bool:
         """Check the angles whose derivatives are proven zero, and move them off a saddle."""
         state, descent = self.state, self.state.descent
         x = descent.answer()
@@ -194,14 +201,15 @@ class Run:
             state.probed_at is None
             or math.dist(x * radians, state.probed_at * radians) > _PROBE_AGAIN
         )
-        if not (self._unmoved.any() and is_far):
+        is_due = state.probed_at is None or self.meter.shots > _PROBE_LATER * state.probed_after
+        if not (self._unmoved.any() and is_far and (is_due or is_last)):
             return False
         is_released = False
         if price := self._cost.holds(descent.point, self._unmoved):
             most = _PROBE_SHARE * (self._total - self._kept_back) / price
             most = min(most, _THRIFTY_PROBE) if self._tolerance else most
             is_released = release_if_unstable(descent, self._probe, self._unmoved, most)
-        state.probed_at = None if is_released else x
+        state.probed_at, state.probed_after = None if is_released else x, self.meter.shots
         return is_released
 
     def _has_converged(self) -> bool:
