@@ -30,8 +30,8 @@ class MinimizeResult(OptimizeResult):
 
     Attributes:
         x: The best point, in the structure and the framework of ``x0``.
-        fun: The cost, measured afresh at ``x``. With ``batches`` it is the mean over all of them.
-            It is NaN if the run was cut short.
+        fun: The cost, measured afresh at ``x``. With ``batches`` it estimates the mean over all
+            of them, from as many as its shots pay for. It is NaN if the run was cut short.
         standard_error: That of ``fun``.
         jac: The mean of the last gradients, which were measured near ``x``.
         shots: All that were spent, including those of a job that failed.

@@ -29,6 +29,8 @@ _ASIDE = 1e-3
 # The values that a nonlinear loss is differentiated at get this share of the derivatives' shots.
 # Set by the benchmark "models-tuning".
 _FORWARD_SHARE = 0.5
+# The fewest and the most mini-batches in a value, unless a precision needs them all.
+_AVERAGED_BATCHES = 6, 32
 
 
 class PricedCost:
@@ -73,7 +75,7 @@ class PricedCost:
         self.is_classical = (rates == 0) & (not self.is_bare)
         if not (self.is_bare or is_plain(nearby, 1)):
             self.forward_factor = max(_FORWARD_SHARE * parameters, 1)
-        self._has_repeats = not is_plain(nearby, 0)
+        self._has_repeats, self._averaged = not is_plain(nearby, 0), len(batches) or 1
         self.least_budget = least_budget(partial(self.step_price, aside))
         self.least_forward = least_budget(partial(self.value_price, aside))
         self.least_step = self.step_price(aside, self.least_budget)
@@ -128,18 +130,22 @@ class PricedCost:
         return roots * (sizes @ (1 / np.where(roots, roots, np.inf)))
 
     def value(self, x: np.ndarray, budget: int, meter: Meter, batch: int | None = None) -> Estimate:
-        """Return the cost of one mini-batch or, by default, the mean over all."""
-        numbers = range(len(self.batches) or 1) if batch is None else [batch]
-        if len(numbers) == 1:
-            return self._at(budget).measured(self._call(x, numbers[0]), 0, meter)
-        return self._of_all(budget).measured(Call.of([self.shaped(x)], {}, [0]), 0, meter)
+        """Return the cost of one mini-batch or, by default, an estimate of the mean over all."""
+        count, everything = self._averaged, len(self.batches) or 1
+        numbers = np.arange(count) * everything // count if batch is None else [batch]
+        parts = [self._at(budget).measured(self._call(x, int(k)), 0, meter) for k in numbers]
+        mean = Estimate.sum(parts).scaled(1 / len(parts))
+        if len(parts) in (1, everything):
+            return mean
+        left_out = np.var([part.value for part in parts], ddof=1) * (1 / count - 1 / everything)
+        return replace(mean, noise=np.hypot(mean.noise, np.sqrt(left_out)))
 
-    def _of_all(self, budget: int) -> CostFunction:
-        def mean(x: Any) -> Any:
-            batches = (self.batches[k] for k in range(len(self.batches)))
-            return sum(self._cost(x, *self._args, batch) for batch in batches) / len(self.batches)
-
-        return replace(self._at(budget), function=mean)
+    def average_within(self, shots: float) -> None:
+        """Let ``value`` take only as many mini-batches as these shots pay for, evenly spread."""
+        each = self.least_value // self._averaged
+        affordable = int(np.clip(shots / max(each, 1), *_AVERAGED_BATCHES))
+        self._averaged = min(self._averaged, affordable)
+        self.least_value = each * self._averaged
 
     def check_in_reach(self, precision: float) -> None:
         for circuit in self._at(AMPLE_BUDGET).found_dry(self._call(self.start)).circuits:
@@ -160,7 +166,7 @@ class PricedCost:
             return shots + sum(forward_shots(*circuit[:2]) for circuit in circuits)
 
         repeats = REPEATS * once(rough=True) if self._has_repeats else 0
-        return (once(rough=False) + repeats) * (len(self.batches) or 1)
+        return (once(rough=False) + repeats) * self._averaged
 
     def _billed(
         self, cost: CostFunction, x: np.ndarray, rough: bool = False

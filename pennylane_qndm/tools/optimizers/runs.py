@@ -89,6 +89,8 @@ class Run:
         self.meter, cost.forward_factor = self.state.meter, self.state.forward_factor
         self.meter.prepaid, self.meter.is_running = self.meter.shots - self.state.counted, False
         self._unmoved, self._for_precision = np.zeros(len(cost.start), bool), 0.0
+        if not precision:
+            cost.average_within(VALUE_SHARE * total)
         self._least_value = math.ceil(_MARGIN * cost.least_value)
         self._kept_back = max(VALUE_SHARE * total, self._least_value)
         steps = 0 if state else math.ceil(_MARGIN * FEWEST_STEPS * cost.least_step)

@@ -84,6 +84,13 @@ def test_mini_batches_are_taken_in_turn_and_the_value_is_their_mean():
     assert abs(result.fun - exact) < 4 * result.standard_error and result.shots <= 15_000
 
 
+def test_a_large_data_set_is_sampled_for_the_value():
+    circuit, offsets = turned(qml.Z(0)), np.random.default_rng(0).normal(size=10_000)
+    result = minimize(lambda x, b: circuit(x) + b, [2.0], total_shots=3000, batches=offsets)
+    assert result.shots <= 3000 and 0.1 < result.standard_error < 1
+    assert abs(result.fun - circuit(result.x) - offsets.mean()) < 4 * result.standard_error
+
+
 @pytest.mark.parametrize("start", [[1.2, 1.9], [0.0, 0.0]])
 def test_a_logarithm_of_probabilities_trains_even_from_a_pole(start):
     def qfunc(x):
