@@ -26,7 +26,7 @@ Row = dict[str, Any]
 BUDGET = 10**4
 # For each ansatz, the most derivatives whose errors are measured.
 SAMPLES = {"layered": 48, "excitations": 24}
-MOLECULES = ("H2", "H4", "H2O", "LiH", "H6", "H8")
+MOLECULES = ("H2", "H4", "H2O", "LiH", "H6")
 # At a gate error of 0.2%, a circuit with this many CNOTs has one error on average.
 TOO_DEEP = 500
 PLOT = Path(__file__).parent.parent / "docs/recorded/sizes.png"
@@ -88,8 +88,8 @@ def plot(rows: list[Row]) -> None:
     saving.loglog(*_points(chains, "with small_angles"), "s--", color=colour, label=label)
     saving.loglog(*_points(own, "with small_angles"), "s", color=colour, fillstyle="none")
     saving.axhline(1, color="grey", linewidth=0.5)
-    saving.set_yticks(ticks := [1, 2, 5, 10, 20, 50, 100, 200], list(map(str, ticks)))
-    saving.set(xlabel="Pauli terms", ylabel="times fewer shots than expert shift", xlim=(10, 5000))
+    saving.set_yticks(ticks := [0.5, 1, 2, 5, 10, 20], list(map(str, ticks)))
+    saving.set(xlabel="Pauli terms", ylabel="times fewer shots than expert shift", xlim=(10, 2000))
     gates.axhspan(TOO_DEEP, 10**5, color="grey", alpha=0.15)
     gates.annotate("too deep for today's chips", (13, 3 * 10**4))
     gates.set(xlabel="Pauli terms", ylabel="CNOTs in the deepest circuit", ylim=(1, 10**5))

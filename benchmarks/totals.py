@@ -26,18 +26,18 @@ trainee = cache(trainees.trainee)
 
 # Totals, with the number of seeds.
 SAMPLED = (
-    ("H4 excitations", 60_000, 9),
     ("H4 excitations", 130_000, 9),
-    ("LiH excitations", 500_000, 3),
+    ("H4 excitations", 200_000, 9),
     ("LiH excitations", 1_000_000, 3),
+    ("LiH excitations", 1_500_000, 3),
     ("H6 excitations", 1_500_000, 3),
 )
 WITH_A_PRECISION = (
     ("H4 excitations", 1_000_000, 5),
-    ("LiH excitations", 1_400_000, 3),
-    ("H6 excitations", 3_300_000, 3),
+    ("LiH excitations", 1_400_000, 1),
+    ("H6 excitations", 3_300_000, 1),
 )
-STRETCHED = ("H4-stretched excitations", 400_000, 5), ("H6-stretched excitations", 2_500_000, 1)
+STRETCHED = ("H4-stretched excitations", 400_000, 3), ("H6-stretched excitations", 2_500_000, 1)
 # The totals of the modelled tables are these sums of budgets, times the price of a step.
 EFFORTS = (10_000, 300_000)
 STEPS, STEP_SIZES, MOMENTA = (12, 25, 50, 100, 200), (0.01, 0.03, 0.1, 0.2, 0.4, 0.8), (0, 0.6, 0.9)

@@ -32,10 +32,10 @@ from .tools.error_bars import (
     estimate_hessian,
     estimate_metric_tensor,
 )
+from .tools.expvals import estimate_expval
 from .tools.optimizers.minimizing import minimize
 from .tools.optimizers.newton import NewtonOptimizer
 from .tools.resources import estimate_resources
-from .tools.values import estimate_expval
 
 __version__ = "0.5.0"
 

@@ -133,11 +133,16 @@ def test_verdict_says_what_it_left_out():
     assert "expert" not in noisy
 
 
+REMARKS = {"QNDM": "", SHIFT: ""}
+
+
 def test_uncertain_ratio_is_too_close_to_call():
     def result(uncertainty):
         row = {"budget": 9, "circuits": 4, "shots": 9, "two_qubit_gates": 0}
         records = [{**row, "method": m, "error": e} for m, e in (("QNDM", 0.7), (SHIFT, 1.0))]
-        return Comparison(records, {}, [], {("QNDM", 9): uncertainty, (SHIFT, 9): 0}, {}, False)
+        return Comparison(
+            records, {}, [], {("QNDM", 9): uncertainty, (SHIFT, 9): 0}, REMARKS, False
+        )
 
     assert result(0.1).verdict.startswith("QNDM needs 2.0× fewer shots (1.7 to 2.5)")
     assert result(0.5).verdict.startswith("Too close to call")
@@ -241,7 +246,7 @@ def test_level_methods_are_called_level():
 
     sizes = {"budget": 9, "circuits": 4, "shots": 9, "two_qubit_gates": 0}
     records = [record("QNDM", 0.99), record(SHIFT, 1.0)]
-    verdict = Comparison(records, {}, [], {("QNDM", 9): 0, (SHIFT, 9): 0}, {}, False).verdict
+    verdict = Comparison(records, {}, [], {("QNDM", 9): 0, (SHIFT, 9): 0}, REMARKS, False).verdict
     assert "×" not in verdict
     assert verdict.endswith('"parameter-shift"')
 
