@@ -162,7 +162,7 @@ def ionq(wires, monkeypatch, noise=None, **settings):
 
 def one_by_one(pubs):
     """Qiskit's entries, each repeated for every row of its array of values."""
-    tables = (next(part for part in pub if isinstance(part, dict)) for pub in pubs)
+    tables = (next((x for x in pub if isinstance(x, dict)), {(): [()]}) for pub in pubs)
     return [
         pub for pub, table in zip(pubs, tables, strict=True) for _ in next(iter(table.values()))
     ]

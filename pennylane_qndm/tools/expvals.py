@@ -69,7 +69,7 @@ def estimate_expval(
         if precision:
             most, least = options.get("forward_budget") or math.inf, least_budget(values.check)
             values.check(AMPLE_BUDGET, precision)
-            budget = needed_budget(values.measure, precision, least, most)
+            budget = needed_budget(values.measure, precision, least, most, values.check)
             if (needed := budget + values.spent) > most:
                 raise OptionError(
                     f"precision={precision:g} needs a forward_budget of about {needed:,}. Raise "

@@ -51,11 +51,16 @@ def _check_bias(bias: float, precision: float) -> None:
 
 
 def needed_budget(
-    measure: Callable[[int], Estimate], precision: float, least: int, most: float = math.inf
+    measure: Callable[[int], Estimate],
+    precision: float,
+    least: int,
+    most: float,
+    check: Callable[[int], Any] = int,
 ) -> int:
     """Return the budget at which ``measure`` gives each of its values to this standard error.
 
-    No pilot is larger than a final budget of ``most`` calls for.
+    No pilot is larger than a final budget of ``most`` calls for. Before a larger pilot,
+    ``check`` may refuse the budget that is in sight.
     """
     budget = max(least, int(min(FIRST_PILOT, most / _NEEDED_OVER_PILOT)))
     while True:
@@ -71,6 +76,7 @@ def needed_budget(
         needed = max(math.ceil(_MARGIN * factor * budget), least)
         if (wanted := min(needed, most) / _NEEDED_OVER_PILOT) < 2 * budget:
             return needed
+        check(max(int(min(np.nan_to_num(noise.max()) ** 2 * budget / 2, most)), least))
         budget = int(min(wanted, _GROWTH * budget))
 
 

@@ -5,7 +5,13 @@ import pennylane as qml
 import pytest
 from pennylane import numpy as pnp
 
-from pennylane_qndm import OptionError, estimate_expval, estimate_gradient, estimate_resources
+from pennylane_qndm import (
+    OptionError,
+    SizeLimitError,
+    estimate_expval,
+    estimate_gradient,
+    estimate_resources,
+)
 from tests.truth import trainable
 
 
@@ -59,6 +65,13 @@ def test_a_forward_budget_caps_a_precision():
         with pytest.raises(OptionError, match="needs a forward_budget of about 1,"):
             estimate_expval(circuit, precision=1e-3, forward_budget=20_000)(0.8)
         assert tracker.totals["shots"] < 2000
+
+
+def test_a_precision_past_the_size_limit_is_refused_after_one_pilot():
+    with qml.Tracker((circuit := node()).device) as tracker:
+        with pytest.raises(SizeLimitError):
+            estimate_expval(circuit, precision=1e-9)(0.8)
+        assert tracker.totals["shots"] <= 500
 
 
 @pytest.mark.parametrize("precision", [0, -1.0, np.nan, "fine", True])

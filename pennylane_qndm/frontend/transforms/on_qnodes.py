@@ -171,7 +171,7 @@ def metric_tensor(qnode: qml.QNode, call: Call, approx: str | None = None, **opt
 
     copies = np.split(sources, traced.tape.shots.num_copies or 1)
     arguments = list(zip(traced.jacobians, call.shapes, strict=True))
-    return squeeze([squeeze([pulled_back(value[c], *x) for x in arguments]) for c in copies])
+    return squeeze([call.nested([pulled_back(value[c], *x) for x in arguments]) for c in copies])
 
 
 def characteristic(

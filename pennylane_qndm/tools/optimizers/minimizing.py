@@ -7,6 +7,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, Unpack
 
 import numpy as np
@@ -189,7 +190,9 @@ def _check_start(x0: Any) -> None:
 
 
 def _finished(run: Run, cost: PricedCost, callback: Callable | None) -> MinimizeResult:
-    is_scipys = callback and set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    is_scipys = False
+    with suppress(ValueError):  # a built-in function may have no signature
+        is_scipys = [*inspect.signature(callback or len).parameters] == ["intermediate_result"]
 
     def after_a_step(step: Step) -> None:
         if callback and is_scipys:
