@@ -29,7 +29,7 @@ SAMPLED = (
     ("H4 excitations", 130_000, 9),
     ("H4 excitations", 200_000, 9),
     ("LiH excitations", 1_000_000, 3),
-    ("LiH excitations", 1_500_000, 3),
+    ("LiH excitations", 2_000_000, 3),
     ("H6 excitations", 1_500_000, 3),
 )
 WITH_A_PRECISION = (

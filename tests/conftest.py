@@ -32,4 +32,4 @@ def mode(request):
 @pytest.fixture(autouse=True)
 def ungrouped_observable():
     """PennyLane stores its groups in the shared observable, and a journal's digest holds them."""
-    OBSERVABLE.grouping_indices = None
+    OBSERVABLE._grouping_indices = None

@@ -73,13 +73,17 @@ def predict_group(
     return Prediction.of(noise, norm, kept * contrast)
 
 
+def share_of_generic_noise(setting: Setting) -> float:
+    """Idle gates are read as a pool, which gains as much from such a state as direct groups do."""
+    circuit = setting.circuit
+    is_gain = setting.device.noiseless and not circuit.idle and circuit.has_only_excitations
+    return AMONG_EXCITATIONS if is_gain else 1.0
+
+
 def predict_parts(setting: Setting, terms: Terms, parts: Parts, stop_weight: float) -> Prediction:
     """Predict the error of a ``DirectTask``, whose stops' weights sum to ``stop_weight``."""
     norm = stop_weight * math.hypot(*map(terms.norm, parts.values())) / math.sqrt(len(parts))
-    # Windows gain as much from such a state, and are compared with this prediction.
-    is_gain = setting.device.noiseless and not setting.options.small_angles
-    if is_gain and setting.circuit.has_only_excitations:
-        norm *= AMONG_EXCITATIONS
+    norm *= share_of_generic_noise(setting)
     behind = 0.0 if setting.device.noiseless else _gates_behind(setting, terms, parts).mean()
     group = frozenset().union(*parts.values())
     return predict_group(setting, terms, group, norm, behind, len(parts))

@@ -14,7 +14,7 @@ from ..circuits.proxies import Turns, proxy, rough_turns
 from ..circuits.structure import Derivative
 from ..circuits.terms import Terms
 from .direct import DirectTask, group_readout
-from .estimation.estimates import MISSED_OUTCOMES, Estimate
+from .estimation.estimates import Estimate
 from .estimation.predictions import Prediction
 from .estimation.shot_splits import split
 from .setting import Setting
@@ -179,11 +179,10 @@ class OverlappingGroups(Task):
         total = replace(Estimate.sum(parts), damping=np.average(dampings, axis=0, weights=weights))
         if not self._overlaps:
             return total
-        # Each circuit allows for typical outcomes that it missed, and any one for extreme ones.
+        # Each circuit allows for typical outcomes that it missed, and any one for an extreme one.
         largest = [self._terms.sizes[list(own)].sum() for own in self._own]
         missed = np.max(np.outer(largest, np.abs(self.nested[0].weights)) / (counts + 1))
-        further = np.hypot(total.further_noise, math.sqrt(MISSED_OUTCOMES) * missed)
-        return replace(total, further_noise=further)
+        return replace(total, further_noise=np.hypot(total.further_noise, missed))
 
 
 def _divided(weights: np.ndarray, shots: int, least: int) -> np.ndarray:

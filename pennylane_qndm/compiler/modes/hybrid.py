@@ -15,7 +15,7 @@ from ...circuits.colouring import colours_of
 from ...circuits.paulis.observables import PauliSum
 from ...circuits.structure import Derivative
 from ...circuits.terms import Terms
-from ...protocols.direct import DirectTask, Parts, predict_parts
+from ...protocols.direct import DirectTask, Parts, predict_parts, share_of_generic_noise
 from ...protocols.estimation.allocation import Allocation
 from ...protocols.estimation.bands import Band
 from ...protocols.estimation.estimates import Apparatus
@@ -135,7 +135,8 @@ def _of_least_error(setting: Setting, terms: Terms, derivative: Derivative) -> S
         own_gates = sum(map(setting.count, segments_of(circuit, stops, cone)))
 
     # Most gates of a molecule change the same terms, so they and later steps share this work.
-    kept = partial(_kept_in, setting.known, (terms, indices, *weights, order, own_gates, behind))
+    context = terms, indices, *weights, order, own_gates, behind, share_of_generic_noise(setting)
+    kept = partial(_kept_in, setting.known, context)
 
     @cache
     def band_of(tail: Group) -> Band:

@@ -9,6 +9,7 @@ from ...circuits.couplings.counting import ConeCounter
 from ...circuits.structure import Derivative
 from ...circuits.terms import Terms
 from ...circuits.windows import Window, with_copies_at_the_ends
+from ...protocols.direct import share_of_generic_noise
 from ...protocols.setting import Setting
 from ...protocols.window_task import WindowTask
 from .offers import Candidate, built, circuits_of, total_error
@@ -37,7 +38,9 @@ def in_windows(
     if not windows or (task := _task(setting, terms, windows, positions, mode)) is None:
         return []
     exact = mode(setting, terms, task.derivatives)
-    if total_error(setting, [task]) > _WORTH_A_BIAS * total_error(setting, exact):
+    if share_of_generic_noise(setting) * total_error(setting, [task]) > _WORTH_A_BIAS * total_error(
+        setting, exact
+    ):
         return []
     if circuits_of([task]) > circuits_of(exact):
         return []

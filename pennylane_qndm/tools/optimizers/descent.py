@@ -18,9 +18,6 @@ FEWEST_STEPS, _MOST_STEPS = 8, 200
 # The start is measured again, each time more finely, until its squared slope is this many times
 # its noise, or until one measurement takes this share of the effort.
 _CLEAR_START, _START_GROWTH, _START_SHARE = 2.3, 4, 1 / 16
-# Pilots waste much of a small budget. If the start's last growth brought shots × variance below
-# this share, no later budget is under twice that one.
-_STILL_CHEAPER = 0.75
 # The budget grows while the squared mean of the later slopes is below this share of its noise.
 _SETTLED, _GROWTH, _FALL = 0.7, 1.17, 0.95
 # With a tolerance the total may be lavish, so the even spread is approached from below.
@@ -87,7 +84,7 @@ class Descent:
         self.budgets = np.zeros(0)
         self._moves = self._pending = 0
         self._comes_back = False
-        self._wanted = self._efficient = self._effort = self.curvature = 0.0
+        self._wanted = self._effort = self.curvature = 0.0
 
     @property
     def point(self) -> np.ndarray:
@@ -112,8 +109,7 @@ class Descent:
         even = left / max(_MOST_STEPS - count, 1)
         if tolerance:
             even = min(even, _THRIFTY_BUDGET * _THRIFTY_GROWTH**count)
-        wanted = min(max(self._wanted, self._efficient), self._effort / FEWEST_STEPS)
-        budget = max(wanted, even, self.least_budget)
+        budget = max(min(self._wanted, self._effort / FEWEST_STEPS), even, self.least_budget)
         is_last = left - budget < max(budget / 2, self.least_budget)
         self._pending = 0 if left < self.least_budget else int(left if is_last else budget)
         return self._pending
@@ -211,11 +207,7 @@ class Descent:
         elif slope.any():
             length = np.linalg.norm(slope[self._stiffness == 0]) / _FIRST_MOVE
             steepest = np.max(self._stiffness / self.scales**2) / _CLASSICAL_SHARE
-            costs = self._claimed[-2:].sum(axis=1) * self.budgets[-2:]
-            self._wanted = 0 if self._has_batches else budget
-            if costs[-1] < _STILL_CHEAPER * costs[0] and self._has_full_bars:
-                self._efficient = 2 * budget
-            self._moves = 1
+            self._wanted, self._moves = 0 if self._has_batches else budget, 1
             # Where noise chose the direction, the move only measures a curvature.
             self._comes_back = is_unclear
             self._trial = self._base = self._trial - slope / max(length, steepest)

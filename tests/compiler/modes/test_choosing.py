@@ -94,7 +94,7 @@ def test_loss_over_a_broadcast_batch(mode, shots):
 
 
 @pytest.mark.parametrize(
-    ("name", "expected"), [("H4 layered", {"reversed"}), ("H4 excitations", {"direct", "standard"})]
+    ("name", "expected"), [("H4 layered", {"reversed"}), ("H4 excitations", {"direct"})]
 )
 def test_auto_takes_slices_where_they_are_wide(name, expected):
     circuit, angles = qnode_of(problem(name), "qndm", 10**4)
