@@ -37,13 +37,14 @@ WITH_A_PRECISION = (
     ("LiH excitations", 1_400_000, 1),
     ("H6 excitations", 3_300_000, 1),
 )
+ENERGIES = [f"{name} excitations" for name in ("H4", "LiH", "H6", "H4-stretched")]
 STRETCHED = ("H4-stretched excitations", 400_000, 3), ("H6-stretched excitations", 2_500_000, 1)
 # The totals of the modelled tables are these sums of budgets, times the price of a step.
 EFFORTS = (10_000, 300_000)
 STEPS, STEP_SIZES, MOMENTA = (12, 25, 50, 100, 200), (0.01, 0.03, 0.1, 0.2, 0.4, 0.8), (0, 0.6, 0.9)
 
 
-def energies(names: Iterable[str] = trainees.MOLECULES, budget: int = 10**6) -> Iterable[Row]:
+def energies(names: Iterable[str] = ENERGIES, budget: int = 10**6) -> Iterable[Row]:
     """Shots × squared error of the energy at the minimum, beside the expert's."""
     for name in names:
         problem = trainee(name)

@@ -136,7 +136,7 @@ TUNING: Family = {
 }
 MOLECULES: Family = {
     f"{name} excitations": lambda _, name=name: excitations(*problems.molecule(name))
-    for name in ("H4", "LiH", "H6", "H2O", "H4-stretched", "H6-stretched")
+    for name in ("H4", "LiH", "H6", "H4-stretched", "H6-stretched")
 }
 OTHERS: Family = {
     "H3+ layered": lambda rng: layered(rng, problems.molecule("H3+")[0], "YYY"),
