@@ -65,7 +65,6 @@ result = minimize(loss, start, total_shots=TOTAL_SHOTS, batches=everything.split
 # Without shots the QNode is exact, and so can judge the result.
 accuracy = (circuit(points, result.x["weights"]).sign() == labels).float().mean()
 print(f"Accuracy {accuracy:.0%} after {result.nit} steps and {result.shots:,} shots")
-print(f"The measured loss on all points is {result.fun:.2f} ± {result.standard_error:.2f}")
 assert accuracy > 0.8
 
 figure, axes = plt.subplots(layout="constrained")

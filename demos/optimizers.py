@@ -98,8 +98,8 @@ figure.savefig(plots / "optimizers.png")
 # ## Conclusion
 #
 # One run of each is only an illustration, since noise decides when a run first dips below the line.
-# The [benchmark](../benchmarks/training.md#other-optimisers) tunes every method and takes medians.
-# At this size a Hessian or a metric can save steps, and so jobs, but saves no shots.
+# The [benchmark](../benchmarks/training.md#other-optimisers) takes medians, on larger molecules.
+# At this size a Hessian or a metric can save steps, and so jobs, but hardly any shots.
 #
 # ## References
 #

@@ -24,8 +24,8 @@ _LIKELY = 0.5
 _HELD_PROBES, _HELD_RADIUS, _NUDGE = 3, 0.8, 0.02
 # Before a stop: the probes, their radius, and the most that each takes of the effort so far.
 _LAST_PROBES, _LAST_RADIUS, _LAST_SHARE = 6, 0.5, 1 / 4
-# Probes are trusted to have found the least curvature if the steepest is within this factor.
-_UNSEEN_RANGE = 1.5
+# The least curvature is taken to be this times the square of the softest found, over the steepest.
+_UNSEEN_RANGE = 0.5
 
 
 class _Softest(NamedTuple):
@@ -97,5 +97,5 @@ def is_within(descent: Descent, measure: Measure, tolerance: float) -> bool:
     found = _softest(descent, measure, np.asarray(direction), _LAST_PROBES, _LAST_RADIUS, budgets)
     square = max(slope @ slope, np.sum(variances / scales**2))
     # The wider the range of curvatures that was seen, the further it is likely to reach.
-    least = found.curvature * min(_UNSEEN_RANGE * found.curvature / descent.curvature, 1)
+    least = _UNSEEN_RANGE * found.curvature * min(found.curvature / descent.curvature, 1)
     return found.curvature > _CLEAR * found.noise and square < 2 * least * tolerance

@@ -28,9 +28,9 @@ _MARGIN = 1.02
 _PROBE_SHARE, _THRIFTY_PROBE, _PROBE_AGAIN, _PROBE_LATER = 0.02, 2000, 1.0, 3
 # What a precision needs is measured at the start, and after this share of the training's shots.
 # The start may vary more than the minimum, so it is refused only if it needs so many totals.
-_SECOND_PILOT, _HOPELESS = 0.4, 1.5
-# What a pilot asks for includes this margin, which a total need not pay.
-_SLACK = 1.1
+_SECOND_PILOT, _HOPELESS = 0.2, 1.5
+# What a pilot asks for includes this margin for its own error, which a total need not pay.
+_SLACK = 1.15
 # A start without a finite gradient is left by this many radians in each angle.
 _OFF_A_POLE = 0.1
 # Bad gradients raise the shots of the forward pass by at most this factor.
