@@ -50,8 +50,9 @@ _CLASSICAL_SHARE = 0.7
 _NOISE_OVER_LAG, _SHRINKAGE = 15, 1.0
 # No angle's own curvature is taken to be further below the steepest.
 _SOFTEST = 10
-# Noise alone moves the whole answer from its start with about this chance.
-_FALSE_MOVE = 0.01
+# Noise alone moves the whole answer from its start with about this chance. Fitted curvatures lean
+# to the steepest, so a move's variance is taken to be this many times what they give.
+_FALSE_MOVE, _SOFTER = 0.01, 2
 # The likely gain is this many times the estimate.
 _CAUTION = 3
 
@@ -280,7 +281,7 @@ class Descent:
         doubt = _SHRINKAGE * variance / self._own_curvatures(first) ** 2
         measured = self._slopes.any(axis=0)
         evidence = _SHRINKAGE * np.sum((moved**2 / doubt)[measured])
-        by_chance = chdtri(measured.sum(), _FALSE_MOVE)
+        by_chance = _SOFTER * chdtri(measured.sum(), _FALSE_MOVE)
         moved *= (1 - doubt / np.maximum(moved**2, doubt)) * (evidence > by_chance)
         return self._start + moved / self.scales
 
