@@ -141,7 +141,7 @@ def test_uncertain_ratio_is_too_close_to_call():
         row = {"budget": 9, "circuits": 4, "shots": 9, "two_qubit_gates": 0}
         records = [{**row, "method": m, "error": e} for m, e in (("QNDM", 0.7), (SHIFT, 1.0))]
         return Comparison(
-            records, {}, [], {("QNDM", 9): uncertainty, (SHIFT, 9): 0}, REMARKS, False
+            records, {"QNDM": {}}, [], {("QNDM", 9): uncertainty, (SHIFT, 9): 0}, REMARKS, False
         )
 
     assert result(0.1).verdict.startswith("QNDM needs 2.0× fewer shots (1.7 to 2.5)")
