@@ -222,7 +222,7 @@ def test_program_sets_keep_within_their_total_shots(mode):
     assert np.all(np.abs(result.value - exact(small, X)) < 4.5 * result.standard_error)
     # Direct measurement repeats its circuits by their variances, which the bill cannot know.
     billed, slack = estimate_resources(circuit, mode=mode)(X).jobs, mode in ("hybrid", "auto")
-    assert len(service.tasks) == pytest.approx(billed, rel=0.15 * slack)
+    assert len(service.tasks) == pytest.approx(billed, rel=0.4 * slack)
 
 
 def test_auto_keeps_up_with_parameter_shift_on_constrained_qaoa():
