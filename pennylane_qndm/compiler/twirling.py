@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import random
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from functools import cache, lru_cache, partial
 from itertools import pairwise, permutations, repeat
 from typing import Any
@@ -25,7 +25,7 @@ from pennylane.tape import QuantumScript
 
 from ..chips import Pairs
 from ..circuits.commutation import known_words
-from ..circuits.gates import inverse
+from ..circuits.gates import can_undo, inverse
 from ..circuits.light_cones import all_wires
 from ..circuits.paulis.cliffords import action
 from ..circuits.paulis.words import LETTERS
@@ -56,7 +56,7 @@ class Twirler:
     """Gives the variants of circuits, and looks at each distinct gate once."""
 
     def __init__(self, device: DeviceInfo) -> None:
-        self._device, self._gates = device, GateLists()
+        self._device, self._gates = device, GateLists(partial(_runs_whole, device.native_gates))
         self._known: dict[int, tuple[Shape, Callable[[], Operator]]] = {}
         # Where the pairs are not known, wires are likely to lie in the device's order.
         self._neighbours = device.chip.pairs or tuple(pairwise(device.wires or ()))
@@ -88,6 +88,13 @@ class Twirler:
             QuantumScript(map(built, own), circuit.measurements, (shots + k) // _COUNT, [])
             for k, own in enumerate(_in_frames(shapes, self._neighbours))
         ]
+
+
+def _runs_whole(native: Collection[str] | None, gate: Operator) -> bool:
+    """A chip builds other gates from CNOTs, each of which has errors and needs its own frames."""
+    if native is None or gate.name in native or len(gate.wires) < 2:
+        return True
+    return isinstance(gate, qml.ops.Conditional) or not can_undo(gate)
 
 
 @lru_cache(maxsize=512)  # a training twirls the same circuits at every step

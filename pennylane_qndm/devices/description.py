@@ -59,6 +59,8 @@ class DeviceInfo:
     """Whether it is known to add none. A device may be neither."""
     noise_by_measurement: bool = False
     """Whether the noise that it adds depends on what a circuit measures."""
+    native_gates: frozenset[str] | None = frozenset({"CNOT", "CY", "CZ", "SWAP"})
+    """The gates on several wires that it does not build from CNOTs. None stands for all."""
     twirls_gates: bool = False
     """Whether its service draws random variants of each circuit, apart from every other's."""
     extrapolated: bool = False
@@ -114,7 +116,7 @@ class DeviceInfo:
         if self.uncounted and (options.budget or options.forward_budget):
             raise OptionError(
                 f"With {self.uncounted}, the service runs further circuits whose shots cannot be "
-                "known, so no budget or total can be kept. Leave that setting out."
+                "known, so no budget or total can be kept. Turn that setting off."
             )
 
     def with_options(self, options: Options) -> DeviceInfo:

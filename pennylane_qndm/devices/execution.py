@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import itertools
+import threading
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from cachetools import LRUCache, cached
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from ..circuits.couplings.building import Synthesiser
+from ..circuits.couplings.building import SHARED_GATES
 from ..circuits.couplings.operation import DetectorCoupling
 from ..errors import UnsupportedError
 from ..progress import Progress
@@ -24,22 +26,41 @@ from .kernels import has_kernel
 from .twins import narrowed, widened
 
 
-class GateLists:
-    """Replaces couplings by their gates, building each distinct coupling and gate once."""
+# Strengths lie on a grid, so the steps of a training share most of their couplings.
+_KEPT_GATES = 100_000
 
-    def __init__(self) -> None:
-        self._synthesiser = Synthesiser(share=True)
-        self._couplings: dict[Hashable, tuple[DetectorCoupling, list[Operator]]] = {}
+
+@cached(
+    LRUCache(_KEPT_GATES, getsizeof=lambda kept: len(kept[1])),
+    key=lambda op: (op.structure, np.asarray(op.data).tobytes()),
+    lock=threading.Lock(),
+)
+def _built(coupling: DetectorCoupling) -> tuple[DetectorCoupling, list[Operator]]:
+    """Return a coupling with its gates. The key holds ids, so the coupling must stay alive."""
+    return coupling, coupling.gates(SHARED_GATES)
+
+
+class GateLists:
+    """Replaces couplings by their gates, and looks at each gate object once."""
+
+    def __init__(self, keeps: Callable[[Operator], bool] = lambda _: True) -> None:
+        """Other gates are decomposed too, until ``keeps`` holds."""
+        self._keeps = keeps
+        self._known: dict[int, tuple[Operator, list[Operator]]] = {}
 
     def gates(self, op: Operator) -> list[Operator]:
-        if not isinstance(op, DetectorCoupling):
+        if id(op) not in self._known:
+            self._known[id(op)] = op, self._parts(op)
+        return self._known[id(op)][1]
+
+    def _parts(self, op: Operator) -> list[Operator]:
+        if isinstance(op, DetectorCoupling):
+            parts = _built(op)[1]
+        elif self._keeps(op) or not op.has_decomposition:
             return [op]
-        key = op.structure, np.asarray(op.data).tobytes()
-        # The key contains the observable's id. Keeping the coupling alive stops that id being
-        # reused.
-        if key not in self._couplings:
-            self._couplings[key] = op, op.gates(self._synthesiser)
-        return self._couplings[key][1]
+        else:
+            parts = op.decomposition()
+        return [gate for x in parts for gate in ([x] if self._keeps(x) else self.gates(x))]
 
     @qml.QueuingManager.stop_recording()
     def expand(self, tape: QuantumScript) -> QuantumScript:
@@ -47,17 +68,9 @@ class GateLists:
         return QuantumScript(operations, tape.measurements, shots=tape.shots, trainable_params=[])
 
 
-class _NarrowGateLists(GateLists):
-    """Also decomposes gates on more than two wires, which ``transpile`` refuses."""
-
-    def gates(self, op: Operator) -> list[Operator]:
-        if isinstance(op, DetectorCoupling):
-            parts = super().gates(op)
-        elif len(op.wires) > 2 and op.has_decomposition:
-            parts = op.decomposition()
-        else:
-            return [op]
-        return [gate for part in parts for gate in self.gates(part)]
+def _gate_lists(info: DeviceInfo) -> GateLists:
+    """``qml.transforms.transpile`` refuses gates on more than two wires."""
+    return GateLists(lambda op: len(op.wires) <= 2) if info.transpiles else GateLists()
 
 
 class _NativeGateLists(GateLists):
@@ -70,22 +83,15 @@ class _NativeGateLists(GateLists):
         super().__init__()
         self._device, self._has_kernel = device, info.has_kernel
         self._pipeline = device.preprocess_transforms(config)
-        self._native: dict[int, tuple[Operator, list[Operator]]] = {}
 
-    def gates(self, op: Operator) -> list[Operator]:
-        if id(op) not in self._native:
-            if isinstance(op, DetectorCoupling) and self._has_kernel and has_kernel(op):
-                gates = [op]
-            elif isinstance(op, DetectorCoupling) and op.is_rotations:
-                gates = super().gates(op)
-            elif isinstance(op, DetectorCoupling):
-                gates = [part for gate in super().gates(op) for part in self.gates(gate)]
-            elif self._supports(op):
-                gates = [op]
-            else:
-                gates = self._pipeline([QuantumScript([op])])[0][0].operations
-            self._native[id(op)] = op, gates
-        return self._native[id(op)][1]
+    def _parts(self, op: Operator) -> list[Operator]:
+        if not isinstance(op, DetectorCoupling):
+            is_native = self._supports(op)
+            return [op] if is_native else self._pipeline([QuantumScript([op])])[0][0].operations
+        if self._has_kernel and has_kernel(op):
+            return [op]
+        gates = _built(op)[1]
+        return gates if op.is_rotations else [part for gate in gates for part in self.gates(gate)]
 
     def _supports(self, op: Operator) -> bool:
         if self._has_kernel:
@@ -133,7 +139,7 @@ def detectors(submitter: Submitter, tapes: list[QuantumScript]) -> Sequence[Any]
 def check_accepted(submitter: Submitter, tapes: list[QuantumScript]) -> None:
     """Raise if the device would refuse these circuits of a derivative. Nothing is run."""
     info, pipeline = submitter.info, submitter.device.preprocess_transforms(submitter.config)
-    expand = (_NarrowGateLists() if info.transpiles else GateLists()).expand
+    expand = _gate_lists(info).expand
     try:
         circuits, _ = pipeline(tuple(map(expand, {id(tape): tape for tape in tapes}.values())))
         for circuit in circuits:
@@ -157,7 +163,7 @@ def _execute(submitter: Submitter, tapes: list[QuantumScript]) -> Sequence[Any]:
         mid_measure_count = max(
             sum(id(op) in mid_measure_ids for op in tape.operations) for tape in tapes
         )
-    expand = (_NarrowGateLists() if info.transpiles else GateLists()).expand
+    expand = _gate_lists(info).expand
     if info.tensor_network and info.noiseless and not mid_measure_count:
         results: Any = []
         for twin, tape in (narrowed(device, expand(tape)) for tape in tapes):

@@ -14,8 +14,11 @@ IBM_JOB_SHOTS = 10_000_000
 _NOISE_FACTORS = 3
 
 
-def options_facts(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Return fields of a ``DeviceInfo``, for a device that passes these options on."""
+def options_facts(given: Mapping[str, Any], is_remote: bool) -> dict[str, Any]:
+    """Return fields of a ``DeviceInfo``, for a device that passes these options on.
+
+    Only a remote Estimator calibrates its readout. It chooses the shots for that by itself.
+    """
     from qiskit_ibm_runtime.options import EstimatorOptions, SamplerOptions
 
     # The plug-in passes all its options to the Sampler too, which fails on the Estimator's.
@@ -24,10 +27,8 @@ def options_facts(given: Mapping[str, Any]) -> dict[str, Any]:
     except (ValueError, TypeError, AttributeError):
         (options := EstimatorOptions()).update(**given)
     only_means, stated = isinstance(options, EstimatorOptions), _without_unset(asdict(options))
-    level, resilience = (
-        stated.get("resilience_level", int(only_means)),
-        stated.get("resilience", {}),
-    )
+    level = stated.get("resilience_level", int(only_means))
+    resilience = stated.get("resilience", {})
     zne = resilience.get("zne", {}) if resilience.get("zne_mitigation", level == 2) else None
     uncounted = ""
     if resilience.get("pec_mitigation"):
@@ -36,8 +37,10 @@ def options_facts(given: Mapping[str, Any]) -> dict[str, Any]:
         uncounted = "amplifier='pea' and no layer_noise_model"
     twirling = stated["twirling"]
     twirls_gates = bool(uncounted) or twirling.get("enable_gates", level == 2)
-    by_default = level > 0 or resilience.get("measure_mitigation")
-    twirls = twirls_gates or twirling.get("enable_measure", by_default)
+    calibrates = resilience.get("measure_mitigation", level > 0)
+    twirls = twirls_gates or twirling.get("enable_measure", calibrates or level > 0)
+    if is_remote and calibrates and not uncounted:
+        uncounted = "measure_mitigation, which is on unless resilience_level=0"
     return {
         "only_means": only_means,
         "twirls_gates": twirls_gates,

@@ -237,7 +237,7 @@ class Submitter:
         # Circuits with a shot vector, or with no shots, are left to the plug-in.
         if info.own_qiskit_jobs and all(circuit.shots.num_copies == 1 for circuit in job):
             estimator = _goes_to_estimator(job[0], info, ours)
-            return run_job(self.device, info, job, estimator, ours, receipt)
+            return run_job(self.device, info, job, estimator, ours, receipt, bool(self.meter))
         if info.is_braket:
             return self._run_on_braket(job, ours)
         if info.qiskit_qubits is None:
@@ -250,7 +250,7 @@ class Submitter:
         if isinstance(plug_in, qml.devices.LegacyDeviceFacade):
             plug_in = plug_in.target_device
         else:
-            job, restore = on_qiskit_qubits(job, info.qiskit_qubits)
+            job, restore = on_qiskit_qubits(job, info.qiskit_qubits, ours and not info.only_means)
         settings = {}
         if ours and info.placement is not None:
             settings = placed_settings(plug_in, info.placement, info.qiskit_qubits)

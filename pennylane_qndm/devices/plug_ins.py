@@ -38,6 +38,9 @@ _IONQ_DEBIASED_SHOTS, _IONQ_MOST_SHOTS = 500, 1_000_000
 # IonQ takes 5,000 circuits, 150,000 gates and 10 MB in a job. A gate takes up to 80 bytes, so the
 # megabytes run out before the gates do.
 _IONQ_JOB_CIRCUITS, _IONQ_JOB_GATES = 5_000, 120_000
+# Trapped ions, and some of IBM's chips, turn a pair by any angle in one gate.
+_WITH_PAIR_ROTATIONS = frozenset({"CNOT", "CY", "CZ", "SWAP", "IsingXX", "IsingYY", "IsingZZ"})
+
 _SHARPENED = (
     "With sharpen=True IonQ returns votes, which are not the circuit's probabilities. Make the "
     "device without it."
@@ -90,7 +93,7 @@ def describe(
     if runs > 1:  # the transform mixes their results, which only means survive
         facts.update(transform_runs=runs, only_means=True)
     if transformed or getattr(inner, "readout_err", None):
-        facts.update(noisy=True, noiseless=False)
+        facts.update(noisy=True, noiseless=False, native_gates=None)
         facts.update(skips_preprocessing=False, has_kernel=False, widest_rotation=0)
     if coupling_map is not None:
         graph = nx.Graph(coupling_map)
@@ -137,7 +140,7 @@ def _simulator(device: Device, is_builtin: bool) -> Facts:
     precision = float(np.finfo(getattr(device, "c_dtype", complex)).eps)
     facts = {"precision": precision, "own_simulator": is_builtin, "noiseless": is_builtin}
     facts["runs_one_by_one"] = is_builtin and not internals.has_workers(device)
-    return {**facts, "shots_range": (1, _SIMULATED_SHOTS)}
+    return {**facts, "shots_range": (1, _SIMULATED_SHOTS), "native_gates": None}
 
 
 def _pennylane(device: Device, is_builtin: bool) -> Facts:
@@ -175,9 +178,11 @@ def _qiskit(device: Any, is_builtin: bool) -> Facts:
         "job_for_each_circuit": not legacy,
     }
     facts["qiskit_qubits"] = dict(device.wire_map) if legacy else qubit_numbers(device.wires)
+    if "rzz" in backend.target.operation_names:
+        facts["native_gates"] = _WITH_PAIR_ROTATIONS
     if legacy:
         return facts
-    facts.update(options_facts(internals.qiskit_options(device)))
+    facts.update(options_facts(internals.qiskit_options(device), hasattr(backend, "service")))
     facts.update(is_service=not simulated, groups_terms=False)
     # The user's code is sent one circuit at a time, as the plug-in submits them, so that a failed
     # job loses no other result.
@@ -197,6 +202,7 @@ def _braket(device: Any, is_builtin: bool) -> Facts:
         "equal_shots": batches,
         "job_for_each_circuit": not program_sets,
         "is_braket": True,
+        "native_gates": None if kind == "SIMULATOR" else _WITH_PAIR_ROTATIONS,
         "is_service": "Local" not in type(backend).__name__,
         "shots_range": _braket_shots_range(device),
         "noisy": noisy,
@@ -235,7 +241,7 @@ def _braket_shots_range(device: Any) -> tuple[int, int]:
 
 def _cirq(device: Any, is_builtin: bool) -> Facts:
     """Keep the default of single precision, which Cirq uses although it declares double."""
-    return {"noiseless": is_builtin and device.short_name == "cirq.simulator"}
+    return {"noiseless": is_builtin and device.short_name == "cirq.simulator", "native_gates": None}
 
 
 def _ionq(device: Any, is_builtin: bool) -> Facts:
@@ -256,6 +262,7 @@ def _ionq(device: Any, is_builtin: bool) -> Facts:
         "noisy": not noiseless,
         "refusal": _SHARPENED if device.sharpen else "",
         "gate_set": device.gateset,
+        "native_gates": _WITH_PAIR_ROTATIONS,
     }
 
 

@@ -33,6 +33,7 @@ def run_job(
     estimator: bool,
     ours: bool,
     receipt: Receipt,
+    is_metered: bool,
 ) -> list[tuple[Any, ...]]:
     """Run preprocessed circuits as one job, and return results in the device's own format.
 
@@ -43,6 +44,7 @@ def run_job(
         estimator: Whether the job goes to the Estimator, and not to the Sampler.
         ours: Whether they belong to a derivative, and not to the forward pass.
         receipt: It is told the job's id before the wait begins.
+        is_metered: Whether every shot must be counted, which rules out a default mitigation.
     """
     from qiskit_ibm_runtime import EstimatorV2, SamplerV2
 
@@ -60,6 +62,8 @@ def run_job(
         pubs += (_pub(tape, *pair, info.qiskit_qubits or {}, estimator) for pair in pairs)
     primitive = (EstimatorV2 if estimator else SamplerV2)(mode=device.session or device.backend)
     primitive.options.update(**internals.qiskit_options(device))
+    if estimator and is_metered and not info.only_means:
+        primitive.options.resilience_level = 0
     job = primitive.run(pubs)
     logger.info("Submitted job %s to %s", job.job_id(), device.backend.name)
     receipt.note(job.job_id())

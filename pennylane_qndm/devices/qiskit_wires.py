@@ -32,18 +32,21 @@ def uses_estimator(measurement: MeasurementProcess) -> bool:
 
 @qml.QueuingManager.stop_recording()
 def on_qiskit_qubits(
-    circuits: Sequence[QuantumScript], qubits: Mapping[Hashable, int]
+    circuits: Sequence[QuantumScript], qubits: Mapping[Hashable, int], by_samples: bool
 ) -> tuple[list[QuantumScript], Callable[[Sequence[Any]], tuple[Any, ...]]]:
-    """Return relabelled circuits that the plug-in runs correctly, and their post-processor."""
+    """Return relabelled circuits that the plug-in runs correctly, and their post-processor.
+
+    ``by_samples`` keeps them from the Estimator, which would run more shots than they ask for.
+    """
     wires = list(qubits)
-    if wires == list(range(len(wires))):
+    if wires == list(range(len(wires))) and not by_samples:
         return list(circuits), tuple
     # To be given the samples of a qubit, we ask for the wire that stands at its position.
     asked_as = {wire: wires[qubit] for wire, qubit in qubits.items()}
 
     def relabelled(circuit: QuantumScript) -> QuantumScript:
         gates, measurements = list(circuit.operations), circuit.measurements
-        if uses_estimator(measurements[0]):
+        if uses_estimator(measurements[0]) and not by_samples:
             measurements = [m.map_wires(qubits) for m in measurements]
         else:
             gates += circuit.diagonalizing_gates
@@ -52,7 +55,7 @@ def on_qiskit_qubits(
         return QuantumScript(gates, measurements, circuit.shots, trainable_params=[])
 
     def restored(circuit: QuantumScript, result: Any) -> Any:
-        if uses_estimator(circuit.measurements[0]):
+        if uses_estimator(circuit.measurements[0]) and not by_samples:
             return result
         samples, order = np.reshape(result[0], (-1, len(wires))), qml.wires.Wires(wires)
         return tuple(m.process_samples(samples, order) for m in circuit.measurements)

@@ -73,6 +73,10 @@ class Synthesiser:
         return gate
 
 
+SHARED_GATES = Synthesiser(share=True)
+"""It keeps one gate of each kind for each wire and pair, since gates are slow to construct."""
+
+
 @lru_cache(maxsize=2**15)  # every step of a training couples the same words
 def _rotation(word: tuple[Any, ...]) -> Operator:
     return qml.PauliRot(0.0, "".join(dict(word).values()), list(dict(word)))

@@ -23,7 +23,7 @@ from .estimates import (
     relative_noise,
     usable,
 )
-from .pilots import Pilot
+from .pilots import Pilot, resolving_shots
 from .rules import Rule
 from .shot_splits import MIN_SHOTS_TO_SHARE, pilot_shots, shots_to_calibrate, split
 
@@ -39,6 +39,8 @@ _VISIBILITY_SIGMAS = 2.5
 _SHOTS_OVER_PILOT = 14
 # The budget over the shots of a slice's visibility, if it is divided out and if it is only watched.
 _SHOTS_OVER_CALIBRATION, _SHOTS_OVER_WATCH = 10, 50
+# The share of its budget that a pool may spend on sharper pilots. Checked by "small-budgets".
+_MOST_POOL_SHARE = 0.3
 
 
 class Allocation:
@@ -94,6 +96,8 @@ class Allocation:
         """The shots of each pilot circuit."""
         each = self.shots // (pilots := max(self.apparatus.pilots, 1))
         shots = each // _SHOTS_OVER_PILOT if self.calibrate else pilot_shots(each, pilots)
+        if self.band.typical_by_gate:  # in a pool, one unlucky pilot would widen every gate's rule
+            shots = max(shots, int(min(resolving_shots(self.band), _MOST_POOL_SHARE * each)))
         return max(shots, self.device.shots_range[0])
 
     @property

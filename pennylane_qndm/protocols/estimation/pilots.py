@@ -104,6 +104,11 @@ class Pilot:
         return np.minimum(spreads, self.band.widest_spread / self.band.bandwidth)
 
 
+def resolving_shots(band: Band) -> float:
+    """Return the shots with which the strongest pilot has an error of σ₀ / 10."""
+    return (10 * band.widest_spread / band.typical / _MAX_STRENGTH) ** 2
+
+
 def _wilson_error(mean: Any, shots: int, sigmas: float) -> np.ndarray:
     """The distance from a mean of ±1 outcomes to one end of its Wilson interval.
 

@@ -13,7 +13,7 @@ import pennylane as qml
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 
-from ...circuits.couplings.building import Synthesiser
+from ...circuits.couplings.building import SHARED_GATES
 from ...circuits.couplings.diagonalising import diagonalised
 from ...circuits.paulis.observables import PauliSum
 from ...circuits.paulis.words import Word
@@ -25,8 +25,6 @@ MAX_TALLIED_WIRES = 14
 _VALUES_AT_ONCE = 2**19
 # This many made-up outcomes give a variance to within a few per cent.
 _STAND_INS = 4096
-# Thousands of readouts use the same few gates, which are slow to construct.
-_CLIFFORDS = Synthesiser(share=True)
 
 
 class Moments(NamedTuple):
@@ -90,7 +88,7 @@ class Readout:
     @cached_property
     @qml.QueuingManager.stop_recording()
     def gates(self) -> list[Operator]:
-        return _CLIFFORDS.scheduled(self._diagonal.schedule.steps, self._diagonal.wires)
+        return SHARED_GATES.scheduled(self._diagonal.schedule.steps, self._diagonal.wires)
 
     def corrected(self, misreads: Misreads | None) -> Readout:
         """Return a copy that corrects for misread bits, if they were measured."""

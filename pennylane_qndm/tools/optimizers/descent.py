@@ -47,7 +47,9 @@ OUTLIER, _RECENT = 8, 5
 _CLASSICAL_SHARE = 0.7
 
 # How much more an average's noise counts than its lag, and the variances that a move must exceed.
-_NOISE_OVER_LAG, _SHRINKAGE = 15, 1.0
+_NOISE_OVER_LAG, _SHRINKAGE = 15, 0.5
+# The last step takes each angle's curvature to be this far from the steepest towards its own.
+_TRUST_IN_A_FIT = 0.7
 # No angle's own curvature is taken to be further below the steepest.
 _SOFTEST = 10
 # Noise alone moves the whole answer from its start with about this chance. Fitted curvatures lean
@@ -85,7 +87,7 @@ class Descent:
         self.budgets = np.zeros(0)
         self._moves = self._pending = 0
         self._comes_back = False
-        self._wanted = self._effort = self.curvature = 0.0
+        self._wanted = self._asked = self._effort = self.curvature = 0.0
 
     @property
     def point(self) -> np.ndarray:
@@ -110,7 +112,9 @@ class Descent:
         even = left / max(_MOST_STEPS - count, 1)
         if tolerance:
             even = min(even, _THRIFTY_BUDGET * _THRIFTY_GROWTH**count)
-        budget = max(min(self._wanted, self._effort / FEWEST_STEPS), even, self.least_budget)
+        self._asked = max(min(self._wanted, self._effort / FEWEST_STEPS), even, self.least_budget)
+        # Each new budget compiles a program, so budgets lie on a grid.
+        budget = max(2 ** (round(2 * math.log2(self._asked)) / 2), self.least_budget)
         is_last = left - budget < max(budget / 2, self.least_budget)
         self._pending = 0 if left < self.least_budget else int(left if is_last else budget)
         return self._pending
@@ -140,7 +144,7 @@ class Descent:
         by_shots = self._claimed[count // 2 :].sum() / self._variances[count // 2 :].sum()
         is_settled = slope @ slope < _SETTLED * variance.sum()
         grows = is_settled and (by_shots > 0.5 or not self._has_batches)
-        self._wanted = budget * (_GROWTH if grows else _FALL)
+        self._wanted = self._asked * (_GROWTH if grows else _FALL)
         if self._comes_back:
             self._trial = self._base = self._points[-2]
             self._comes_back = False
@@ -277,7 +281,8 @@ class Descent:
         if not self.curvature:
             return self._start
         point, slope, variance = self._mean(first := self._first_averaged())
-        moved = point - (_PLAIN_GAIN * slope / self.curvature).clip(-_FIRST_MOVE, _FIRST_MOVE)
+        curvatures = self.curvature * (self._own_curvatures(0) / self.curvature) ** _TRUST_IN_A_FIT
+        moved = point - (_PLAIN_GAIN * slope / curvatures).clip(-_FIRST_MOVE, _FIRST_MOVE)
         doubt = _SHRINKAGE * variance / self._own_curvatures(first) ** 2
         measured = self._slopes.any(axis=0)
         evidence = _SHRINKAGE * np.sum((moved**2 / doubt)[measured])
