@@ -1,7 +1,5 @@
 """Forces on nuclei, and the templates that are made of CNOT ladders."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Iterable
 from functools import cache, partial

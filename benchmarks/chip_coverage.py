@@ -4,8 +4,6 @@ The circuits go through ``qiskit.remote`` and its compiler. In place of Aer's sa
 circuit's density matrix is found once, under Aer's own noise model of the chip, and then sampled.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager

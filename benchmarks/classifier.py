@@ -1,7 +1,5 @@
 """A Torch loss over the outputs of a classifier."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from typing import Any
 

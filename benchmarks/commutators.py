@@ -6,8 +6,6 @@ groups found by sorted insertion, and divides the shots by the groups' true vari
 are not at the end are read there all the same, and the bias of that is forgiven.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Two-qubit gates in the couplings of a gradient, and the time that planning takes."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from functools import partial
 from itertools import pairwise

@@ -1,7 +1,5 @@
 """The default, with no option set, under each kind of noise, against parameter shift."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterable, Sequence
 from functools import cache

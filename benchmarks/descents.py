@@ -1,7 +1,5 @@
 """Optimisers on exact derivatives with added normal noise, for many trainings at once."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product

@@ -1,7 +1,5 @@
 """A seeded family of everyday problems, many of them with one argument in many gates."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial

@@ -1,7 +1,5 @@
 """Molecules on a fake IBM chip, sampled through ``qiskit.remote``. It needs Qiskit."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from functools import partial
 from itertools import pairwise

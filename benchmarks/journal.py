@@ -1,7 +1,5 @@
 """What the option ``journal`` costs, in CPU time and in bytes."""
 
-from __future__ import annotations
-
 import gc
 import logging
 import tempfile

@@ -1,7 +1,5 @@
 """Energies, gradients and states of a real ansatz, for many trainings at once."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

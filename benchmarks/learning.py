@@ -4,8 +4,6 @@ Adam's shots are drawn from exact probabilities, for all its trainings at once. 
 on Lightning. Its constants were set on the draws of ``tuning``, and on no others.
 """
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass

@@ -6,6 +6,7 @@ The noise has the sizes that the package's sampled gradients show, budget by bud
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ import pennylane as qml
 from pennylane_qndm import estimate_gradient
 from pennylane_qndm.frontend.transforms.tracing import tracer
 from pennylane_qndm.tools.optimizers.descent import Descent
-from pennylane_qndm.tools.optimizers.probes import is_within
+from pennylane_qndm.tools.optimizers.probes import has_converged
 from pennylane_qndm.tools.optimizers.runs import VALUE_SHARE
 
 from .everyday import Instance
@@ -171,18 +172,10 @@ def minimized(
     descents = [Descent(x, scales, BUDGETS[0], model.labels is None) for x in starts]
     spent, steps = np.zeros((2, len(starts)))
     effort, live = (1 - VALUE_SHARE) * total / model.price, range(len(starts))
-    next_checks = np.zeros(len(starts))
 
-    def has_converged(k: int) -> bool:
-        def measure(x: np.ndarray, budget: int) -> Any:
-            spent[k] += budget
-            return [part[0] for part in model.measured(x[None], np.array([budget]), rng)]
-
-        so_far = descents[k].budgets.sum()
-        if so_far < next_checks[k] or descents[k].likely_gain() >= tolerance:
-            return False
-        next_checks[k] = 2 * so_far
-        return is_within(descents[k], measure, tolerance)
+    def measure(k: int, x: np.ndarray, budget: int) -> Any:
+        spent[k] += budget
+        return [part[0] for part in model.measured(x[None], np.array([budget]), rng)]
 
     while budgets := {
         k: b for k in live if (b := descents[k].next_budget(effort - spent[k], tolerance))
@@ -193,5 +186,7 @@ def minimized(
             descents[k].tell(gradient, errors)
             spent[k] += budget
             steps[k] += 1
-        live = [k for k in budgets if not (tolerance and has_converged(k))]
+        live = [
+            k for k in budgets if not has_converged(descents[k], partial(measure, k), tolerance)
+        ]
     return np.array([descent.answer() for descent in descents]), steps, spent * model.price

@@ -3,8 +3,6 @@
 A state is held as the expectation values of all Pauli words. ``noise.agreement`` checks it on Aer.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass

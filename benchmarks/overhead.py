@@ -1,7 +1,5 @@
 """The CPU time of a call, over that of running the same tapes again on Lightning."""
 
-from __future__ import annotations
-
 import cProfile
 import gc
 import pstats

@@ -1,7 +1,5 @@
 """ADAPT-VQE: the gradients of a whole pool of operators, all at angle zero."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any

@@ -1,7 +1,5 @@
 """How far the predictions of ``compare`` are from the truth, on circuits that can be simulated."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 from unittest.mock import patch

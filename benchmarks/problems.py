@@ -1,7 +1,5 @@
 """The benchmark problems: seeded circuits and observables."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from functools import cache
 from itertools import count

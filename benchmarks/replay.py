@@ -1,7 +1,5 @@
 """Runs the package's estimators many times, simulating each distinct circuit only once."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Whole Hessians and metrics, without noise and on a noisy line."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The shot advantage for the gradient by the arguments, where many gates share each of them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any

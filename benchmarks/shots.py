@@ -1,7 +1,5 @@
 """Shots, circuits and two-qubit gates at equal error."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from functools import cache
 from typing import Any

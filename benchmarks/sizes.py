@@ -1,7 +1,5 @@
 """The saving over expert shift as molecules grow, and the gates that it costs."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any

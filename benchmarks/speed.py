@@ -1,7 +1,5 @@
 """Time and memory on ``lightning.qubit``. Run it on an idle machine."""
 
-from __future__ import annotations
-
 import gc
 import time
 from collections.abc import Callable, Iterable

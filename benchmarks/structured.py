@@ -3,8 +3,6 @@
 A random state or a random observable hides such structure, and so hides an estimator's bias.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from itertools import combinations, pairwise

@@ -1,7 +1,5 @@
 """What ``minimize`` makes of a total of shots, beside momentum descent at its best settings."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Iterable
 from functools import cache

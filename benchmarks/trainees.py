@@ -1,7 +1,5 @@
 """Problems to train. The constants of ``minimize`` were set on ``TUNING``, and on no other."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property

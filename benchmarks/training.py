@@ -5,8 +5,6 @@ plus normal noise, with each method's own errors at one point on the way. Method
 from that point to measure energies get the errors of the points that they move to.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from functools import cache, partial
 from typing import Any

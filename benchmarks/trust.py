@@ -1,7 +1,5 @@
 """Bias and coverage of derivatives with respect to the arguments, wherever users go."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, combinations_with_replacement

@@ -1,7 +1,5 @@
 """Circuits too wide for a state vector: what planning costs, and what a gradient's error is."""
 
-from __future__ import annotations
-
 import subprocess
 import sys
 import time
@@ -62,7 +60,7 @@ def planned(tape: QuantumScript, pairs: Pairs, mode: str = "auto") -> Plan:
     return Plan(tape, [(index,) for index in tape.trainable_params], options, DeviceInfo())
 
 
-def _random_result(tape: QuantumScript, rng: np.random.Generator) -> Any:
+def random_result(tape: QuantumScript, rng: np.random.Generator) -> Any:
     (measurement,), shots = tape.measurements, tape.shots.total_shots
     if isinstance(measurement, qml.measurements.SampleMP):
         return rng.integers(2, size=(shots, len(measurement.wires)), dtype=np.uint8)
@@ -84,7 +82,7 @@ def _one_gradient(model: str, shape: str, qubits: int) -> tuple[float, float, in
 
     def execute(tapes: list[QuantumScript]) -> list[Any]:
         sent.extend(tapes)
-        return [_random_result(circuit, rng) for circuit in tapes]
+        return [random_result(circuit, rng) for circuit in tapes]
 
     drive(batches([planned(tape, pairs)]), execute)
     return time.perf_counter() - start, _peak_gigabytes(), len(sent)

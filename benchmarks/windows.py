@@ -1,7 +1,5 @@
 """What the option ``small_angles`` saves, and whether its error bars hold."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from itertools import product
 from typing import Any

@@ -133,10 +133,7 @@ class Chip:
                         distances[other], reached_from[other] = distance + 1, node
                         rank = left.get(other, len(others))
                         heapq.heappush(queue, (distance + 1, rank, next(order), other))
-        return {
-            **parents,
-            **dict.fromkeys(left, root),
-        }  # wires that no path joins count as adjacent
+        return parents | dict.fromkeys(left, root)  # wires that no path joins count as adjacent
 
     @property
     def likely_gate_error(self) -> float:

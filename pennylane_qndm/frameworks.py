@@ -1,7 +1,5 @@
 """Tells what autograd, JAX or Torch is doing with a value, without importing the last two."""
 
-from __future__ import annotations
-
 import sys
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Every use of another library's private names. Each has a test that fails when it moves."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Hashable, Sequence
 from typing import Any

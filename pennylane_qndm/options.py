@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 import os
 import sys
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from functools import partial
 from numbers import Integral, Real
 from typing import Any, Literal, TypedDict, get_args
 
@@ -99,39 +100,13 @@ class Options:
         They are not ``complete`` if a QNode or a device may add others.
         """
         known = [field.name for field in fields(cls)]
-        for name in given:
-            if name not in known:
-                close = (
-                    [_MEANT[name]]
-                    if name in _MEANT
-                    else difflib.get_close_matches(name, known, n=1)
-                )
-                hint = f" Did you mean {close[0]!r}?" if close else ""
-                raise OptionError(f"Unknown option {name!r}.{hint} The options are {known}.")
-        raw = cls(**given)
-        options = cls(
-            mode=None if raw.mode is None else parse_choice("mode", raw.mode, MODES),
-            budget=None if raw.budget is None else parse_count("budget", raw.budget, 1),
-            coupling=_coupling(raw.coupling),
-            shift=_shift(raw.shift),
-            aux_wire=_wire(raw.aux_wire),
-            argnum=None if raw.argnum is None else parse_indices("argnum", raw.argnum),
-            estimator=parse_choice("estimator", raw.estimator, ESTIMATORS),
-            synthesis=parse_choice("synthesis", raw.synthesis, SYNTHESES),
-            calibrate=_calibrate(raw.calibrate),
-            max_gates=None if raw.max_gates is None else parse_count("max_gates", raw.max_gates, 0),
-            shots_range=None if raw.shots_range is None else _shots_range(raw.shots_range),
-            fallback=parse_choice("fallback", raw.fallback, FALLBACKS),
-            connectivity=None if raw.connectivity is None else _connectivity(raw.connectivity),
-            gate_error=None if raw.gate_error is None else _gate_error(raw.gate_error),
-            forward_budget=None
-            if raw.forward_budget is None
-            else parse_count("forward_budget", raw.forward_budget, 1),
-            progress=bool(parse_choice("progress", raw.progress, (False, True))),
-            small_angles=bool(parse_choice("small_angles", raw.small_angles, (False, True))),
-            journal=None if raw.journal is None else _journal(raw.journal),
-            broadcast=bool(parse_choice("broadcast", raw.broadcast, (False, True))),
-        )
+        for name in (name for name in given if name not in known):
+            close = [_MEANT[name]] if name in _MEANT else get_close_matches(name, known, n=1)
+            hint = f" Did you mean {close[0]!r}?" if close else ""
+            raise OptionError(f"Unknown option {name!r}.{hint} The options are {known}.")
+        # None is the default of some options, and a value that the others have to check.
+        stated = {k: x for k, x in given.items() if not (x is None and getattr(cls, k) is None)}
+        options = cls(**{name: _PARSERS[name](name, _plain(x)) for name, x in stated.items()})
         if options.estimator == "bounded" and options.coupling != "auto":
             raise OptionError(
                 "estimator='bounded' chooses its own strengths. Remove the option coupling, or "
@@ -146,10 +121,10 @@ class Options:
 
 
 def parse_choice(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
-    """Return ``value`` if it is one of ``choices``."""
+    """Return the one of ``choices`` that equals ``value``."""
     if not isinstance(value, Hashable) or value not in choices:
         raise OptionError(f"{name} must be one of {list(choices)}, not {value!r}.")
-    return value
+    return choices[choices.index(value)]
 
 
 def parse_indices(name: str, value: Any) -> tuple[int, ...]:
@@ -178,11 +153,6 @@ def _is_finite_real(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def _calibrate(value: Any) -> bool | str:
-    choice = parse_choice("calibrate", value, ("auto", False, True))
-    return choice if choice == "auto" else bool(choice)
-
-
 def parse_count(name: str, value: Any, least: int) -> int:
     value = _whole(value)
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
@@ -190,65 +160,58 @@ def parse_count(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def _shots_range(value: Any) -> tuple[int, int]:
-    value = _plain(value)
+def _shots_range(name: str, value: Any) -> tuple[int, int]:
     if not isinstance(value, tuple | list) or len(value) != 2:
-        raise OptionError(f"shots_range must be a pair (least, most), not {value!r}.")
+        raise OptionError(f"{name} must be a pair (least, most), not {value!r}.")
     least = parse_count("The start of shots_range", value[0], 1)
-    unbounded = value[1] is None or value[1] == math.inf
-    return least, sys.maxsize if unbounded else parse_count(
-        "The end of shots_range", value[1], least
-    )
+    most = sys.maxsize if value[1] in (None, math.inf) else value[1]
+    return least, parse_count("The end of shots_range", most, least)
 
 
-def _coupling(value: Any) -> float | str:
-    value = _plain(value)
+def _coupling(name: str, value: Any) -> float | str:
     if value == "auto":
         return "auto"
     if not _is_finite_real(value) or value == 0:
-        raise OptionError(f"coupling must be 'auto' or a finite, non-zero number, not {value!r}.")
+        raise OptionError(f"{name} must be 'auto' or a finite, non-zero number, not {value!r}.")
     return float(value)
 
 
-def _gate_error(value: Any) -> float:
-    value = _plain(value)
+def _gate_error(name: str, value: Any) -> float:
     if not _is_finite_real(value) or not 0 <= value < 0.5:
         raise OptionError(
-            "gate_error must be the chance of an error in a two-qubit gate, from 0 to below 0.5, "
+            f"{name} must be the chance of an error in a two-qubit gate, from 0 to below 0.5, "
             f"not {value!r}. For 0.3% write 0.003."
         )
     return float(value)
 
 
-def _shift(value: Any) -> float:
-    value = _plain(value)
+def _shift(name: str, value: Any) -> float:
     if not _is_finite_real(value) or abs(math.sin(value)) < MIN_SIN_SHIFT:
         raise OptionError(
-            f"shift must be a number with |sin(shift)| ≥ {MIN_SIN_SHIFT}, not {value!r}: the "
+            f"{name} must be a number with |sin(shift)| ≥ {MIN_SIN_SHIFT}, not {value!r}: the "
             "derivative is divided by it. The default, π/2, is the least noisy."
         )
     return float(value)
 
 
-def _wire(value: Any) -> Hashable | None:
-    value = _plain(value)
+def _wire(name: str, value: Any) -> Hashable | None:
     if isinstance(value, list) and len(value) == 1:
         value = value[0]
     if not isinstance(value, Hashable):
-        raise OptionError(f"aux_wire must be one wire label, not {value!r}.")
+        raise OptionError(f"{name} must be one wire label, not {value!r}.")
     return value
 
 
-def _journal(value: Any) -> str:
+def _journal(name: str, value: Any) -> str:
     path = os.fspath(value) if isinstance(value, os.PathLike) else value
     if not isinstance(path, str) or not path or "\0" in path:
-        raise OptionError(f"journal must be the path of a file, such as 'run.db', not {value!r}.")
+        raise OptionError(f"{name} must be the path of a file, such as 'run.db', not {value!r}.")
     return os.path.abspath(os.path.expanduser(path))
 
 
-def _connectivity(value: Any) -> Pairs:
+def _connectivity(name: str, value: Any) -> Pairs:
     is_graph = isinstance(value, nx.Graph)
-    listed = list(value.edges()) if is_graph else _plain(value)
+    listed = list(value.edges()) if is_graph else value
     # An iterator would be used up by the first step of a training run.
     is_list = isinstance(listed, Iterable) and not isinstance(listed, Iterator | Mapping | str)
     pairs = [_plain(pair) for pair in listed] if is_list else []
@@ -258,12 +221,33 @@ def _connectivity(value: Any) -> Pairs:
             is_pair and all(isinstance(w, Hashable) for w in pair) and len({*pair} - {None}) == 2
         ):
             raise OptionError(
-                "connectivity must be a NetworkX graph with edges, or a list of pairs of different "
+                f"{name} must be a NetworkX graph with edges, or a list of pairs of different "
                 f"wires such as [(0, 1), (1, 2)], but it holds {pair!r}."
             )
     graph = nx.Graph([tuple(pair) for pair in pairs])
     graph.add_nodes_from(value if is_graph else ())
     if not nx.is_connected(graph):
         parts = [sorted(part, key=str) for part in nx.connected_components(graph)]
-        raise OptionError(f"connectivity falls into the parts {parts}. Add pairs that join them.")
+        raise OptionError(f"{name} falls into the parts {parts}. Add pairs that join them.")
     return tuple(graph.edges)
+
+
+_flag = partial(parse_choice, choices=(False, True))
+_PARSERS: dict[str, Callable[[str, Any], Any]] = {
+    **dict.fromkeys(("budget", "forward_budget"), partial(parse_count, least=1)),
+    **dict.fromkeys(("progress", "small_angles", "broadcast"), _flag),
+    "mode": partial(parse_choice, choices=MODES),
+    "estimator": partial(parse_choice, choices=ESTIMATORS),
+    "synthesis": partial(parse_choice, choices=SYNTHESES),
+    "fallback": partial(parse_choice, choices=FALLBACKS),
+    "calibrate": partial(parse_choice, choices=("auto", False, True)),
+    "max_gates": partial(parse_count, least=0),
+    "argnum": parse_indices,
+    "coupling": _coupling,
+    "shift": _shift,
+    "aux_wire": _wire,
+    "shots_range": _shots_range,
+    "connectivity": _connectivity,
+    "gate_error": _gate_error,
+    "journal": _journal,
+}

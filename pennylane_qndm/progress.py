@@ -39,11 +39,11 @@ class Progress:
         while not self._closed.wait(0.5):
             self._bar.update(0)
 
-    def start(self, units: int, later: int = 0) -> None:
-        """Begin a batch of ``units`` of work, after which about ``later`` more will follow."""
+    def start(self, units: int) -> None:
+        """Begin a further batch of ``units`` of work."""
         self._batch_units = units
         if self._bar is not None:
-            self._bar.total = round(self._done_units) + units + later
+            self._bar.total = round(self._done_units) + units
 
     def advance(self, share: float) -> None:
         """Advance the bar by a fraction of the current batch."""

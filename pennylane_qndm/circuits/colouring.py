@@ -4,8 +4,6 @@ On a wide circuit a gate reaches only a few terms. All the gates of a colour are
 and each is read from its own terms. The number of circuits then depends on the depth alone.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import NamedTuple, TypeVar

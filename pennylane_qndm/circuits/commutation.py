@@ -5,8 +5,6 @@ hardly shows. The gate's generator is propagated to the end of the circuit as a 
 that generate a group. Their signs are dropped, since those do not affect commutation.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
 

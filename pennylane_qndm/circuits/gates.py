@@ -1,7 +1,5 @@
 """What the protocol needs of a single gate: its frequencies, a shifted copy, and its inverse."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import Any
@@ -231,11 +229,8 @@ def check_physical(op: Operator) -> None:
     check_finite(op)
     base = innermost(op)
     if isinstance(base, SmoothnessCheck) and not base.data[0] > 1e-12:
-        raise UnsupportedError(
-            "{owner} has no derivative where {cause}. Move its data away from that point.".format(
-                **base.hyperparameters
-            )
-        )
+        message = "{owner} has no derivative where {cause}. Move its data away from that point."
+        raise UnsupportedError(message.format(**base.hyperparameters))
     if isinstance(base, qml.ops.Evolution):
         unitary = qml.is_hermitian(base.base)
     elif isinstance(base, qml.QubitUnitary | qml.ops.Exp) or not isinstance(base, Operation):

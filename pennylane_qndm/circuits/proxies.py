@@ -1,7 +1,5 @@
 """A rough state of a circuit, from its largest few amplitudes. It only plans shots."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence

@@ -1,7 +1,5 @@
 """A gate's skeleton: all that a program may depend on, which is the gate without its angles."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Slices: sets of gates whose generators can be measured together, once later gates are undone."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass

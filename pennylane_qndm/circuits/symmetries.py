@@ -8,8 +8,6 @@ A word's *flips* are the wires whose Z it anticommutes with, as a mask. Such an 
 flips of G are an exclusive or of those of the gates and the terms.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Sequence
 from functools import reduce

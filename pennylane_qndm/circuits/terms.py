@@ -1,7 +1,5 @@
 """The terms of an observable that a shifted gate can change."""
 
-from __future__ import annotations
-
 import math
 from functools import cache, cached_property, reduce
 from operator import or_

@@ -5,8 +5,6 @@ That is zero for every M if [Gₖ, Gⱼ] annihilates the basis state that the ci
 it does for two double excitations, or two single ones, from occupied to empty wires.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """The formulas for the entries of the Fubini-Study metric."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from functools import cache
 from itertools import product

@@ -1,7 +1,5 @@
 """Writes each derivative of a tape's outputs in terms of those of plain expectation values."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Hashable
 from functools import cache, cached_property, partial

@@ -1,7 +1,5 @@
 """A plan: the programs of a tape's samples, bound to one call's angles."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -219,10 +217,8 @@ class Plan:
         The error of a product would vanish where both its factors were read as zero.
         """
         estimates = ((self.estimates[copy][task], row) for task, row in self._served_by[served])
-        noise, value = (
-            math.hypot(*(e.scatter[row] for e, row in estimates)),
-            self._values[copy][served[0]][served[1]],
-        )
+        noise = math.hypot(*(e.scatter[row] for e, row in estimates))
+        value = self._values[copy][served[0]][served[1]]
         return math.copysign(max(abs(value), noise), value)
 
     def by_arguments(

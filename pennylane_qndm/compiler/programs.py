@@ -5,8 +5,6 @@ binds its angles to it. What follows from the gates alone, and from the outputs,
 what follows from the budget, since an optimiser may change that at every step.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable, Hashable
 from functools import cache

@@ -1,7 +1,5 @@
 """Runs a circuit as several: in twirled variants, and where a device limits the shots."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import Any

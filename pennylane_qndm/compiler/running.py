@@ -1,7 +1,5 @@
 """Runs the tasks of several plans together."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -60,12 +58,6 @@ def nominal_batches(*plans: Plan) -> Iterator[list[QuantumScript]]:
             results = [
                 Result(squeeze([*map(nominal, c.measurements)]), c.shots.total_shots) for c in batch
             ]
-
-
-def circuits_after_pilots(plan: Plan) -> int:
-    """Return a rough count of the circuits that follow the pilots, for a progress bar."""
-    circuits = sum(task.later_circuits(plan.shots(task, 0)) for task in plan.tasks)
-    return len(plan.budgets) * circuits * plan.device.adaptive
 
 
 @contextmanager

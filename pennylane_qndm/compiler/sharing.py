@@ -1,7 +1,5 @@
 """Finds the outputs of a tape that are read together: ``probs``, and outputs that commute."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from dataclasses import replace
 

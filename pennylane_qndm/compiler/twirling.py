@@ -8,8 +8,6 @@ The frames depend only on the sequence of gates, and not on their angles. The ci
 therefore share them, and their difference still cancels the offset that is left.
 """
 
-from __future__ import annotations
-
 import random
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence

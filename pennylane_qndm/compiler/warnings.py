@@ -1,7 +1,5 @@
 """The warnings that are given before and after the circuits of a derivative run."""
 
-from __future__ import annotations
-
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence

@@ -1,11 +1,9 @@
 """Runs batches of detector circuits on a user's device."""
 
-from __future__ import annotations
-
 import itertools
 import threading
 from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -24,7 +22,6 @@ from .description import DeviceInfo
 from .jobs import Submitter, gates_in_a_job
 from .kernels import has_kernel
 from .twins import narrowed, widened
-
 
 # Strengths lie on a grid, so the steps of a training share most of their couplings.
 _KEPT_GATES = 100_000

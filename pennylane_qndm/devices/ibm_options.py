@@ -1,7 +1,5 @@
 """What the options of IBM's Sampler and Estimator mean for the shots that are billed."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -14,11 +12,12 @@ IBM_JOB_SHOTS = 10_000_000
 _NOISE_FACTORS = 3
 
 
-def options_facts(given: Mapping[str, Any], is_remote: bool) -> dict[str, Any]:
+def options_facts(given: Mapping[str, Any], backend: Any) -> dict[str, Any]:
     """Return fields of a ``DeviceInfo``, for a device that passes these options on.
 
-    Only a remote Estimator calibrates its readout. It chooses the shots for that by itself.
+    The Estimator calibrates its readout only on a real back end, which chooses the shots for that.
     """
+    from qiskit_ibm_runtime import IBMBackend
     from qiskit_ibm_runtime.options import EstimatorOptions, SamplerOptions
 
     # The plug-in passes all its options to the Sampler too, which fails on the Estimator's.
@@ -39,7 +38,7 @@ def options_facts(given: Mapping[str, Any], is_remote: bool) -> dict[str, Any]:
     twirls_gates = bool(uncounted) or twirling.get("enable_gates", level == 2)
     calibrates = resilience.get("measure_mitigation", level > 0)
     twirls = twirls_gates or twirling.get("enable_measure", calibrates or level > 0)
-    if is_remote and calibrates and not uncounted:
+    if isinstance(backend, IBMBackend) and calibrates and not uncounted:
         uncounted = "measure_mitigation, which is on unless resilience_level=0"
     return {
         "only_means": only_means,

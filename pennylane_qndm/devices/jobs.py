@@ -1,7 +1,5 @@
 """Divides a batch of circuits into the jobs that a device takes, and submits them."""
 
-from __future__ import annotations
-
 import logging
 import math
 import operator

@@ -4,8 +4,6 @@ A result is filed under its circuit's key, and used once. Those of a call that f
 memory. With the option ``journal``, every job is also written to a file.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field

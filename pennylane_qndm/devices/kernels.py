@@ -1,7 +1,5 @@
 """Lets ``default.qubit`` and ``default.mixed`` apply Pauli rotations without ladders of CNOTs."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Counts the shots that go to a device, and keeps them to a limit."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

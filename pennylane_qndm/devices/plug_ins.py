@@ -1,7 +1,5 @@
 """Describes a device, with one function for each family of them."""
 
-from __future__ import annotations
-
 import math
 import sys
 from collections.abc import Hashable, Iterable, Sequence
@@ -182,7 +180,7 @@ def _qiskit(device: Any, is_builtin: bool) -> Facts:
         facts["native_gates"] = _WITH_PAIR_ROTATIONS
     if legacy:
         return facts
-    facts.update(options_facts(internals.qiskit_options(device), hasattr(backend, "service")))
+    facts.update(options_facts(internals.qiskit_options(device), backend))
     facts.update(is_service=not simulated, groups_terms=False)
     # The user's code is sent one circuit at a time, as the plug-in submits them, so that a failed
     # job loses no other result.

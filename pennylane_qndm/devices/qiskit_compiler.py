@@ -1,7 +1,5 @@
 """Tells Qiskit's compiler where to put our circuits, and keeps it off broken pairs."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any

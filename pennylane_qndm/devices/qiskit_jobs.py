@@ -3,8 +3,6 @@
 The plug-in itself would submit one job for each circuit.
 """
 
-from __future__ import annotations
-
 import logging
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence

@@ -4,8 +4,6 @@ A *template* is a tape without its angles. Each run of one-qubit gates that hold
 becomes one gate U(θ, φ, λ), which takes as few pulses as the compiler would have made of the run.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
@@ -132,10 +130,8 @@ class Converter:
 
     def templates(self, shapes: Mapping[Hashable, Sequence[_Step]]) -> dict[Hashable, Template]:
         """Return the template of each shape, and compile those that the device has not met."""
-        kept, target = (
-            _templates.setdefault(self._device, LRUCache(_KEPT)),
-            backend_of(self._device).target,
-        )
+        kept = _templates.setdefault(self._device, LRUCache(_KEPT))
+        target = backend_of(self._device).target
         settings = repr(settings_of(self._device)), *sorted(target.operation_names)
         context = self._info.placement, self._ours, self._keeps_pairs, settings
         found = {shape: kept.get((shape, context)) for shape in shapes}

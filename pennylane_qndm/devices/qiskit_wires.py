@@ -3,8 +3,6 @@
 Unless the device's wires are 0, 1, 2, … in order, it would return the samples of other qubits.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 

@@ -3,8 +3,6 @@
 A twin is a shallow copy on other wires. It shares the original's tracker and random stream.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable
 from typing import Any
 

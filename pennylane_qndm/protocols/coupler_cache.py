@@ -1,7 +1,5 @@
 """Gives each set of terms its coupler, in the synthesis that suits the device."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterator
 
 from ..circuits.couplings.counting import GateCounter

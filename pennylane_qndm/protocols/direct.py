@@ -1,7 +1,5 @@
 """Terms that commute, measured at each stop of a path without any detector."""
 
-from __future__ import annotations
-
 import math
 from collections import ChainMap
 from collections.abc import Hashable, Mapping, Sequence

@@ -1,7 +1,5 @@
 """Parameter shift, for the outputs and parameters that the detector cannot serve."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

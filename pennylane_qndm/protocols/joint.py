@@ -1,7 +1,5 @@
 """Outputs that commute, read from the same shots at each stop, as parameter shift reads them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """The direct groups of one derivative, which share their words and divide their shots."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -30,6 +28,8 @@ _FIRST_WORTH = 0.8
 _FIRST_PER_ROOT = 2
 # A group's predicted variance is a prior that is worth this many shots, over the proxy's doubt.
 _PRIOR_SHOTS = 3
+# Below this doubt, a first batch would cost more than it could correct.
+_TRUSTED_DOUBT = 0.03
 # A proxy has at most this many amplitudes, and fewer if their images would pass the second number.
 _MOST_AMPLITUDES, _MOST_IMAGES = 32, 2**21
 
@@ -64,9 +64,9 @@ def further_words(
 class OverlappingGroups(Task):
     """A proxy of the state at each stop splits the coefficients, and predicts the variances.
 
-    If the shots suffice, a first batch measures those variances, and a second divides its shots by
-    them. The two are joined with weights that are fixed in advance. Pooling their shots would bias
-    the result, since the second's shot counts depend on the first's outcomes.
+    If the proxy is in doubt, a first batch measures those variances, and a second divides its shots
+    by them. The two are joined with weights that are fixed in advance. Pooling their shots would
+    bias the result, since the second's shot counts depend on the first's outcomes.
     """
 
     kind = "direct"
@@ -82,17 +82,11 @@ class OverlappingGroups(Task):
             for task, more in zip(groups, further, strict=True)
         ]
         self._least, self._overlaps = setting.device.shots_range[0], any(further)
-        self._circuits = len(groups) * len(groups[0].weights)
         self.norm = sum(group.norm for group in groups)
-        self.useful_shots = self.least_shots = self._least * self._circuits
+        self.useful_shots = self.least_shots = self._least * len(groups) * len(groups[0].weights)
 
     def predict(self, shots: int) -> Prediction:
         return Prediction.sum(group.predict(shots) for group in self.nested)
-
-    def later_circuits(self, shots: int | None) -> int:
-        fewest = max(self._least, _FEWEST_FIRST_SHOTS) * self._circuits
-        is_affordable = fewest <= _MOST_FIRST_FRACTION * (shots or 0)
-        return self._circuits * (is_affordable and self.setting.device.adaptive)
 
     @compiled
     def _members(self) -> tuple[np.ndarray, ...]:
@@ -109,11 +103,8 @@ class OverlappingGroups(Task):
     @compiled
     def _cone(self) -> tuple[list[int], float]:
         """The gates that run, and the share of the state that their errors leave."""
-        setting, indices, circuit = (
-            self.setting,
-            frozenset().union(*self._own),
-            self.setting.circuit,
-        )
+        setting, circuit = self.setting, self.setting.circuit
+        indices = frozenset().union(*self._own)
         cone = circuit.needed(self._terms.wires_of(indices), circuit.positions(*self.derivatives))
         if setting.device.noiseless:
             return cone, 1.0
@@ -152,10 +143,12 @@ class OverlappingGroups(Task):
         def batch(counts: np.ndarray) -> Batches[list[tuple[list[Estimate], Any]]]:
             return together(list(map(DirectTask.at_stops, self.nested, counts.tolist(), readouts)))
 
-        if not self.later_circuits(shots):
+        fewest = max(self._least, _FEWEST_FIRST_SHOTS)
+        is_affordable = fewest * deviations.size <= _MOST_FIRST_FRACTION * shots
+        if doubt < _TRUSTED_DOUBT or not (is_affordable and self.setting.device.adaptive):
             counts = _divided(deviations, shots, self._least)
             return self._joined((yield from batch(counts)), counts)
-        fewest, shares = max(self._least, _FEWEST_FIRST_SHOTS), deviations / deviations.sum()
+        shares = deviations / deviations.sum()
         best = min(_MOST_FIRST_FRACTION * shots, _FIRST_PER_ROOT * math.sqrt(shares.size * shots))
         first_shots = max(int(best), fewest * shares.size)
         # Light groups get more than their share, or their variances would be mere guesses.

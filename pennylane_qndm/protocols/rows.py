@@ -1,7 +1,5 @@
 """A row of the Hessian, as a shift rule on one parameter around a task of the gradient."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from operator import methodcaller
@@ -41,9 +39,6 @@ class RowTask(Task):
 
     def worthwhile_shots(self) -> int:
         return len(self._stops) * self.nested[0].worthwhile_shots()
-
-    def later_circuits(self, shots: int | None) -> int:
-        return len(self._stops) * self.nested[0].later_circuits(shots)
 
     def run(self, shots: int | None) -> Batches[Estimate]:
         (task,), coin = self.nested, self.setting.coin

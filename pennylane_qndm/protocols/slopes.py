@@ -23,7 +23,7 @@ from .estimation.allocation import Allocation
 from .estimation.bands import Band
 from .estimation.estimates import Apparatus, Estimate, Reading
 from .estimation.estimators import estimate_slope, likely_noise, needs_pilot
-from .estimation.shot_splits import MIN_SHOTS_TO_SHARE, USUAL_STRENGTHS, shots_to_calibrate
+from .estimation.shot_splits import MIN_SHOTS_TO_SHARE, shots_to_calibrate
 from .setting import Setting
 from .tasks import Batches, Result, Task, compiled, relayed
 
@@ -105,9 +105,6 @@ class SlopeTask(Task):
         readings = (2 + 2 * setting.calibrates) * self.least_shots
         pilots = self.apparatus.pilots * max(setting.device.shots_range[0], _FEWEST_PILOT_SHOTS)
         return max(self.useful_shots, readings + pilots, MIN_SHOTS_TO_SHARE)
-
-    def later_circuits(self, shots: int | None) -> int:
-        return USUAL_STRENGTHS * self.apparatus.circuits_per_reading * self.needs_pilot(shots)
 
     def noise_with_a_rule(self, shots: int) -> float:
         return likely_noise(Allocation(self.band, shots, Options(), DeviceInfo(), self.apparatus))

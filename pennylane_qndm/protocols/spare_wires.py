@@ -1,7 +1,5 @@
 """Finds free wires for the detector, the ancilla and postselected outcomes."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Hashable, Iterator
 from functools import cached_property

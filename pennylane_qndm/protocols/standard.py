@@ -6,8 +6,6 @@ proportion to λcᵢ, where λ is the strength. At the end the detector gives G(
 Im G(λ) = λ f′ + O(λ³).
 """
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence

@@ -103,10 +103,6 @@ class Task:
         """Return the shots that it should get even if it is only a small part of a derivative."""
         return self.useful_shots
 
-    def later_circuits(self, shots: int | None) -> int:
-        """Return a rough count of the circuits after its first batch, for a progress bar."""
-        return sum(task.later_circuits(shots) for task in self.nested)
-
     def noise_with_a_rule(self, shots: int) -> float:
         """Predict one shot's noise if the estimator chose its strengths. It is 0 if it has none."""
         return max((task.noise_with_a_rule(shots) for task in self.nested), default=0.0)

@@ -1,7 +1,5 @@
 """Reads the gates of windows where each starts and where it ends, and measures the bias of that."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Measures a cost that calls QNodes, or its gradient, with all the errors of their results."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,6 +17,8 @@ from ..frontend.transforms.jacobians import Call
 from ..frontend.transforms.through_costs import DRY_RUN, CostDerivatives
 from ..frontend.transforms.tracing import with_qndm
 from ..protocols.estimation.estimates import Estimate
+from .precision import check_in_reach
+from .stages import forward_parts
 
 # An error bar from the scatter of this many values covers 93% at two standard errors.
 REPEATS = 16
@@ -61,6 +61,13 @@ class CostFunction:
             )
         return found
 
+    def check_in_reach(self, call: Call, precision: float) -> None:
+        """Raise if the device's errors rule the precision out. A pilot must tell for a loss."""
+        found = self.found_dry(call)
+        for circuit in found.circuits if is_plain(found, 0) else ():
+            for plan in forward_parts(circuit.backend, [circuit.tape])[0]:
+                check_in_reach(plan, precision, np.abs(circuit.weights).min())
+
     @np.errstate(invalid="ignore")  # the callers look for what is not finite
     def measured(self, call: Call, order: int, meter: Meter) -> Estimate:
         """Return the value (order 0) or the flat gradient (order 1).
@@ -74,9 +81,7 @@ class CostFunction:
         if not any(circuit.tape.shots for circuit in found.circuits) or is_plain(found, order):
             return replace(errors, value=value)
         repeats = [self.run(call, OnlyValues(meter=meter), rough=True) for _ in range(REPEATS)]
-        draws = np.array([at(results) for results in _scattered(found, repeats)]) - at(
-            found.results
-        )
+        draws = np.array([*map(at, _scattered(found, repeats))]) - at(found.results)
         is_finite = np.isfinite(draws).all(axis=1)
         draws = draws[is_finite] if is_finite.any() else draws
         # The draws' mean is the bias that the noise of its inputs gives a nonlinear function.
@@ -105,7 +110,9 @@ def is_plain(found: CostDerivatives, order: int) -> bool:
 
 
 def _slopes(found: CostDerivatives, order: int) -> np.ndarray:
-    return np.hstack([*(circuit.weights for circuit in found.circuits), order * found.gradient])
+    """The angles count too, since one QNode's result may be another's input."""
+    angles = (np.ravel(x) for circuit in found.circuits for x in circuit.tape.get_parameters())
+    return np.hstack([*(c.weights for c in found.circuits), *angles, order * found.gradient])
 
 
 def _scattered(found: CostDerivatives, repeats: Sequence[CostDerivatives]) -> list[Any]:

@@ -1,7 +1,5 @@
 """Derivatives and the metric with their standard errors, and what they cost."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -126,10 +124,8 @@ def _gradient_of_a_cost(
     cost: CostFunction, argnums: Any, /, *args: Any, **kwargs: Any
 ) -> GradientEstimate:
     cost.found_dry(call := Call.of(args, kwargs, argnums))
-    found, ends = (
-        cost.measured(call, 1, meter := Meter()),
-        np.cumsum([*map(math.prod, call.shapes)]),
-    )
+    found = cost.measured(call, 1, meter := Meter())
+    ends = np.cumsum([*map(math.prod, call.shapes)])
     value, errors, bias = (
         call.nested([*map(np.reshape, np.split(x, ends[:-1]), call.shapes)])
         for x in (found.value, found.standard_error, found.likely_bias)

@@ -1,7 +1,5 @@
 """Expectation values and costs with their standard errors, at a budget or to a precision."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -139,6 +137,8 @@ class _OfACost:
     def check(self, budget: int, precision: float | None = None) -> None:
         for circuit in self._at(budget).found_dry(self._call).circuits:
             forward_parts(circuit.backend, [circuit.tape])
+        if precision:
+            self._at(budget).check_in_reach(self._call, precision)
 
     def measure(self, budget: int | None) -> Estimate:
         self.spent += budget or 0

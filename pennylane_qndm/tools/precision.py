@@ -3,8 +3,6 @@
 A value that was kept because its own bar looked small enough would be biased, and so would the bar.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from numbers import Real
@@ -34,11 +32,11 @@ def check_positive(name: str, value: Any) -> None:
         raise OptionError(f"{name} must be a positive number or None, not {value!r}.")
 
 
-def check_in_reach(plan: Plan, precision: float) -> None:
+def check_in_reach(plan: Plan, precision: float, weight: float = 1.0) -> None:
     """Raise if the device's error rates alone rule the precision out. No circuit runs."""
     for division in (division for program in plan.programs for division in program.divisions):
         predicted = Prediction.sum(task.predict(AMPLE_BUDGET) for task in division.allowances)
-        _check_bias(float(predicted.bias), precision)
+        _check_bias(weight * float(predicted.bias), precision)
 
 
 def _check_bias(bias: float, precision: float) -> None:

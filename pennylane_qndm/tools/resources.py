@@ -1,7 +1,5 @@
 """The bill for a derivative, and for the step that it is part of, before anything runs."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from itertools import groupby

@@ -1,7 +1,5 @@
 """Finds the circuits and jobs of one stage of a step, such as its gradient, without running it."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -56,9 +54,8 @@ class Stage:
         for tape in tapes:
             for circuit, cost in _as_run(backend, tape):
                 one = replace(one_run(backend, tape), shots=cost.shots // cost.circuits)
-                each += [
-                    replace(one, two_qubit_gates_run=one.two_qubit_gates * one.shots)
-                ] * cost.circuits
+                one = replace(one, two_qubit_gates_run=one.two_qubit_gates * one.shots)
+                each += [one] * cost.circuits
                 sent += [circuit] * cost.circuits
         self._submit(backend, each, sent)
 

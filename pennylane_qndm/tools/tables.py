@@ -1,7 +1,5 @@
 """Rows of plain values as a table, in a terminal or a notebook."""
 
-from __future__ import annotations
-
 import html
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -37,11 +37,8 @@ class Resources:
 
     def __mul__(self, times: int) -> Resources:
         scaled = {name: count * times for name, count in vars(self).items()}
-        return (
-            Resources(**{**scaled, "qubits": self.qubits, "depth": self.depth})
-            if times
-            else Resources()
-        )
+        peaks = {"qubits": self.qubits, "depth": self.depth} if times else {}
+        return Resources(**scaled | peaks)
 
 
 def count_resources(

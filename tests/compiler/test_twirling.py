@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pennylane as qml
 import pytest
 from pennylane.tape import QuantumScript
 
+from benchmarks.noisy_chip import Noise, mean
 from pennylane_qndm.compiler.twirling import Twirler
 from pennylane_qndm.devices.description import DeviceInfo
 from tests.truth import close
@@ -52,3 +55,21 @@ def test_a_coherent_error_cancels_at_first_order(error):
 def test_few_shots_are_not_worth_more_circuits():
     tape = QuantumScript([qml.CNOT([0, 1])], [qml.probs(0)], shots=300)
     assert Twirler(DEVICE).variants(tape) == [tape]
+
+
+@pytest.mark.parametrize("gate", [qml.IsingZZ(0.7, [0, 1]), qml.SingleExcitation(0.7, [0, 1])])
+def test_the_cnots_that_a_chip_builds_a_gate_from_are_twirled(gate):
+    turns = [qml.RY(0.4, 0), qml.RX(0.9, 1)]
+    tape = QuantumScript([*turns, gate, *turns], [qml.expval(qml.Z(0) + qml.Z(1))], shots=10**6)
+
+    def shift(tapes):
+        errors = Noise(over_rotation=1e-2, stray_phase=1e-2)
+        return abs(np.mean([mean(t, errors) - mean(t, Noise()) for t in tapes]))
+
+    assert shift(Twirler(DEVICE).variants(tape)) < shift([tape]) / 10
+
+
+def test_a_native_gate_stays_whole():
+    tape = QuantumScript([qml.IsingZZ(0.7, [0, 1])], [qml.probs(0)], shots=10**6)
+    for variant in Twirler(replace(DEVICE, native_gates=frozenset({"IsingZZ"}))).variants(tape):
+        assert [op.name for op in variant.operations if len(op.wires) == 2] == ["IsingZZ"]

@@ -9,12 +9,14 @@ from qiskit_ibm_runtime import EstimatorV2, SamplerV2
 from pennylane_qndm import (
     OptionError,
     UnsupportedError,
+    estimate_expval,
     estimate_gradient,
     estimate_resources,
     minimize,
     qndm_grad,
 )
 from pennylane_qndm.devices.plug_ins import describe
+from pennylane_qndm.devices.regions import by_vendor
 from tests.examples import X, ansatz, random_sum, small
 from tests.machines import ibm, ionq, one_by_one
 from tests.truth import close, derivative, exact, trainable
@@ -167,6 +169,37 @@ def test_mitigation_of_unknown_cost_is_refused_before_any_job(resilience, name, 
     with pytest.raises(OptionError, match=name):
         derivative(circuit.update(gradient_kwargs={"budget": 640, "argnum": 0}), X)
     assert not pubs
+
+
+def test_ibms_own_readout_calibration_is_refused_under_a_budget(pubs, monkeypatch):
+    monkeypatch.setattr("qiskit_ibm_runtime.IBMBackend", GenericBackendV2)
+    monkeypatch.setattr(by_vendor, "_refresh", lambda _: None)
+    circuit = qml.QNode(small, ibm(3, resilience_level=1), shots=64)
+    with pytest.raises(OptionError, match="measure_mitigation"):
+        estimate_gradient(circuit, budget=640)(X)
+    assert not pubs
+    circuit = circuit.update(device=ibm(3, resilience={"measure_mitigation": False}))
+    assert 0 < estimate_gradient(circuit, budget=640, argnum=0)(X).shots <= 640
+
+
+def test_a_total_keeps_a_variance_from_the_estimators_default_mitigation(monkeypatch):
+    levels, run = [], EstimatorV2.run
+    monkeypatch.setattr(
+        EstimatorV2,
+        "run",
+        lambda self, own: (levels.append(self.options.resilience_level), run(self, own))[1],
+    )
+    circuit = qml.QNode(lambda x: (qml.RY(x, 0), qml.var(qml.Z(0)))[1], ibm(1), shots=100)
+    estimate_expval(lambda x: circuit(x))(0.4)
+    assert set(levels) == {0}
+
+
+def test_a_subclass_reads_a_detector_by_the_sampler(pubs):
+    device = ibm(3)
+    device.__class__ = type("Own", (type(device),), {})
+    found = estimate_gradient(qml.QNode(small, device), mode="standard", budget=2240, argnum=0)(X)
+    assert found.shots == sum(pub[2] for pub in pubs) == 2240
+    assert abs(found.value - exact(small, X))[0] < 4 * found.standard_error[0]
 
 
 def test_twirling_with_both_numbers_sends_their_product(pubs):

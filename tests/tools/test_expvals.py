@@ -55,9 +55,21 @@ def test_a_precision_below_the_devices_bias_is_refused_before_any_shot():
         return qml.expval(qml.Z(1))
 
     with qml.Tracker((circuit := node(entangled)).device) as tracker:
-        with pytest.raises(OptionError, match="out of reach"):
-            estimate_expval(circuit, precision=1e-4, gate_error=0.02)(0.8)
+        for cost in circuit, lambda x: 3 * circuit(x) + 1:
+            with pytest.raises(OptionError, match="out of reach"):
+                estimate_expval(cost, precision=1e-4, gate_error=0.02)(0.8)
         assert not tracker.totals
+
+
+def test_the_bar_counts_the_noise_of_an_angle_that_another_qnode_gave():
+    @qml.qnode(qml.device("default.qubit", seed=1), shots=10_000)
+    def circuit(x):
+        qml.RY(x, 0)
+        return qml.expval(qml.Z(0))
+
+    # The inner value is 0 ± 0.01, and the outer one has the slope -10 there.
+    found = estimate_expval(lambda x: circuit(10 * circuit(x) + np.pi / 2))(np.pi / 2)
+    assert 0.1 / 2 < found.standard_error < 0.1 * 2
 
 
 def test_a_forward_budget_caps_a_precision():

@@ -1,7 +1,5 @@
 """Builds the gates of a coupling, which is the product of exp(i strength hⱼ Z/2 ⊗ Pⱼ)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import lru_cache, partial

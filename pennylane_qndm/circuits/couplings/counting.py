@@ -3,8 +3,6 @@
 A coupling can have millions of gates, so it is counted from its schedule, without building them.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass

@@ -72,11 +72,7 @@ class Coupler:
     def gates(self, strength: Any, reverse: bool = False) -> list[Operator]:
         """Return the coupling at one strength. With ``reverse``, the last term acts first."""
         synthesis = "compact" if self.synthesis == "network" else self.synthesis
-        settings: dict[str, Any] = {
-            "ancilla": self.ancilla,
-            "reverse": reverse,
-            "network": self.network,
-        }
+        settings: Any = {"ancilla": self.ancilla, "reverse": reverse, "network": self.network}
         coupling = DetectorCoupling(
             self.observable, strength, self.detector, synthesis=synthesis, **settings
         )

@@ -1,7 +1,5 @@
 """Clifford gates after which commuting Pauli words hold only Z, so that one circuit reads them."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache

@@ -8,8 +8,6 @@ Qiskit's ``synth_pauli_network_rustiq`` and ``synth_pauli_network_mcts`` do a si
 take neither a chip's connectivity nor a cap on the gates.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -75,15 +73,9 @@ def network(
                 if step.term is not None:
                     bar.advance(1 / len(letters))
             places = [columns.setdefault(wire, len(columns)) for wire in own]
-            steps += (
-                Step(
-                    gate,
-                    tuple(places[k] for k in on),
-                    None if term is None else int(rows[term]),
-                    sign,
-                )
-                for gate, on, term, sign in forward + undoing(forward, len(own), costs)
-            )
+            for gate, on, term, sign in forward + undoing(forward, len(own), costs):
+                row = None if term is None else int(rows[term])
+                steps.append(Step(gate, tuple(places[k] for k in on), row, sign))
     return _as_network(steps, list(columns))
 
 
@@ -196,12 +188,8 @@ def _greedy(
                 axis = LETTERS[table[wire, word]]
                 yield Step(f"R{axis}", (wire,), int(terms[word]), int(signs[word]))
             unfinished = cost > 0
-            table, signs, terms, cost = (
-                table[:, unfinished],
-                signs[unfinished],
-                terms[unfinished],
-                cost[unfinished],
-            )
+            table, signs = table[:, unfinished], signs[unfinished]
+            terms, cost = terms[unfinished], cost[unfinished]
         if not len(terms):
             return
         exponents = cost + log_weights[terms]

@@ -1,7 +1,5 @@
 """An order of Pauli terms in which neighbours differ on few wires."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 import numpy as np

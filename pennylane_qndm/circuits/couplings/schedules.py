@@ -1,7 +1,5 @@
 """A schedule: a coupling's gates as plain data, from which they are both built and counted."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property

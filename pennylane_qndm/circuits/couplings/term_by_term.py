@@ -1,7 +1,5 @@
 """Schedules that take the terms in their given order. Each table has a row for each word."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 

@@ -1,7 +1,5 @@
 """Undoes Clifford gates. For a long sequence, resynthesis is shorter than running it backwards."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cache
 from itertools import product

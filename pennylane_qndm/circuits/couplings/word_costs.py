@@ -5,8 +5,6 @@ weight minus one, plus two for each identity on the tree that joins its letters.
 row for each wire, and a column for each word.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import combinations, product
 

@@ -1,7 +1,5 @@
 """What Clifford gates do to Pauli words."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cache, lru_cache

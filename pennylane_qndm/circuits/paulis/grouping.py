@@ -5,8 +5,6 @@ fits: Crawford et al., arXiv:1908.06942. A word's rank is its place in that orde
 held as an integer, with a bit for each rank.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from functools import cache, lru_cache, reduce
 from operator import or_, xor

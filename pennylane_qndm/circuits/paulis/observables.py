@@ -309,12 +309,8 @@ def _transform_entries(
         amplitudes = np.zeros(2**num_wires, dtype=complex)
         amplitudes[rows[flips == flip]] = values[flips == flip]
         for _ in range(num_wires):
-            amplitudes = (
-                np.concatenate(
-                    [amplitudes[::2] + amplitudes[1::2], amplitudes[::2] - amplitudes[1::2]]
-                )
-                / 2
-            )
+            even, odd = amplitudes[::2], amplitudes[1::2]
+            amplitudes = np.concatenate([even + odd, even - odd]) / 2
         terms += [
             (int(flip), int(z), amplitudes[z])
             for z in np.flatnonzero(np.abs(amplitudes) > threshold)

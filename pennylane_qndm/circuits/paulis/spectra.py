@@ -1,7 +1,5 @@
 """The shape of an observable's spectrum, found from its Pauli words without any matrix."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import lru_cache

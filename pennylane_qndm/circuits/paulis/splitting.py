@@ -5,8 +5,6 @@ that sums to the coefficient is unbiased. With shots in proportion to the groups
 best split has the least sum of those. A *member* is one word in one group.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -3,8 +3,6 @@
 A slope is linear in the observable, so the blocks can be read separately and added.
 """
 
-from __future__ import annotations
-
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from functools import cache, partial

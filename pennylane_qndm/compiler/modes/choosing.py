@@ -1,7 +1,5 @@
 """What each value of the option ``mode`` does: which tasks serve which derivatives."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
 

@@ -1,7 +1,5 @@
 """Divides each derivative's budget between the tasks that serve it."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
@@ -52,9 +50,8 @@ class Division:
         own = (
             max(_shots(budget, x), t.least_shots) / t.sharing for t, x in self.allowances.items()
         )
-        return round(sum(own)) + bool(self.calibrated_wires) * _shots(
-            budget, self.calibration_allowance
-        )
+        calibration = _shots(budget, self.calibration_allowance) if self.calibrated_wires else 0
+        return round(sum(own)) + calibration
 
     def run(self, budget: int | None) -> Batches[list[Estimate]]:
         """Run the tasks. Each run has a calibration of its own."""

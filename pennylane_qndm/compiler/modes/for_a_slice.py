@@ -1,7 +1,5 @@
 """Chooses how the derivatives of one slice are read, by their predicted error."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from functools import cache, partial
 from itertools import chain
@@ -61,11 +59,8 @@ class _NoisySlice:
     """
 
     def __init__(self, setting: Setting, terms: Terms, gate_slice: Slice) -> None:
-        self._setting, self._slice = setting, gate_slice
-        self._terms, self._terms_by_gate = (
-            terms,
-            changed_by_each(setting.circuit, terms, gate_slice),
-        )
+        self._setting, self._terms, self._slice = setting, terms, gate_slice
+        self._terms_by_gate = changed_by_each(setting.circuit, terms, gate_slice)
         self._derivatives = [(setting.circuit.parameter_at[p],) for p in gate_slice.generators]
         self._indices = frozenset().union(*self._terms_by_gate.values())
         self._make = partial(SliceTask, setting, self._terms, self._terms_by_gate, gate_slice)

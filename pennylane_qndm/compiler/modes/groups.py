@@ -4,8 +4,6 @@ Fully commuting groups are fewer than qubit-wise ones, but need Clifford gates b
 They are used where they lower the predicted error.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import chain

@@ -1,7 +1,5 @@
 """Divides the entries of a Hessian into rows, each of which is read as a gradient."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace

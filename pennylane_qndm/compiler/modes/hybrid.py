@@ -1,7 +1,5 @@
 """The hybrid mode: large groups of terms are measured directly, and the rest by the detector."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
@@ -153,6 +151,8 @@ def _of_least_error(setting: Setting, terms: Terms, derivative: Derivative) -> S
             gates, blocks = cap, coupling_gates / max(cap - own_gates, len(stops))
         norm = terms.norm(tail) * sum(map(abs, weights))
         noise, bias = predict_path(allocation, norm, gates, behind)
+        # Among excitations, the light groups that a path would replace cancel the most.
+        noise /= share_of_generic_noise(setting)
         # Blocks must divide the shots between them, which raises the noise by √blocks.
         return Prediction(noise * math.sqrt(min(max(blocks, 1), len(tail))), bias)
 

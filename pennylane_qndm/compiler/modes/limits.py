@@ -1,7 +1,5 @@
 """Tells whether some tasks keep to the limits on a circuit's two-qubit gates and on its shots."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Sequence

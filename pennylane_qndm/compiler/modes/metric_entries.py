@@ -1,7 +1,5 @@
 """Chooses how the entries of the metric are measured, which is the same in every mode."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 from scipy.cluster.hierarchy import DisjointSet

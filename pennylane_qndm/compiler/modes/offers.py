@@ -1,7 +1,5 @@
 """Compares ways to measure the same derivatives, by the error that each predicts for itself."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence

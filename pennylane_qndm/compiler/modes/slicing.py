@@ -1,7 +1,5 @@
 """Finds the slices behind some derivatives, and decides how a pool of idle gates is read."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -80,10 +78,8 @@ def _pooled_or_apart(setting: Setting, gate_slice: Slice) -> list[Slice]:
     """
     if setting.circuit.idle.isdisjoint(gate_slice.generators):
         return [gate_slice]
-    positions, generators = (
-        list(gate_slice.generators),
-        scaled_generators(gate_slice.generators.values()),
-    )
+    positions = list(gate_slice.generators)
+    generators = scaled_generators(gate_slice.generators.values())
     sets = commuting_sets(generators)
     if len(sets) == 1:
         return [gate_slice]

@@ -1,7 +1,5 @@
 """The option ``small_angles``: takes windows, where they are predicted to lower the error."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -38,11 +36,9 @@ def in_windows(
     if not windows or (task := _task(setting, terms, windows, positions, mode)) is None:
         return []
     exact = mode(setting, terms, task.derivatives)
-    if share_of_generic_noise(setting) * total_error(setting, [task]) > _WORTH_A_BIAS * total_error(
-        setting, exact
-    ):
-        return []
-    if circuits_of([task]) > circuits_of(exact):
+    error = share_of_generic_noise(setting) * total_error(setting, [task])
+    is_noisier = error > _WORTH_A_BIAS * total_error(setting, exact)
+    if is_noisier or circuits_of([task]) > circuits_of(exact):
         return []
     served = set(task.derivatives)
     return [task, *mode(setting, terms, [d for d in wanted if d not in served])]

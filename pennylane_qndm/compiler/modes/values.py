@@ -3,8 +3,6 @@
 The option ``forward_budget`` needs one, and so does the derivative by an observable's coefficient.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """Decomposes templates whose trainable data are amplitudes into differentiable rotations."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Sequence
 from functools import reduce
 from typing import Any

@@ -4,8 +4,6 @@ This runs before the forward pass. An operator that cannot be decomposed is ther
 and a later check raises the error.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from itertools import chain
 from typing import Any

@@ -1,7 +1,5 @@
 """Converts a tape's operations to the gate list that the protocols work on."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, field
 from typing import Any

@@ -5,8 +5,6 @@ Clifford gates on its two sides, such as CNOT ladders, then cancel. All the gate
 pool thus end up at one point of the circuit.
 """
 
-from __future__ import annotations
-
 from bisect import bisect_right, insort
 from collections import defaultdict
 from collections.abc import Collection, Hashable
@@ -96,11 +94,8 @@ class _LadderCanceller:
             # This gate can only cancel one that is the latest to act on all of its wires.
             last = {acting_on[wire][-1] if acting_on[wire] else None for wire in wires}
             opening = last.pop() if len(last) == 1 else None
-            if (
-                opening is not None
-                and position not in self._differentiated
-                and self._try_cancel(opening, op, idle_on)
-            ):
+            is_constant = position not in self._differentiated
+            if opening is not None and is_constant and self._try_cancel(opening, op, idle_on):
                 del kept[opening], kept[position]
                 for wire in wires:
                     acting_on[wire].pop()

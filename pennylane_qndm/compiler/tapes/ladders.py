@@ -5,8 +5,6 @@ parity of the wires between them. CZ gates from one end wire to those others giv
 the copy of a circuit that the simulator gets is rewritten, so plans and bills count the ladders.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cache
 

@@ -1,7 +1,5 @@
 """Which measurements can be differentiated, and the shapes of their results."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 
 import pennylane as qml
@@ -81,9 +79,7 @@ def can_stay_broadcast(tape: QuantumScript) -> bool:
     if gates and isinstance(gates[0], qml.StatePrep):
         gates = gates[1:]
     constant_bits = (qml.BasisState, qml.BasisEmbedding)
-    return all(
-        isinstance(m, ExpectationMP) and m.obs is not None for m in tape.measurements
-    ) and all(
+    return all(map(is_mean, tape.measurements)) and all(
         (can_undo(op) or (isinstance(op, constant_bits) and op.batch_size is None))
         and not isinstance(op, qml.Projector)
         for op in gates

@@ -1,7 +1,5 @@
 """A tape's parameters, and which derivatives each transform asks for."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from itertools import combinations_with_replacement
 from typing import Any

@@ -3,8 +3,6 @@
 Everything here runs under autodiff, which applies the chain rule back to the user's data.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable
 from typing import Any
 

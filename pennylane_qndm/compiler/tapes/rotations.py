@@ -1,7 +1,5 @@
 """Splits gates of several parameters, such as ``Rot``, into gates that each have a generator."""
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np

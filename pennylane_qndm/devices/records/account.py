@@ -1,7 +1,5 @@
 """Reads a journal's file as the account of what was paid for."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import dataclass, field
 from datetime import datetime

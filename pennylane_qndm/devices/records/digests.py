@@ -4,8 +4,6 @@ A value is written out as a text that no other value has, and the text is hashed
 hold these digests, so a change to a text makes their owners pay again.
 """
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass

@@ -3,8 +3,6 @@
 Every later release must read what this one writes. A change of format takes a new ``VERSION``.
 """
 
-from __future__ import annotations
-
 import json
 import re
 import sqlite3

@@ -4,8 +4,6 @@ Every attribute of the device counts as a setting unless it is known not to be o
 that we have never heard of cannot lead to a false match.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any

@@ -1,7 +1,5 @@
 """Describes the code that a user adds to a device. A model of noise may sit anywhere in it."""
 
-from __future__ import annotations
-
 import logging
 import re
 import sys

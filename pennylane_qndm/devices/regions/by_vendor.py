@@ -1,7 +1,5 @@
 """Describes the region of a Qiskit or Braket chip on which some circuits would run."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Hashable, Mapping, Sequence

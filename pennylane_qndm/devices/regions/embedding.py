@@ -1,7 +1,5 @@
 """Finds good qubits for a graph of wires, such that each of its pairs lies on a working pair."""
 
-from __future__ import annotations
-
 import heapq
 from collections import defaultdict
 from collections.abc import Hashable, Mapping

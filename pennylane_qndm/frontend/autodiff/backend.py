@@ -1,7 +1,5 @@
 """Bundles what is needed to evaluate a request: options, a device, and derivatives to skip."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,7 +9,7 @@ from pennylane.tape import QuantumScript
 
 from ...circuits.structure import Derivative
 from ...compiler.plans import Plan
-from ...compiler.running import circuits_after_pilots, run
+from ...compiler.running import run
 from ...compiler.tapes.ladders import without_ladders
 from ...devices.description import DeviceInfo
 from ...devices.execution import detectors, forward
@@ -76,14 +74,13 @@ class Backend:
         sent: list[QuantumScript] = []
         for plan in plans:
             plan.coin = self.submitter.journal.coin
-        later = sum(map(circuits_after_pilots, plans))
         with (
             self.submitter.journal.keeping_on_failure(),
             Progress("QNDM", "circuits", self.options.progress) as progress,
         ):
 
             def execute(tapes: list[QuantumScript]) -> Sequence[Any]:
-                progress.start(len(tapes), 0 if sent else later)
+                progress.start(len(tapes))
                 sent.extend(tapes)
                 submitter = replace(self.submitter, progress=progress)
                 return detectors(submitter, without_ladders(tapes, self.info))

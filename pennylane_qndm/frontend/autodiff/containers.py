@@ -4,8 +4,6 @@ NumPy's functions do not notice traced numbers inside a plain tuple, so a tape's
 traced tuple.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -5,8 +5,6 @@ where a cotangent is zero, and in autograd for third derivatives and Hessians of
 The autograd rule removes one finished trace from a result, where a third derivative leaves two.
 """
 
-from __future__ import annotations
-
 from functools import cache, partial
 from typing import Any
 

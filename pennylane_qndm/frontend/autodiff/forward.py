@@ -3,8 +3,6 @@
 The device runs it as usual, except that with ``forward_budget`` we estimate the expectation values.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """The derivative rules of a request in JAX."""
 
-from __future__ import annotations
-
 from functools import cache, partial
 from typing import Any
 

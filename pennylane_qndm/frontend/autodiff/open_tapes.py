@@ -1,7 +1,5 @@
 """The tapes behind a request, as a function of their traced parameters."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from itertools import accumulate

@@ -3,8 +3,6 @@
 They expand trainable templates, and postpone the device's own preprocessing of traced tapes.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial

@@ -5,8 +5,6 @@ receives the device wrapped in a ``QNDMDevice``. For any other method its argume
 fifth function is wrapped so that our traced results keep the structure of nested outputs.
 """
 
-from __future__ import annotations
-
 import inspect
 import sys
 from collections.abc import Callable

@@ -5,8 +5,6 @@ A loss on ``probs`` of a few wires is such a sum too, of the projectors on its o
 cotangent follows, a Jacobian is being built, and the outputs themselves are measured.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

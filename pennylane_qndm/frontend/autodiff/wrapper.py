@@ -1,7 +1,5 @@
 """The device transform: a wrapper that answers requests by running circuits on the device."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
@@ -213,11 +211,8 @@ class QNDMDevice(DeviceWrapper):
             value = self.selection.watch(request, value)
         # Lightning returns Python floats, which PennyLane passes to Torch in single precision. Do
         # the same, unless a parameter is in double precision.
-        if (
-            is_torch(value)
-            and opened.gave_python_floats
-            and all(x.element_size() < 8 for x in opened.parameters)
-        ):
+        is_single = is_torch(value) and all(x.element_size() < 8 for x in opened.parameters)
+        if is_single and opened.gave_python_floats:
             value = value.float()
         return request.results(value)
 

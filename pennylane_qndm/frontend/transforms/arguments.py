@@ -1,7 +1,5 @@
 """Traces a call's arguments to the parameters of its circuits, for a QNode and a cost alike."""
 
-from __future__ import annotations
-
 import copy
 import math
 from collections.abc import Callable, Sequence

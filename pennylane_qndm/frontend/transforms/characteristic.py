@@ -1,7 +1,5 @@
 """Measures the characteristic function G(λ) itself, and not only its slope at zero."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Lets a caller see the QNodes that a user's cost function calls."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

@@ -127,7 +127,13 @@ def _is_list_of_numbers(value: Any) -> bool:
 
 def arrays_of(tree: Any) -> tuple[list[Any], Any]:
     """Return the numbers and arrays in a user's pytree, and its structure."""
-    return optree.tree_flatten(tree, is_leaf=_is_list_of_numbers)
+    arrays, structure = optree.tree_flatten(tree, is_leaf=_is_list_of_numbers)
+    # A class such as a Flax or Equinox model is known only to JAX, which would sort a dict's keys.
+    if (jax := sys.modules.get("jax")) and not jax.tree_util.all_leaves(
+        arrays, _is_list_of_numbers
+    ):
+        return jax.tree.flatten(tree, _is_list_of_numbers)
+    return arrays, structure
 
 
 def _trainable(value: Any, framework: str) -> Any:

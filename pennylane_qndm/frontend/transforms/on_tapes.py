@@ -1,7 +1,5 @@
 """Implements the public transforms for a tape, which return detector circuits in one batch."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Callable, Sequence

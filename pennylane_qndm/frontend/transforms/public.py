@@ -1,7 +1,5 @@
 """The public transforms. Each acts on a tape, a batch of tapes or a QNode."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import Any, Unpack

@@ -1,7 +1,5 @@
 """Makes Torch raise an error, and not silently omit a term, if a result has no derivative."""
 
-from __future__ import annotations
-
 import sys
 from functools import cache
 from typing import Any

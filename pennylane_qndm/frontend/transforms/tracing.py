@@ -1,7 +1,5 @@
 """Finds the circuit behind a call to a QNode, and how its parameters depend on the arguments."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Spends one task's shots on a pilot and a rule, and combines the readings."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Generator, Sequence
 from dataclasses import replace

@@ -115,15 +115,11 @@ def _best_weights(
 
     ``noise`` is the matrix of the quadratic form that gives the variance from the weights.
     """
-    (frequencies, power), (waves, gram, right_sides) = (
-        _waves(spectrum),
-        _system(spectrum, strengths),
-    )
+    frequencies, power = _waves(spectrum)
+    waves, gram, right_sides = _system(spectrum, strengths)
     unconstrained, correction = np.moveaxis(np.linalg.solve(gram + noise, right_sides), -1, 0)
     # A Lagrange multiplier enforces Σ wλ = 1, so that the rule is exact at low frequencies.
-    multiplier = (1 - (unconstrained * strengths).sum(axis=1)) / (correction * strengths).sum(
-        axis=1
-    )
+    multiplier = (1 - np.vecdot(unconstrained, strengths)) / np.vecdot(correction, strengths)
     weights = unconstrained + multiplier[:, None] * correction
     return weights, (np.einsum("ck,ckf->cf", weights, waves) - frequencies) ** 2 @ power
 

@@ -116,9 +116,8 @@ class Estimate:
     @property
     def two_scatters(self) -> tuple[np.ndarray, np.ndarray]:
         """The scatter without ``further_noise``, and that alone."""
-        return replace(self, further_noise=0.0).scatter, _in_quadrature(
-            self.value, self.further_noise
-        )
+        further = _in_quadrature(self.value, self.further_noise)
+        return replace(self, further_noise=0.0).scatter, further
 
     @property
     def likely_bias(self) -> np.ndarray:

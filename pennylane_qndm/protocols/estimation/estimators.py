@@ -1,10 +1,9 @@
 """The estimators. Each is a generator that asks for batches of readings and returns an estimate."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -88,11 +87,9 @@ def estimate_slope(
         whole_band_rule = _rule_for(band, spread, shots, MAX_CIRCUITS)
         rule = exact_rule(band.lines or 1) if is_exact else whole_band_rule
         return _with_sampled_strengths(band, rule, shots, coin())
+    count = partial(_strength_count, allocation, spread)
     return _with_fixed_rule(
-        allocation,
-        lambda: _rule_for(
-            band, spread, _design_shots(allocation), _strength_count(allocation, spread)
-        ),
+        allocation, lambda: _rule_for(band, spread, _design_shots(allocation), count())
     )
 
 
@@ -218,12 +215,8 @@ def _design_shots(allocation: Allocation) -> float:
     # Damping magnifies the noise but not the bias, so a shot is worth the squared visibility. That
     # is rounded to a power of two.
     shot_worth = 2 ** round(2 * math.log2(np.mean(allocation.highest_visibility())))
-    return (
-        shot_worth
-        * _order_factor(allocation)
-        * allocation.shots_left
-        / allocation.apparatus.variance
-    )
+    shots = allocation.shots_left / allocation.apparatus.variance
+    return shot_worth * _order_factor(allocation) * shots
 
 
 def _strength_count(allocation: Allocation, spread: float) -> int:
@@ -259,10 +252,8 @@ def _with_single_strength(allocation: Allocation, coupling: float | str) -> Esti
         strength = _SINGLE_STRENGTH * shots ** (-1 / 6) / allocation.band.typical
     else:
         strength = float(coupling)
-    rule = Rule(
-        np.array([strength * allocation.band.bandwidth]),
-        np.array([1 / (strength * allocation.band.bandwidth)]),
-    )
+    strengths = np.array([strength * allocation.band.bandwidth])
+    rule = Rule(strengths, 1 / strengths)
     estimate = yield from _with_fixed_rule(allocation, lambda: rule)
     # Even for the narrowest spectrum that can give this reading, Im G departs from a straight line
     # by reading³ / 6. The estimate is suspect if that exceeds twice the noise.
@@ -277,11 +268,8 @@ def _rules_by_gate(allocation: Allocation, rule: Rule, widest: float) -> tuple[R
     Each gate allows for the wider of its own typical spread and the one that its pilot supports.
     """
     band, envelope = allocation.band, _spectrum(allocation.band, widest)
-    pilot_spreads = (
-        allocation.backed_spreads(len(rule.weights))
-        .reshape(allocation.apparatus.pilots, -1)
-        .max(axis=1)
-    )
+    backed = allocation.backed_spreads(len(rule.weights))
+    pilot_spreads = backed.reshape(allocation.apparatus.pilots, -1).max(axis=1)
     spreads = np.maximum(np.divide(band.typical_by_gate or (), band.bandwidth), pilot_spreads)
     # The gates share their strengths, so each one's prior includes a little of the widest's.
     spectra = [

@@ -1,7 +1,5 @@
 """Rules Σ wₖ Im G(λₖ) for the slope of Im G at zero, in units where the bandwidth is 1."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import lru_cache

@@ -1,7 +1,5 @@
 """How a budget of shots is divided between circuits."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

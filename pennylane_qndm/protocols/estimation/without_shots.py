@@ -1,7 +1,5 @@
 """Reading the slope on a simulator that returns exact expectation values."""
 
-from __future__ import annotations
-
 import math
 import sys
 import warnings

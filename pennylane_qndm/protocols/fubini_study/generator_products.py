@@ -6,8 +6,6 @@ together with all of that slice's generators. At zero strength ⟨Y⟩ has the s
 has the slope -Re⟨AᵢAⱼ⟩. A generator has few eigenvalues, so one or two strengths are exact.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -280,15 +278,11 @@ class MetricTask(Task):
         def of_entry(first: int, second: int) -> tuple[float, float]:
             number = self._slice_of[second]
             if is_across := self._slice_of[first] != number:
-                part, columns = (
-                    self._coupled[first, number][0],
-                    [self._across[first, number][second]],
-                )
+                part = self._coupled[first, number][0]
+                columns = [self._across[first, number][second]]
             else:
-                part, columns = (
-                    self._blocks[number],
-                    [self._own[number][p] for p in (first, second)],
-                )
+                part = self._blocks[number]
+                columns = [self._own[number][p] for p in (first, second)]
             damping, drift = of_part(part, self._calibrations.get(first) if is_across else None)
             # Noise draws a variance towards its largest value, and not towards zero.
             return damping[columns].max(), 1 if first == second else drift

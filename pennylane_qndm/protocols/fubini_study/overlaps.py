@@ -1,7 +1,5 @@
 """An entry of the metric for gates with no known generator: gᵢⱼ = -½ ∂ᵢ∂ⱼ |⟨ψ(θ₀)|ψ(θ)⟩|²."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

@@ -191,8 +191,8 @@ class Readout:
         step = max(_VALUES_AT_ONCE // max(self._supports.shape), 1)
         origin = self._word_values(bits[:1])[0] @ coefficients
         means, squares = np.zeros(len(origin)), np.zeros((len(origin), len(origin)))
-        # Each word's mean (a column): whole, and without its factor on each wire (a row).
-        whole, rest = np.zeros(self._supports.shape[1]), np.zeros(self._supports.shape)
+        # Each word's mean (a column), and its part from the shots with a 1 on each wire (a row).
+        whole, of_ones = np.zeros(self._supports.shape[1]), np.zeros(self._supports.shape)
         for start in range(0, len(bits), step):
             some = slice(start, start + step)
             words = self._word_values(bits[some])
@@ -201,11 +201,13 @@ class Readout:
             squares += (values.T * frequencies[some]) @ values
             if self._misreads:
                 whole += frequencies[some] @ words
-                rest += (frequencies[some] / self._factors(bits[some]).T) @ words
+                of_ones += (frequencies[some] * bits[some].T) @ words
         covariance = squares - np.outer(means, means)
         np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0))
         moves = np.zeros((0, len(means)))
         if self._misreads:
+            zero, one = self._factors.T[:, :, None]
+            rest = (whole - of_ones) / zero + of_ones / one  # without each wire's own factor
             by_wire = ((self._supports * x) @ coefficients for x in (whole, rest))
             moves = self._misreads.moves(self.wires, *by_wire)
         return Moments(origin + means, covariance, moves)
@@ -260,10 +262,11 @@ class Readout:
         other._coefficients[np.arange(len(listed)), sums] = sizes
         return other
 
-    def _factors(self, bits: np.ndarray) -> np.ndarray:
-        """Return the corrected value of Z on each wire (a column), for each row of bits."""
+    @property
+    def _factors(self) -> np.ndarray:
+        """The corrected value of Z on each wire (a row), for its outcomes 0 and 1."""
         assert self._misreads
-        values = self._misreads.counted_as(self.wires)[np.arange(len(self.wires)), bits]
+        values = self._misreads.counted_as(self.wires)
         return np.where(values, values, 1e-9)
 
     def _word_values(self, bits: np.ndarray) -> np.ndarray:
@@ -271,5 +274,6 @@ class Readout:
         supports = self._supports.astype(np.float32)
         values = 1.0 - 2 * ((bits.astype(np.float32) @ supports).astype(np.int32) & 1)
         if self._misreads:
-            values *= np.exp(np.log(np.abs(self._factors(bits))) @ supports)
+            zero, one = np.log(np.abs(self._factors)).T
+            values *= np.exp(zero @ supports + bits @ ((one - zero)[:, None] * supports))
         return values

@@ -4,8 +4,6 @@ A basis has a Pauli letter for each wire. It holds, and so measures, the words t
 all of their wires.
 """
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 import numpy as np

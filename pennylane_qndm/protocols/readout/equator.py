@@ -5,8 +5,6 @@ those that they fill at γ - Δ/2. Take the parity of a gate's wires. Its part t
 averaged over γ = 0 and π/2, is a multiple of the gate's generator.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable, Sequence
 from itertools import product

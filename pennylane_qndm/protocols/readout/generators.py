@@ -1,7 +1,5 @@
 """Reads a slice's generators: in one circuit if they commute, and otherwise in several bases."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

@@ -4,8 +4,6 @@ A table of all their correlations would grow as the fourth power of the number o
 shots are kept, and read again only for a sum that needs them.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """The band of frequencies that one coupling gives the generators of a slice."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace

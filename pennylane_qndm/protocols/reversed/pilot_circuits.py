@@ -4,8 +4,6 @@ A detector shifts a gate up on one of its branches and down on the other. The sy
 once, and the shifts are undone. The detector ends with ⟨X⟩ = Re G, much as after the paper's path.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace

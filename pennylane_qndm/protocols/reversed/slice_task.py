@@ -1,7 +1,5 @@
 """The task that reads one slice from one set of terms."""
 
-from __future__ import annotations
-
 import copy
 import math
 from collections import Counter

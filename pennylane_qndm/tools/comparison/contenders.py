@@ -1,7 +1,5 @@
 """Counts and prices the methods that ``compare`` sets against each other, each at one budget."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial

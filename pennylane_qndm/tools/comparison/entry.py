@@ -1,7 +1,5 @@
 """Sets QNDM against parameter shift, expert shift and the Hadamard test, at equal total shots."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -94,9 +92,9 @@ def compare(
         >>> [record["method"] for record in result.records][:4]
         ['QNDM', 'parameter shift', 'Hadamard', 'QNDM, reversed']
     """
-    order = int(parse_choice("order", order, (1, 2)))
+    order = parse_choice("order", order, (1, 2))
     seeds = parse_count("seeds", seeds, 1)
-    expert = bool(parse_choice("expert", expert, (False, True)))
+    expert = parse_choice("expert", expert, (False, True))
     is_qnode = isinstance(qnode, qml.QNode)
     if not is_qnode and (order != 1 or not callable(qnode)):
         raise UnsupportedError("compare takes a QNode, or, for order=1, a cost that calls one.")
@@ -152,12 +150,8 @@ def _variants(own: Options, given: dict[str, Any], order: int) -> dict[str, dict
         unset = {} if mode in MODES_WITH_SLICES else {"small_angles": False}
         variants[f"{QNDM}, {mode}"] = {"mode": mode, **unset}
     mode = given.get("mode") or "auto"
-    if (
-        order == 1
-        and mode in MODES_WITH_SLICES
-        and not own.small_angles
-        and "small_angles" not in given
-    ):
+    is_settled = own.small_angles or "small_angles" in given
+    if order == 1 and mode in MODES_WITH_SLICES and not is_settled:
         variants[SMALL_ANGLES] = {"mode": mode, "small_angles": True}
     return variants
 

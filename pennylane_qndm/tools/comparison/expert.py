@@ -4,8 +4,6 @@ Derivatives whose light cones share no term are shifted in the same circuits, an
 the terms in its own cone. Where they share an argument, their errors count as independent.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace

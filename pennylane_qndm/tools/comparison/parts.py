@@ -5,8 +5,6 @@ or for a cost just one. Methods measure derivatives by a tape's parameters, and 
 entries to which those add up.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence

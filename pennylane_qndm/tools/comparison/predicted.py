@@ -4,8 +4,6 @@ The predictions are those by which ``mode="auto"`` chooses. They take every term
 independently and with its full variance, as in a generic state.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace

@@ -6,8 +6,6 @@ differs from the truth by the bias alone, and its noise is the standard deviatio
 by a few parts in a circuit's shots, since the tasks correct their variances for a small sample.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any

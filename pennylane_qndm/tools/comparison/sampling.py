@@ -1,7 +1,5 @@
 """Samples a baseline in qubit-wise commuting groups, which Lightning would not do by itself."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

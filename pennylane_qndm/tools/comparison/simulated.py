@@ -1,7 +1,5 @@
 """Finds each method's errors on a simulator: exactly where it can, and else by spending shots."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, partial

@@ -1,7 +1,5 @@
 """The exact means and variances of a baseline's circuits, from their state vectors."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any

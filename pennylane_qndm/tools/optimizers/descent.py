@@ -5,8 +5,6 @@ far a steady slope moves it in one step, in units of the slope over that curvatu
 sum of budgets. The benchmark "minimize-tuning" set every constant here.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -87,7 +85,7 @@ class Descent:
         self.budgets = np.zeros(0)
         self._moves = self._pending = 0
         self._comes_back = False
-        self._wanted = self._asked = self._effort = self.curvature = 0.0
+        self._wanted = self._asked = self._effort = self.curvature = self.next_check = 0.0
 
     @property
     def point(self) -> np.ndarray:

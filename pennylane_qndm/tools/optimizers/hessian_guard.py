@@ -1,7 +1,5 @@
 """Refuses QNodes whose second derivative PennyLane would silently take for zero."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Trains a cost on a total of shots."""
 
-from __future__ import annotations
-
 import copy
 import inspect
 import math

@@ -1,7 +1,5 @@
 """Newton's method, which PennyLane lacks."""
 
-from __future__ import annotations
-
 import copy
 import math
 from collections.abc import Callable, Sequence

@@ -1,11 +1,9 @@
 """Measures a user's cost and its gradient at any budget, and finds their prices in advance."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -20,9 +18,9 @@ from ...frontend.transforms.through_costs import DRY_RUN, CostDerivatives
 from ...options import MODES_WITH_SLICES
 from ...protocols.estimation.estimates import Estimate
 from ..costs import REPEATS, CostFunction, is_plain
-from ..precision import AMPLE_BUDGET, check_in_reach, least_budget
+from ..precision import AMPLE_BUDGET, least_budget
 from ..resources import Billed
-from ..stages import forward_parts, forward_shots
+from ..stages import forward_shots
 
 # Gates at angle zero are cheaper than they will ever be again, so prices are taken this far off.
 _ASIDE = 1e-3
@@ -63,7 +61,8 @@ class PricedCost:
                 "minimize found no QNode that depends on x0. Pass a QNode, or a function that "
                 "calls one in its own thread."
             )
-        if _fingerprint(here) != self.fingerprint(self.start):
+        self.start_fingerprint = _fingerprint(here)
+        if self.start_fingerprint != self.fingerprint(self.start):
             raise UnsupportedError(
                 "The cost differs from call to call, so it has no one minimum. If it draws "
                 "mini-batches, draw them beforehand and pass them as batches."
@@ -76,10 +75,9 @@ class PricedCost:
         if not (self.is_bare or is_plain(nearby, 1)):
             self.forward_factor = max(_FORWARD_SHARE * parameters, 1)
         self._has_repeats, self._averaged = not is_plain(nearby, 0), len(batches) or 1
-        self.least_budget = least_budget(partial(self.step_price, aside))
-        self.least_forward = least_budget(partial(self.value_price, aside))
-        self.least_step = self.step_price(aside, self.least_budget)
-        self.least_value = self.value_price(aside, self.least_forward)
+        step, value = (cache(partial(f, aside)) for f in (self.step_price, self.value_price))
+        self.least_budget, self.least_forward = least_budget(step), least_budget(value)
+        self.least_step, self.least_value = step(self.least_budget), value(self.least_forward)
 
     def shaped(self, x: np.ndarray, as_given: bool = True) -> Any:
         """Return a vector in the structure of ``x0``, and unless told not to in its frameworks."""
@@ -148,9 +146,7 @@ class PricedCost:
         self.least_value = each * self._averaged
 
     def check_in_reach(self, precision: float) -> None:
-        for circuit in self._at(AMPLE_BUDGET).found_dry(self._call(self.start)).circuits:
-            for plan in forward_parts(circuit.backend, [circuit.tape])[0] if self.is_bare else ():
-                check_in_reach(plan, precision)
+        self._at(AMPLE_BUDGET).check_in_reach(self._call(self.start), precision)
 
     def step_price(self, x: np.ndarray, budget: int) -> int:
         """Return the most shots that ``gradient`` would take."""

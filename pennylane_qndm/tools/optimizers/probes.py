@@ -4,8 +4,6 @@ Each displacement is the last one without its stiffest part, as in a power itera
 them find the softest direction. The benchmark "minimize-tolerance" checks the constants.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -82,18 +80,23 @@ def release_if_unstable(descent: Descent, measure: Measure, held: np.ndarray, mo
     return True
 
 
-def is_within(descent: Descent, measure: Measure, tolerance: float) -> bool:
+def has_converged(descent: Descent, measure: Measure, tolerance: float) -> bool:
     """Whether the slope that is left would gain under the tolerance, even at the least curvature.
 
     A valley shows in the slope and in the drift of the points, so the search starts along those.
+    A check that fails is repeated only once the effort has doubled.
     """
+    effort = descent.budgets.sum()
+    if not tolerance or effort < descent.next_check or descent.likely_gain() >= tolerance:
+        return False
+    descent.next_check = 2 * effort
     _, gradient, variances = descent.settled()
     slope, scales = gradient / descent.scales, descent.scales
     hints = descent.drift(), -slope, _random(descent) * (slope != 0)
     direction = sum(hint / (np.linalg.norm(hint) or 1) for hint in hints)
     if not np.any(direction):
         return False
-    budgets = int(descent.budgets[-1]), _LAST_SHARE * descent.budgets.sum()
+    budgets = int(descent.budgets[-1]), _LAST_SHARE * effort
     found = _softest(descent, measure, np.asarray(direction), _LAST_PROBES, _LAST_RADIUS, budgets)
     square = max(slope @ slope, np.sum(variances / scales**2))
     # The wider the range of curvatures that was seen, the further it is likely to reach.

@@ -1,7 +1,5 @@
 """One run of ``minimize``: its steps, its checks, and how it divides its total."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -16,7 +14,7 @@ from ...protocols.estimation.estimates import Estimate
 from ..precision import needed_budget
 from .descent import FEWEST_STEPS, OUTLIER, Descent
 from .priced_costs import PricedCost
-from .probes import is_within, release_if_unstable
+from .probes import has_converged, release_if_unstable
 
 # The last value's share of the shots. It raises the noise of the training by half as much.
 VALUE_SHARE = 0.05
@@ -70,8 +68,6 @@ class State:
     probed_at: Any = None
     probed_after: int = 0
     """The point and the shots at which the held angles last seemed stable."""
-    next_check: float = 0.0
-    """The effort from which the tolerance may be checked again."""
 
 
 class Run:
@@ -107,7 +103,7 @@ class Run:
         cost = self._cost
         settings = cost.scales, cost.least_budget, cost.is_bare, len(cost.batches) > 1
         descent = Descent(cost.start, *settings)
-        return State(descent, cost.start, cost.fingerprint(cost.start), cost.forward_factor)
+        return State(descent, cost.start, cost.start_fingerprint, cost.forward_factor)
 
     def train(self, after_a_step: Callable[[Step], Any], progress: Progress) -> str:
         """Take steps until there is a reason to stop, and return that reason."""
@@ -132,11 +128,8 @@ class Run:
                 after_a_step(state.history[-1])
                 if not (self._leaves_a_symmetry(is_last=not spent) or spent):
                     return "No measurement can change the gradient."
-                if (
-                    tolerance
-                    and self._has_converged()
-                    and not self._leaves_a_symmetry(is_last=True)
-                ):
+                is_done = has_converged(state.descent, self._probe, tolerance)
+                if is_done and not self._leaves_a_symmetry(is_last=True):
                     return "No more than the tolerance is likely to be gained."
             except OutOfShotsError:
                 return "The shots are spent."
@@ -214,16 +207,6 @@ class Run:
         state.probed_at, state.probed_after = None if is_released else x, self.meter.shots
         return is_released
 
-    def _has_converged(self) -> bool:
-        """A check that fails is repeated only once the effort has doubled."""
-        state, descent = self.state, self.state.descent
-        effort = descent.budgets.sum()
-        if effort < state.next_check or descent.likely_gain() >= self._tolerance:
-            return False
-        is_done = is_within(descent, self._probe, self._tolerance)
-        state.next_check = 2 * effort
-        return is_done
-
     def value(self, budget: int, batch: int | None = None) -> Estimate:
         """Measure the cost at the best point so far."""
         found = self._cost.value(self.state.descent.answer(), budget, self.meter, batch)
@@ -243,10 +226,8 @@ class Run:
                 f"value alone takes about {needed:,.0f} shots. With the training, try "
                 f"total_shots={float(f'{2 * needed + self.meter.shots + steps:.2g}'):,.0f}."
             )
-        self._for_precision, self._kept_back = (
-            needed,
-            min(needed, left if self.state.history else 0.9 * left),
-        )
+        self._for_precision = needed
+        self._kept_back = min(needed, left if self.state.history else 0.9 * left)
 
     def last_value(self) -> Estimate:
         spent, self.meter.limit = self.meter.shots, self._total

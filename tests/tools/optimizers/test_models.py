@@ -2,7 +2,9 @@
 
 import pickle
 from collections import namedtuple
+from dataclasses import make_dataclass
 
+import jax
 import numpy as np
 import pennylane as qml
 import pytest
@@ -65,6 +67,14 @@ def test_a_pytree_comes_back_in_its_framework(framework):
     result = minimize(lambda p: circuit([p[0].first[0], p[0].second]), start, total_shots=2500)
     assert {qml.math.get_interface(x) for x in result.x[0]} == {framework}
     assert np.cos(float(result.x[0].second)) < -0.9
+
+
+def test_a_class_that_only_jax_knows_is_a_pytree():
+    model = jax.tree_util.register_dataclass(make_dataclass("Model", ["angles"]))
+    result = minimize(
+        lambda p: turned(qml.Z(0))(p.angles), model(jax.numpy.array([2.0, 0.0])), total_shots=2500
+    )
+    assert np.cos(result.x.angles[0]) < -0.9
 
 
 def test_mini_batches_are_taken_in_turn_and_the_value_is_their_mean():
