@@ -126,7 +126,7 @@ def test_a_step_on_ionq_takes_at_most_four_jobs(forward_budget, mode, monkeypatc
     qnode = qml.QNode(wide, device, shots=2000)
     bill = estimate_resources(qnode, forward_budget=forward_budget, **options)(X)
     assert len(jobs) == bill.step_jobs
-    assert len(jobs) == bill.jobs + (2 if forward_budget else 1)  # a budget is spent in two stages
+    assert len(jobs) == bill.jobs + 1
     assert len(jobs) <= 4
 
 

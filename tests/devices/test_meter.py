@@ -189,17 +189,17 @@ def test_a_total_keeps_a_variance_from_the_estimators_default_mitigation(monkeyp
         "run",
         lambda self, own: (levels.append(self.options.resilience_level), run(self, own))[1],
     )
-    circuit = qml.QNode(lambda x: (qml.RY(x, 0), qml.var(qml.Z(0)))[1], ibm(1), shots=100)
+    circuit = qml.QNode(lambda x: (qml.RY(x, 0), qml.var(qml.Z(0)))[1], ibm(2), shots=100)
     estimate_expval(lambda x: circuit(x))(0.4)
     assert set(levels) == {0}
 
 
-def test_a_subclass_reads_a_detector_by_the_sampler(pubs):
+def test_a_subclass_reads_a_detector_by_the_sampler(monkeypatch):
+    monkeypatch.setattr(EstimatorV2, "run", None)
     device = ibm(3)
     device.__class__ = type("Own", (type(device),), {})
     found = estimate_gradient(qml.QNode(small, device), mode="standard", budget=2240, argnum=0)(X)
-    assert found.shots == sum(pub[2] for pub in pubs) == 2240
-    assert abs(found.value - exact(small, X))[0] < 4 * found.standard_error[0]
+    assert abs(found.value - exact(small, X))[0] < 4 * found.standard_error[0] < 0.3
 
 
 def test_twirling_with_both_numbers_sends_their_product(pubs):

@@ -57,7 +57,7 @@ def term_by_term(setting, terms, wanted):
 
 def test_a_new_mode_serves_gradients_within_the_budget(monkeypatch):
     monkeypatch.setitem(MODES, "toy", term_by_term)
-    monkeypatch.setattr(options, "MODES", tuple(MODES))
+    monkeypatch.setitem(options._PARSERS, "mode", lambda _, mode: mode)
     result = estimate_gradient(qndm(small, shots=1000, mode="toy"))(X)
     assert np.all(np.abs(result.value - exact(small, X)) < 4.5 * result.standard_error)
     assert result.shots == 3 * 1000

@@ -129,9 +129,8 @@ def arrays_of(tree: Any) -> tuple[list[Any], Any]:
     """Return the numbers and arrays in a user's pytree, and its structure."""
     arrays, structure = optree.tree_flatten(tree, is_leaf=_is_list_of_numbers)
     # A class such as a Flax or Equinox model is known only to JAX, which would sort a dict's keys.
-    if (jax := sys.modules.get("jax")) and not jax.tree_util.all_leaves(
-        arrays, _is_list_of_numbers
-    ):
+    objects = [x for x in arrays if not _is_list_of_numbers(x)]
+    if (jax := sys.modules.get("jax")) and not jax.tree_util.all_leaves(objects):
         return jax.tree.flatten(tree, _is_list_of_numbers)
     return arrays, structure
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pennylane as qml
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit_aer.noise import NoiseModel
+from qiskit_aer.noise import NoiseModel, pauli_error
 from qiskit_ibm_runtime import Session
 
 from pennylane_qndm import qndm_device
@@ -20,13 +20,18 @@ def on_ibm(with_bookkeeping):
     return qml.device("qiskit.remote", 3, backend=backend, **more if with_bookkeeping else {})
 
 
+def on_aer():
+    """The Kraus matrices of a model from a back end would differ between processors."""
+    model = NoiseModel()
+    model.add_all_qubit_quantum_error(pauli_error([("XZ", 1 / 128), ("II", 127 / 128)]), ["cx"])
+    return qml.device("qiskit.aer", 3, noise_model=model)
+
+
 DEVICES = {
     "default": lambda: qml.device("default.qubit", 2),
     "lightning": lambda: qml.device("lightning.qubit", 2),
     "mixed": lambda: qml.device("default.mixed", 2),
-    "aer": lambda: qml.device(
-        "qiskit.aer", 3, noise_model=NoiseModel.from_backend(GenericBackendV2(3, seed=1))
-    ),
+    "aer": on_aer,
     "braket": lambda: qml.device("braket.local.qubit", 3),
     "ibm": lambda: on_ibm(False),
     "ibm-tagged": lambda: on_ibm(True),

@@ -11,6 +11,7 @@ from tests.examples import qndm
 
 def skewed(x):
     """At both stops the heavy term is nearly certain, and rarely flips."""
+    qml.T(1)  # no proxy follows this gate, so the variances are measured
     qml.RY(0.25, 1)
     qml.RY(x, 0)
     qml.CRY(0.2, [0, 1])
