@@ -102,9 +102,9 @@ def quickly_sampled(backend: Any, seed: int = 0) -> Iterator[None]:
     def run(_: Any, pubs: Sequence[tuple]) -> Any:
         results = []
         for circuit, values, shots in pubs:
-            tables = (
-                chances(circuit.assign_parameters(row)) for row in next(iter(values.values()))
-            )
+            rows = list(map(tuple, next(iter(values.values()))))
+            distinct = {row: chances(circuit.assign_parameters(row)) for row in set(rows)}
+            tables = map(distinct.__getitem__, rows)
             outcomes = np.array([rng.choice(len(table), shots, p=table) for table in tables])
             bits = BitArray(outcomes.astype(np.uint8)[..., None], circuit.num_clbits)
             results.append(SimpleNamespace(data=DataBin(bits=bits, shape=bits.shape)))

@@ -130,7 +130,8 @@ def equal_pieces(
 def _with_shots(circuit: QuantumScript, counts: list[int]) -> list[QuantumScript]:
     if counts in ([], [circuit.shots.total_shots]):
         return [circuit]
-    return [circuit.copy(shots=counts[0])] * len(counts)
+    # A tape's own copy would copy each gate.
+    return [QuantumScript(circuit.operations, circuit.measurements, counts[0], [])] * len(counts)
 
 
 def _joined(pieces: Sequence[QuantumScript], results: Sequence[Result]) -> Result:
