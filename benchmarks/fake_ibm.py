@@ -9,6 +9,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from .chip_coverage import quickly_sampled
 from .noise import DRAWS, Rivals, gradient_of, sampled
 from .problems import problem
 
@@ -68,22 +69,21 @@ def _misreads(backend: Any) -> np.ndarray:
     return np.array([backend.target["measure"][k,].error for k in range(backend.num_qubits)])
 
 
-def table() -> Iterable[dict[str, Any]]:
-    for name in "H3+ layered", "H4 layered":
-        wires, rows = len(problem(name).wires) + 1, []
-        backend = best_line(wires)
-        for seed in DRAWS:
-            tape = problem(name, seed)
-            device = qml.device("qiskit.remote", wires=wires, backend=backend, seed_transpiler=1)
-            error, *rest = sampled(tape, device, BUDGET, 1, mode="auto")
-            misread = _misreads(backend)[: wires - 1].mean()
-            rivals = Rivals(*gradient_of(name, seed), partial(_noisy_means, backend), misread)
-            rows.append([*(error / rivals.errors(BUDGET)), *rest])
-        shift, qubit_wise, coverage, circuits = np.mean(rows, axis=0)
-        yield {
-            "problem": name,
-            "error over shift's": shift,
-            "over sorted shift's": qubit_wise,
-            "circuits": round(circuits),
-            "coverage": f"{coverage:.0%}",
-        }
+def table(name: str = "H3+ layered") -> Iterable[dict[str, Any]]:
+    wires, rows = len(problem(name).wires) + 1, []
+    backend = best_line(wires)
+    for seed in DRAWS:
+        device = qml.device("qiskit.remote", wires=wires, backend=backend, seed_transpiler=1)
+        with quickly_sampled(backend):
+            error, *rest = sampled(problem(name, seed), device, BUDGET, 4, mode="auto")
+        misread = _misreads(backend)[: wires - 1].mean()
+        rivals = Rivals(*gradient_of(name, seed), partial(_noisy_means, backend), misread)
+        rows.append([*(error / rivals.errors(BUDGET)), *rest])
+    shift, qubit_wise, coverage, circuits = np.mean(rows, axis=0)
+    yield {
+        "problem": name,
+        "error over shift's": shift,
+        "over sorted shift's": qubit_wise,
+        "circuits": round(circuits),
+        "coverage": f"{coverage:.0%}",
+    }

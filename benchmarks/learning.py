@@ -20,7 +20,7 @@ from pennylane_qndm import minimize
 Row = dict[str, Any]
 
 RATES, STEPS = (0.03, 0.1, 0.3, 1.0), (20, 60, 200)
-TUNING, REPORTED = range(4), range(100, 107)
+TUNING, REPORTED = range(4), range(100, 111)
 
 
 @dataclass(frozen=True)

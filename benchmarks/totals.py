@@ -24,10 +24,8 @@ trainee = cache(trainees.trainee)
 
 # Totals, with the number of seeds.
 SAMPLED = (
-    ("H4 excitations", 130_000, 9),
-    ("H4 excitations", 200_000, 9),
-    ("LiH excitations", 1_000_000, 3),
-    ("LiH excitations", 2_000_000, 3),
+    ("H4 excitations", 130_000, 15),
+    ("LiH excitations", 1_000_000, 5),
     ("H6 excitations", 1_500_000, 3),
 )
 WITH_A_PRECISION = (
