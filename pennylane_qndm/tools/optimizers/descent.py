@@ -17,7 +17,7 @@ FEWEST_STEPS, _MOST_STEPS = 8, 200
 # its noise, or until one measurement takes this share of the effort.
 _CLEAR_START, _START_GROWTH, _START_SHARE = 2.3, 4, 1 / 16
 # The budget grows while the squared mean of the later slopes is below this share of its noise.
-_SETTLED, _GROWTH, _FALL = 0.7, 1.17, 0.95
+_SETTLED, _GROWTH, _FALL = 0.7, 1.3, 0.95
 # With a tolerance the total may be lavish, so the even spread is approached from below.
 _THRIFTY_BUDGET, _THRIFTY_GROWTH = 100, 1.05
 
@@ -283,7 +283,10 @@ class Descent:
         moved = point - (_PLAIN_GAIN * slope / curvatures).clip(-_FIRST_MOVE, _FIRST_MOVE)
         doubt = _SHRINKAGE * variance / self._own_curvatures(first) ** 2
         measured = self._slopes.any(axis=0)
-        evidence = _SHRINKAGE * np.sum((moved**2 / doubt)[measured])
+        # A move is justified by its own size, or by a clear slope at the start.
+        _, slope, variance = self._mean(0, max(np.argmax(self._points.any(axis=1)), 1))
+        squares = _SHRINKAGE * moved**2 / doubt, slope**2 / variance
+        evidence = max(own[measured].sum() for own in squares)
         by_chance = _SOFTER * chdtri(measured.sum(), _FALSE_MOVE)
         moved *= (1 - doubt / np.maximum(moved**2, doubt)) * (evidence > by_chance)
         return self._start + moved / self.scales
