@@ -25,12 +25,12 @@ trainee = cache(trainees.trainee)
 # Totals, with the number of seeds.
 SAMPLED = (
     ("H4 excitations", 130_000, 15),
-    ("LiH excitations", 1_000_000, 5),
+    ("LiH excitations", 1_000_000, 11),
     ("H6 excitations", 1_500_000, 3),
 )
 WITH_A_PRECISION = (
     ("H4 excitations", 1_000_000, 5),
-    ("LiH excitations", 1_400_000, 1),
+    ("LiH excitations", 1_400_000, 3),
     ("H6 excitations", 3_300_000, 1),
 )
 ENERGIES = [f"{name} excitations" for name in ("H4", "LiH", "H6", "H4-stretched")]

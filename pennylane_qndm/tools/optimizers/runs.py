@@ -24,9 +24,9 @@ _MARGIN = 1.02
 # with a tolerance this budget. They are probed again once the others have moved so many radians,
 # and the shots have grown by the last factor.
 _PROBE_SHARE, _THRIFTY_PROBE, _PROBE_AGAIN, _PROBE_LATER = 0.02, 2000, 1.0, 3
-# What a precision needs is measured at the start, and after this share of the training's shots.
-# The start may vary more than the minimum, so it is refused only if it needs so many totals.
-_SECOND_PILOT, _HOPELESS = 0.2, 1.5
+# What a precision needs is measured after these shares of the training's shots. Each comes with how
+# many times the shots that are left it may ask for, since the start may vary more than the minimum.
+_PILOTS = (0, 1.5), (0.2, 1), (0.7, math.inf)
 # What a pilot asks for includes this margin for its own error, which a total need not pay.
 _SLACK = 1.15
 # A start without a finite gradient is left by this many radians in each angle.
@@ -109,11 +109,11 @@ class Run:
         """Take steps until there is a reason to stop, and return that reason."""
         state, meter, tolerance = self.state, self.meter, self._tolerance
         price = max(self._cost.least_step, 1) / self._cost.least_budget
-        pilots, shown = [0, _SECOND_PILOT] if self._precision else [], 0
+        pilots, shown = [*_PILOTS] if self._precision else [], 0
         progress.start(self._total)
         while True:
-            if pilots and meter.shots >= pilots[0] * (self._total - self._kept_back):
-                self._keep_back_for_the_value(_HOPELESS if not pilots.pop(0) else 1)
+            if pilots and meter.shots >= pilots[0][0] * (self._total - self._kept_back):
+                self._keep_back_for_the_value(pilots.pop(0)[1])
             left = self._total - self._kept_back - meter.shots
             if not (budget := state.descent.next_budget(left / price, tolerance)):
                 return "The shots are spent."
