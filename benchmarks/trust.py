@@ -52,7 +52,9 @@ def true_derivatives(instance: Instance, order: int) -> np.ndarray:
         return lambda x: np.array([(f(x + move) - f(x - move)) / (2 * step) for move in moves])
 
     gradient = derivative(lambda x: np.mean(qnode(x)))
-    return np.ravel((gradient if order == 1 else derivative(gradient))(instance.x))
+    found = np.ravel((gradient if order == 1 else derivative(gradient))(instance.x))
+    # A proven zero has no noise, so the rounding of these differences would pass for its bias.
+    return np.where(abs(found) > 1e-14 / step**order, found, 0)
 
 
 def replay(instance: Instance, order: int = 1) -> Replay:
