@@ -35,7 +35,7 @@ def is_active(value: Any) -> bool:
         torch = sys.modules["torch"]
         is_dual = torch.autograd.forward_ad.unpack_dual(value).tangent is not None
         return is_dual or (value.requires_grad and torch.is_grad_enabled())
-    return is_traced(value)
+    return not isinstance(value, float) and is_traced(value)
 
 
 def shares_trace(value: Any, reference: Any) -> bool:

@@ -83,7 +83,7 @@ def _rotation(word: tuple[Any, ...]) -> Operator:
 def _at_angle(rotation: Operator, angle: float) -> Operator:
     """Return a copy of a plain rotation at another angle, ten times faster than its constructor."""
     clone = object.__new__(type(rotation))
-    vars(clone).update(vars(rotation), data=(angle,))
+    clone.__dict__ = {**rotation.__dict__, "data": (angle,)}
     return clone
 
 

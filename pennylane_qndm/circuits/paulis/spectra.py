@@ -126,9 +126,11 @@ def _kurtosis(letters: np.ndarray, weights: np.ndarray) -> float:
 
     # For each sampled word, find every pair of terms that multiplies to it.
     partner_keys = (keys[firsts] ^ keys[seconds])[:, None] ^ keys
-    partners = order[np.minimum(np.searchsorted(keys[order], partner_keys), len(weights) - 1)]
-    samples, left = np.nonzero(keys[partners] == partner_keys)
-    right = partners[samples, left]
+    # Few keys are a term's, and their last bits rule most out faster than a search would.
+    samples, left = np.nonzero(np.isin(partner_keys & 0xFFFF, keys & 0xFFFF, kind="table"))
+    wanted = partner_keys[samples, left]
+    right = order[np.minimum(np.searchsorted(keys[order], wanted), len(weights) - 1)]
+    samples, left, right = (x[keys[right] == wanted] for x in (samples, left, right))
     # Terms that anticommute have the phase ±i, and cancel between their two orders.
     signs = np.array([1, 0, -1, 0])[product_phases(letters[left], letters[right])]
     squared_coefficients = np.bincount(samples, signs * weights[left] * weights[right], count) ** 2

@@ -181,10 +181,13 @@ class PricedCost:
             best = budget if (price := self.value_price(x, budget)) <= shots else best
         return best
 
-    def holds(self, x: np.ndarray, unmoved: np.ndarray) -> int:
-        """Return the price of a budget of one, if some of these are free only where they are."""
-        prices = [self.step_price(y, self.least_budget) for y in (x, x + _ASIDE * unmoved)]
-        return math.ceil(prices[1] / self.least_budget) if prices[1] > prices[0] else 0
+    def holds(self, x: np.ndarray, budget: int) -> float:
+        """Return the price of a budget of one, if some angles are free only where they are."""
+        here, nearby = (
+            sum(c.plan(1).total_shots for c in self._billed(self._at(n), y)[0]) / n
+            for y, n in ((x, budget), (self.start + _ASIDE, self.least_budget))
+        )
+        return self.least_step / self.least_budget * (nearby > here + 0.5)
 
 
 def _fingerprint(found: CostDerivatives) -> str:

@@ -200,7 +200,7 @@ class Run:
         if not (self._unmoved.any() and is_far and (is_due or is_last)):
             return False
         is_released = False
-        if price := self._cost.holds(descent.point, self._unmoved):
+        if price := self._cost.holds(descent.point, state.history[-1].budget):
             most = _PROBE_SHARE * (self._total - self._kept_back) / price
             most = min(most, _THRIFTY_PROBE) if self._tolerance else most
             is_released = release_if_unstable(descent, self._probe, self._unmoved, most)
