@@ -45,6 +45,7 @@ TABLES = {
     "trust": trust.gradients,
     "trust-training": trust.training,
     "trust-limited": trust.limited,
+    "trust-fresh": trust.on_fresh_seeds,
     "trust-few-shots": trust.with_few_shots,
     "trust-hessians": trust.hessians,
     "trust-search": trust.search,

@@ -1,6 +1,7 @@
 """The seconds of a first and of a later call through each interface, and a training's memory."""
 
 import gc
+import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import pennylane as qml
 import torch
 
-from pennylane_qndm import minimize, qndm_hessian, qndm_metric_tensor
+from pennylane_qndm import VisibilityWarning, minimize, qndm_hessian, qndm_metric_tensor
 
 from .problems import heisenberg, layered, problem, qnode_of, tape_of
 from .speed import timed
@@ -70,6 +71,7 @@ class _Instant(qml.devices.Device):
 def _wide() -> Call:
     chip = {"connectivity": pairs_of("line", 151), "gate_error": GATE_ERROR}
     qnode, angles = _qnode(lattice("Ising", pairs_of("line", 150)), **chip)
+    warnings.simplefilter("ignore", VisibilityWarning)  # random results look like a broken chip
     return qml.grad(qnode.update(device=_Instant(151))), angles
 
 

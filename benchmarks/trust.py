@@ -150,6 +150,17 @@ def limited(seeds: Sequence[int] = (HARD_SEEDS[1], REPORTED_SEEDS[1])) -> Iterab
     return _along_runs(SMALL, seeds, LIMITED)
 
 
+def on_fresh_seeds() -> Iterable[Row]:
+    """The two hardest kinds, on seeds that the allowance for unseen waves was not developed on."""
+    for kind, count, names in (
+        ("all-to-all", 12, ["reversed"]),
+        ("squared penalty", 4, ["default", "auto"]),
+    ):
+        variants = {name: VARIANTS[name] for name in names}
+        (row,) = _along_runs({kind: STRUCTURED[kind]}, range(200, 200 + count), variants)
+        yield {name: row.get(name) for name in ("problem", "default", "reversed", "auto")}
+
+
 def with_few_shots(seed: int = REPORTED_SEEDS[0]) -> Iterable[Row]:
     variants = {name: VARIANTS[name] for name in ("default", "reversed", "auto")}
     for kind in SMALL:
