@@ -18,7 +18,7 @@ outputs: .venv/ready
 
 # Each worker keeps to one thread, or they fight over the cores.
 test: .venv/ready
-	@echo "Running the tests, the demos and the manual's examples: about 18 minutes on two cores."
+	@echo "Running the tests, the demos and the manual's examples: about ten minutes on two cores."
 	OMP_NUM_THREADS=1 .venv/bin/python -m pytest -n 2 --dist worksteal -q
 
 # The core of the package, on simulators, for use between edits.

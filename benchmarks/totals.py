@@ -30,8 +30,8 @@ SAMPLED = (
 )
 WITH_A_PRECISION = (
     ("H4 excitations", 1_000_000, 5),
-    ("LiH excitations", 1_400_000, 3),
-    ("H6 excitations", 3_300_000, 1),
+    ("LiH excitations", 1_400_000, 11),
+    ("H6 excitations", 3_300_000, 3),
 )
 ENERGIES = [f"{name} excitations" for name in ("H4", "LiH", "H6", "H4-stretched")]
 STRETCHED = ("H4-stretched excitations", 400_000, 3), ("H6-stretched excitations", 2_500_000, 1)
