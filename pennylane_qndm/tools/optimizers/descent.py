@@ -284,7 +284,7 @@ class Descent:
         doubt = _SHRINKAGE * variance / self._own_curvatures(first) ** 2
         measured = self._slopes.any(axis=0)
         # A move is justified by its own size, or by a clear slope at the start.
-        _, slope, variance = self._mean(0, max(np.argmax(self._points.any(axis=1)), 1))
+        _, slope, variance = self._mean(0, max(int(self._points.any(axis=1).argmax()), 1))
         squares = _SHRINKAGE * moved**2 / doubt, slope**2 / variance
         evidence = max(own[measured].sum() for own in squares)
         by_chance = _SOFTER * chdtri(measured.sum(), _FALSE_MOVE)
