@@ -68,8 +68,10 @@ class Plan:
         budgets = [options.budget or shots for shots in [*tape.shots] or [None]]
         # These are for the circuits that we ask for, each of which the device may run many times.
         self.budgets: list[int | None] = [n and max(n // device.runs, 1) for n in budgets]
-        if self.budgets[0]:
-            tape = tape.copy(shots=self.budgets, trainable_params=tape.trainable_params)
+        if self.budgets[0]:  # tape.copy would copy every term of the observable
+            tape = QuantumScript(
+                tape.operations, tape.measurements, self.budgets, tape.trainable_params
+            )
         self.options, self.device, self._batch = options, device, batch_shape(tape)
         has_one_output = outputs is Metric or weights is not None
         self.shapes = [()] if has_one_output else output_shapes(tape, device.wires)

@@ -148,6 +148,9 @@ class CostDerivatives(Tracer):
         qnode, tapes = self._requests[request]
         weights = self._cotangents.get(request, np.zeros(request.size))
 
+        def trainable(number: int) -> list[int]:
+            return [index for own, index in opened.origins if own == number]
+
         def jacobian(number: int) -> np.ndarray:
             places = [start + k for k, (own, _) in enumerate(opened.origins) if own == number]
             return self.jacobian[places]
@@ -156,7 +159,7 @@ class CostDerivatives(Tracer):
             Dependence(
                 qnode,
                 opened.backend,
-                tape.copy(trainable_params=[i for own, i in opened.origins if own == number]),
+                QuantumScript(tape.operations, tape.measurements, tape.shots, trainable(number)),
                 weights[request.starts[number] : request.starts[number + 1]],
                 list(opened.plans[number]),
                 cache(partial(jacobian, number)),
