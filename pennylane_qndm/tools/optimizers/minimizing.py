@@ -125,8 +125,8 @@ def minimize(
         ...     qml.RX(x, 0)
         ...     return qml.expval(qml.Z(0))
         >>> result = minimize(cost, 2.0, total_shots=10_000)
-        >>> print(f"{result.fun:.2f} at {result.x:.1f}")
-        -1.00 at 3.1
+        >>> print(f"{result.fun:.2f} at {result.x / qml.numpy.pi:.1f} π")
+        -1.00 at 1.0 π
     """
     total = parse_count("total_shots", total_shots, 1)
     earlier = x0 if isinstance(x0, MinimizeResult) else None
