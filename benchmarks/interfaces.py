@@ -3,7 +3,6 @@
 import gc
 import warnings
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ from pennylane_qndm import VisibilityWarning, minimize, qndm_hessian, qndm_metri
 
 from .problems import heisenberg, layered, problem, qnode_of, tape_of
 from .speed import timed
-from .widths import GATE_ERROR, lattice, pairs_of, random_result
+from .widths import GATE_ERROR, gigabytes, lattice, pairs_of, random_result
 
 Row = dict[str, Any]
 Call = tuple[Callable[[Any], Any], Any]
@@ -100,20 +99,20 @@ def table(names: Iterable[str] = CALLS) -> Iterable[Row]:
         yield {"call": name, "first, s": first, "later, s": min(later)}
 
 
-def _gigabytes() -> float:
+def _resident() -> float:
     gc.collect()
-    return int(Path("/proc/self/status").read_text().split("VmRSS:")[1].split()[0]) / 1e6
+    return gigabytes("VmRSS")
 
 
 def memory() -> Iterable[Row]:
     """How far the process has grown since before the first step."""
     qnode, angles = _qnode(problem("H4 layered"), forward_budget=1000)
-    before = _gigabytes()
+    before = _resident()
     for step in range(1, 301):
         angles = angles - 0.1 * qml.grad(qnode)(angles)
         if not step % 100:
-            yield {"after": f"{step} steps on H4 layered", "gigabytes": _gigabytes() - before}
+            yield {"after": f"{step} steps on H4 layered", "gigabytes": _resident() - before}
     qnode, angles = _qnode(problem("LiH excitations"))
-    before = _gigabytes()
+    before = _resident()
     minimize(qnode, 0 * angles, total_shots=10**6)
-    yield {"after": "minimize on LiH", "gigabytes": _gigabytes() - before}
+    yield {"after": "minimize on LiH", "gigabytes": _resident() - before}

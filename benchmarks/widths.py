@@ -69,10 +69,10 @@ def random_result(tape: QuantumScript, rng: np.random.Generator) -> Any:
     return 0.5
 
 
-def _peak_gigabytes() -> float:
+def gigabytes(field: str) -> float:
     """Of this program alone. ``getrusage`` would count the process that started it."""
     status = Path("/proc/self/status").read_text()
-    return int(status.split("VmHWM:")[1].split()[0]) / 1e6
+    return int(status.split(f"{field}:")[1].split()[0]) / 1e6
 
 
 def _one_gradient(model: str, shape: str, qubits: int) -> tuple[float, float, int]:
@@ -85,7 +85,7 @@ def _one_gradient(model: str, shape: str, qubits: int) -> tuple[float, float, in
         return [random_result(circuit, rng) for circuit in tapes]
 
     drive(batches([planned(tape, pairs)]), execute)
-    return time.perf_counter() - start, _peak_gigabytes(), len(sent)
+    return time.perf_counter() - start, gigabytes("VmHWM"), len(sent)
 
 
 def on_a_fake_chip(name: str, qubits: int) -> tuple[qml.QNode, np.ndarray]:
@@ -105,7 +105,7 @@ def _one_bill(name: str, qubits: int) -> tuple[float, float, int]:
     qnode, angles = on_a_fake_chip(name, qubits)
     start = time.perf_counter()
     bill = estimate_resources(qnode)(angles)
-    return time.perf_counter() - start, _peak_gigabytes(), bill.qndm.circuits
+    return time.perf_counter() - start, gigabytes("VmHWM"), bill.qndm.circuits
 
 
 def _in_a_new_process(call: str) -> Row:

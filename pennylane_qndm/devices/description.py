@@ -15,6 +15,8 @@ from .regions.placement import Placement
 # By default IBM's twirling runs a whole number of randomisations, each with at least these shots.
 TWIRLED_SHOTS = 64
 
+CLIFFORD_PAIR_GATES = frozenset({"CNOT", "CY", "CZ", "SWAP"})
+
 
 @dataclass(frozen=True)
 class DeviceInfo:
@@ -59,7 +61,7 @@ class DeviceInfo:
     """Whether it is known to add none. A device may be neither."""
     noise_by_measurement: bool = False
     """Whether the noise that it adds depends on what a circuit measures."""
-    native_gates: frozenset[str] | None = frozenset({"CNOT", "CY", "CZ", "SWAP"})
+    native_gates: frozenset[str] | None = CLIFFORD_PAIR_GATES
     """The gates on several wires that it does not build from CNOTs. None stands for all."""
     twirls_gates: bool = False
     """Whether its service draws random variants of each circuit, apart from every other's."""

@@ -18,7 +18,7 @@ from pennylane.tape import QuantumScript
 from .. import internals
 from ..chips import ALL_PAIRS
 from ..options import Options
-from .description import DeviceInfo
+from .description import CLIFFORD_PAIR_GATES, DeviceInfo
 from .ibm_options import IBM_JOB_SHOTS, options_facts
 from .qiskit_wires import qubit_numbers
 from .regions.by_vendor import braket_region, qiskit_region
@@ -37,7 +37,7 @@ _IONQ_DEBIASED_SHOTS, _IONQ_MOST_SHOTS = 500, 1_000_000
 # megabytes run out before the gates do.
 _IONQ_JOB_CIRCUITS, _IONQ_JOB_GATES = 5_000, 120_000
 # Trapped ions, and some of IBM's chips, turn a pair by any angle in one gate.
-_WITH_PAIR_ROTATIONS = frozenset({"CNOT", "CY", "CZ", "SWAP", "IsingXX", "IsingYY", "IsingZZ"})
+_WITH_PAIR_ROTATIONS = CLIFFORD_PAIR_GATES | {"IsingXX", "IsingYY", "IsingZZ"}
 
 _SHARPENED = (
     "With sharpen=True IonQ returns votes, which are not the circuit's probabilities. Make the "

@@ -42,9 +42,12 @@ def on_qiskit_qubits(
     # To be given the samples of a qubit, we ask for the wire that stands at its position.
     asked_as = {wire: wires[qubit] for wire, qubit in qubits.items()}
 
+    def is_estimated(circuit: QuantumScript) -> bool:
+        return not by_samples and uses_estimator(circuit.measurements[0])
+
     def relabelled(circuit: QuantumScript) -> QuantumScript:
         gates, measurements = list(circuit.operations), circuit.measurements
-        if uses_estimator(measurements[0]) and not by_samples:
+        if is_estimated(circuit):
             measurements = [m.map_wires(qubits) for m in measurements]
         else:
             gates += circuit.diagonalizing_gates
@@ -53,7 +56,7 @@ def on_qiskit_qubits(
         return QuantumScript(gates, measurements, circuit.shots, trainable_params=[])
 
     def restored(circuit: QuantumScript, result: Any) -> Any:
-        if uses_estimator(circuit.measurements[0]) and not by_samples:
+        if is_estimated(circuit):
             return result
         samples, order = np.reshape(result[0], (-1, len(wires))), qml.wires.Wires(wires)
         return tuple(m.process_samples(samples, order) for m in circuit.measurements)

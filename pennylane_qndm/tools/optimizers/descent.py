@@ -2,7 +2,8 @@
 
 It is Nesterov's momentum, with a step that follows the steepest curvature seen. The *gain* is how
 far a steady slope moves it in one step, in units of the slope over that curvature. *Effort* is a
-sum of budgets. The benchmark "minimize-tuning" set every constant here.
+sum of budgets. The benchmark "minimize-tuning" set the constants here. Those of a budget's growth
+and of the answer were also set on the molecules of "minimize".
 """
 
 import math
